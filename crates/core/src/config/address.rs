@@ -1,0 +1,72 @@
+//! Turns typed addresses into a realm's URL.
+
+use percent_encoding::percent_decode_str;
+use url::{Host, Url};
+
+use super::typed::tidy;
+use super::{ConfigError, Setting};
+use crate::realm::extend;
+
+pub(super) fn issuer(typed: &str) -> Result<Url, ConfigError> {
+    let url = parse(typed).map_err(|problem| Setting::ISSUER.error(problem))?;
+    if realm_name(&url).is_none() {
+        return Err(Setting::ISSUER.error(format!("{url} does not end in /realms/NAME")));
+    }
+    Ok(url)
+}
+
+/// The realm on a server. The address may already end in that realm.
+pub(super) fn of_realm(setting: Setting, server: &str, realm: &str) -> Result<Url, ConfigError> {
+    let server = parse(server).map_err(|problem| setting.error(problem))?;
+    if matches!(realm, "" | "." | "..") || realm.contains('/') {
+        return Err(Setting::REALM.error("must be a realm's name alone"));
+    }
+    match realm_name(&server) {
+        None => Ok(extend(&server, &["realms", realm])),
+        Some(named) if named == realm => Ok(server),
+        Some(_) => Err(setting.error(format!("{server} is not the realm {realm:?}"))),
+    }
+}
+
+pub(crate) fn realm_name(url: &Url) -> Option<String> {
+    let (rest, name) = url.path().rsplit_once('/')?;
+    rest.ends_with("/realms")
+        .then(|| percent_decode_str(name).decode_utf8_lossy().into())
+}
+
+/// Whether what is sent to this address stays private.
+pub fn is_private_channel(url: &Url) -> bool {
+    url.scheme() == "https"
+        || match url.host() {
+            Some(Host::Domain(name)) => name == "localhost",
+            Some(Host::Ipv4(address)) => address.is_loopback(),
+            Some(Host::Ipv6(address)) => address.is_loopback(),
+            None => false,
+        }
+}
+
+/// An HTTP address without empty path segments. Errors leave the value out: it may hold a password.
+pub fn parse(typed: &str) -> Result<Url, String> {
+    let typed = tidy(typed);
+    let scheme = typed
+        .split_once("://")
+        .map(|(scheme, _)| scheme.to_ascii_lowercase());
+    if !matches!(scheme.as_deref(), Some("http" | "https")) {
+        return Err("must start with https:// or http://".into());
+    }
+    let mut url = Url::parse(typed).map_err(|error| format!("is not a URL: {error}"))?;
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err("must not hold a user name or password".into());
+    }
+    if url.query().is_some() || url.fragment().is_some() {
+        return Err("must not have a part after ? or #".into());
+    }
+    let segments: Vec<_> = url
+        .path()
+        .split('/')
+        .filter(|segment| !segment.is_empty())
+        .collect();
+    let path = segments.join("/");
+    url.set_path(path.trim_end_matches("/.well-known/openid-configuration"));
+    Ok(url)
+}

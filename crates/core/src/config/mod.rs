@@ -1,0 +1,214 @@
+pub(crate) mod address;
+mod check;
+mod load;
+mod setting;
+pub(crate) mod typed;
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use tower_keycloak_roles::RolePolicy;
+
+pub use setting::ConfigError;
+pub(crate) use setting::Setting;
+
+use crate::clock::SharedClock;
+use crate::{Clock, Origin};
+
+/// How tokens are checked.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Validation {
+    /// Checks the signature here. No request waits for Keycloak, and a token stays good until it
+    /// expires.
+    #[default]
+    Local,
+    /// Asks Keycloak about every request, so a logout counts at once. Needs a client secret.
+    Introspect,
+}
+
+/// The settings for one realm: built in code, read [from the environment](Self::from_env), or
+/// deserialised.
+///
+/// Whatever is made from a `Config` checks it, and shares its HTTP client. The serde fields are
+/// the variables' names in lower case, without `KEYCLOAK_`.
+///
+/// ```
+/// # use tower_keycloak_core::{Config, Validator};
+/// let config = Config::new("https://sso.example/realms/acme").audience(["orders-api"]);
+/// let validator = Validator::new(&config)?;
+/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Config {
+    issuer: String,
+    internal_url: Option<String>,
+    audience: Vec<String>,
+    pub(crate) strict_audience: bool,
+    client_id: Option<String>,
+    client_secret: Option<SecretString>,
+    pub(crate) validation: Validation,
+    pub(crate) jwt_leeway: Duration,
+    pub(crate) jwks_ttl: Duration,
+    pub(crate) introspection_ttl: Duration,
+    timeout: Duration,
+    allow_http: bool,
+    pub(crate) cache_bytes: u64,
+    pub(crate) roles: RolePolicy,
+    pub(crate) origin: Origin,
+    clock: SharedClock,
+    http_client: Arc<OnceLock<Result<reqwest::Client, String>>>,
+}
+
+impl Config {
+    /// Starts from the realm's public address, as in a token's `iss`.
+    pub fn new(issuer: impl Into<String>) -> Self {
+        Self {
+            issuer: issuer.into(),
+            internal_url: None,
+            audience: Vec::new(),
+            strict_audience: false,
+            client_id: None,
+            client_secret: None,
+            validation: Validation::default(),
+            jwt_leeway: Duration::from_secs(60),
+            jwks_ttl: Duration::from_secs(300),
+            introspection_ttl: Duration::ZERO,
+            timeout: Duration::from_secs(5),
+            allow_http: false,
+            cache_bytes: 64 * 1024 * 1024,
+            roles: RolePolicy::default(),
+            origin: Origin::default(),
+            clock: SharedClock::default(),
+            http_client: Arc::default(),
+        }
+    }
+
+    /// Where this service reaches Keycloak, when that is not the issuer's address: the server's
+    /// URL, with `/auth` if it has that prefix there.
+    pub fn internal_url(mut self, url: impl Into<String>) -> Self {
+        self.internal_url = Some(url.into());
+        self
+    }
+
+    /// The clients whose tokens pass: one of them must be in `aud` or `azp`. The default is the
+    /// [client id](Self::client_id).
+    pub fn audience(mut self, clients: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.audience = clients.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Looks for the audience in `aud` alone, which takes an audience mapper in Keycloak.
+    ///
+    /// `azp` only says which client obtained a token. If that client also calls another API, the
+    /// other API can replay its tokens here; this setting prevents that.
+    pub fn strict_audience(mut self, strict: bool) -> Self {
+        self.strict_audience = strict;
+        self
+    }
+
+    /// This service's own client.
+    pub fn client_id(mut self, id: impl Into<String>) -> Self {
+        self.client_id = Some(id.into()).filter(|id| !id.is_empty());
+        self
+    }
+
+    /// That client's secret.
+    pub fn client_secret(mut self, secret: impl Into<SecretString>) -> Self {
+        self.client_secret =
+            Some(secret.into()).filter(|secret| !secret.expose_secret().is_empty());
+        self
+    }
+
+    /// How tokens are checked; [`Validation::Local`] by default.
+    pub fn validation(mut self, validation: Validation) -> Self {
+        self.validation = validation;
+        self
+    }
+
+    /// How far Keycloak's clock and ours may differ; 60 seconds by default.
+    pub fn jwt_leeway(mut self, leeway: Duration) -> Self {
+        self.jwt_leeway = leeway;
+        self
+    }
+
+    /// The time between key refreshes, and so how long a removed key goes on working; 300 seconds
+    /// by default.
+    pub fn jwks_ttl(mut self, interval: Duration) -> Self {
+        self.jwks_ttl = interval;
+        self
+    }
+
+    /// How long [`Validation::Introspect`] reuses an answer, and so how long a logout may go
+    /// unnoticed. With the default of zero, every request asks.
+    pub fn introspection_ttl(mut self, lifetime: Duration) -> Self {
+        self.introspection_ttl = lifetime;
+        self
+    }
+
+    /// The limit on each call to Keycloak; 5 seconds by default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Allows plain HTTP to more than loopback. Anyone on that network can then read the client
+    /// secret and forge keys.
+    pub fn dangerous_allow_http(mut self, allow: bool) -> Self {
+        self.allow_http = allow;
+        self
+    }
+
+    /// The memory for verified tokens; 64 MiB by default. Zero turns the cache off.
+    pub fn cache_bytes(mut self, bytes: u64) -> Self {
+        self.cache_bytes = bytes;
+        self
+    }
+
+    /// Which claims give roles.
+    pub fn roles(mut self, policy: RolePolicy) -> Self {
+        self.roles = policy;
+        self
+    }
+
+    /// Whose realm this is; the application's own by default.
+    pub fn origin(mut self, origin: Origin) -> Self {
+        self.origin = origin;
+        self
+    }
+
+    /// The clock against which tokens expire.
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.clock = SharedClock(Arc::new(clock));
+        self
+    }
+
+    /// The HTTP client for every call, for a private CA or a proxy.
+    ///
+    /// Build it with `redirect(Policy::none())`. A redirected reply is refused either way, but a
+    /// client that follows redirects has by then sent the request on.
+    pub fn http_client(mut self, client: reqwest::Client) -> Self {
+        self.http_client = Arc::new(OnceLock::from(Ok(client)));
+        self
+    }
+}
+
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // An address that does not parse may hold a password.
+        let shown = |typed: &str| address::parse(typed).map(String::from);
+        f.debug_struct("Config")
+            .field("issuer", &shown(&self.issuer))
+            .field("internal_url", &self.internal_url.as_deref().map(shown))
+            .field("audience", &self.audience)
+            .field("client_id", &self.client_id)
+            .field("validation", &self.validation)
+            .finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,58 @@
+//! Reads values as people type them.
+
+use std::env::VarError;
+use std::time::Duration;
+
+use super::ConfigError;
+use crate::refusal::Excerpt;
+
+/// Drops surrounding white space and one pair of quotes.
+pub fn tidy(value: &str) -> &str {
+    let value = value.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+    let quotes = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
+    let unquoted = quotes.into_iter().find_map(|(open, close)| {
+        let inside = value.strip_prefix(open)?.strip_suffix(close)?;
+        // In `"a", "b"` the outer quotes are no pair.
+        (!inside.contains(close)).then_some(inside)
+    });
+    unquoted.map_or(value, str::trim)
+}
+
+/// A variable of this process, untidied.
+pub fn variable(name: &str) -> Result<Option<String>, ConfigError> {
+    match std::env::var(name) {
+        Ok(value) => Ok(Some(value)),
+        Err(VarError::NotPresent) => Ok(None),
+        Err(VarError::NotUnicode(_)) => Err(ConfigError::new(name, "is not valid Unicode")),
+    }
+}
+
+/// A comma-separated list, without empty items.
+pub fn list(value: &str) -> Vec<String> {
+    let items = tidy(value)
+        .split(',')
+        .map(tidy)
+        .filter(|item| !item.is_empty());
+    items.map(Into::into).collect()
+}
+
+/// Yes or no, in the usual spellings.
+pub fn flag(value: &str) -> Result<bool, String> {
+    match tidy(value).to_ascii_lowercase().as_str() {
+        "true" | "1" | "yes" | "on" => Ok(true),
+        "false" | "0" | "no" | "off" | "" => Ok(false),
+        _ => Err(format!("expected true or false, found {}", Excerpt(value))),
+    }
+}
+
+pub(super) fn seconds(value: &str) -> Result<Duration, String> {
+    let number = value
+        .strip_suffix('s')
+        .unwrap_or(value)
+        .trim_end()
+        .parse()
+        .ok();
+    number
+        .and_then(|number| Duration::try_from_secs_f64(number).ok())
+        .ok_or_else(|| format!("expected a number of seconds, found {}", Excerpt(value)))
+}

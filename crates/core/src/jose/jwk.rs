@@ -1,0 +1,176 @@
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use aws_lc_rs::signature::{self as aws, ParsedPublicKey, RsaPublicKeyComponents};
+use serde::Deserialize;
+
+use super::{Algorithm, decode_base64url};
+
+/// A realm's signing key, parsed once.
+pub(crate) struct Key {
+    jwk: Jwk,
+    /// One for each algorithm that the key may be used with.
+    verifiers: Vec<(Algorithm, ParsedPublicKey)>,
+    retired: AtomicBool,
+}
+
+#[derive(Deserialize, PartialEq)]
+struct Jwk {
+    kty: String,
+    kid: Option<String>,
+    alg: Option<String>,
+    #[serde(rename = "use")]
+    usage: Option<String>,
+    key_ops: Option<Vec<String>>,
+    crv: Option<String>,
+    n: Option<String>,
+    e: Option<String>,
+    x: Option<String>,
+    y: Option<String>,
+}
+
+/// Why a key was left out.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Unusable {
+    NotForSignatures,
+    Unsupported,
+    Malformed,
+}
+
+impl Key {
+    pub(crate) fn parse(json: &str) -> Result<Self, Unusable> {
+        let jwk: Jwk = serde_json::from_str(json).map_err(|_| Unusable::Malformed)?;
+        if !jwk.is_for_signatures() {
+            return Err(Unusable::NotForSignatures);
+        }
+        let mut verifiers = jwk.verifiers()?;
+        if let Some(declared) = &jwk.alg {
+            verifiers.retain(|(algorithm, _)| Algorithm::named(declared) == Some(*algorithm));
+        }
+        if verifiers.is_empty() {
+            return Err(Unusable::Unsupported);
+        }
+        Ok(Self {
+            jwk,
+            verifiers,
+            retired: AtomicBool::new(false),
+        })
+    }
+
+    pub(crate) fn id(&self) -> Option<&str> {
+        self.jwk.kid.as_deref()
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.jwk == other.jwk
+    }
+
+    /// Whether the signature holds, or `None` if the key is not for this algorithm.
+    pub(crate) fn verify(
+        &self,
+        algorithm: Algorithm,
+        signed: &[u8],
+        signature: &[u8],
+    ) -> Option<bool> {
+        let (_, verifier) = self.verifiers.iter().find(|(own, _)| *own == algorithm)?;
+        Some(verifier.verify_sig(signed, signature).is_ok())
+    }
+
+    /// Tells the cached tokens that this key signed that the realm has dropped it.
+    pub(crate) fn retire(&self) {
+        self.retired.store(true, Ordering::Release);
+    }
+
+    pub(crate) fn is_retired(&self) -> bool {
+        self.retired.load(Ordering::Acquire)
+    }
+}
+
+type Verifiers = Vec<(Algorithm, ParsedPublicKey)>;
+
+impl Jwk {
+    fn is_for_signatures(&self) -> bool {
+        let may_verify = |operations: &Vec<String>| operations.iter().any(|op| op == "verify");
+        self.usage.as_ref().is_none_or(|usage| usage == "sig")
+            && self.key_ops.as_ref().is_none_or(may_verify)
+    }
+
+    fn verifiers(&self) -> Result<Verifiers, Unusable> {
+        match (self.kty.as_str(), self.crv.as_deref()) {
+            ("RSA", _) => self.rsa(),
+            ("EC", Some("P-256")) => {
+                self.ecdsa(Algorithm::Es256, &aws::ECDSA_P256_SHA256_FIXED, 32)
+            }
+            ("EC", Some("P-384")) => {
+                self.ecdsa(Algorithm::Es384, &aws::ECDSA_P384_SHA384_FIXED, 48)
+            }
+            ("EC", Some("P-521")) => {
+                self.ecdsa(Algorithm::Es512, &aws::ECDSA_P521_SHA512_FIXED, 66)
+            }
+            ("OKP", Some("Ed25519")) => only(Algorithm::Ed25519, &aws::ED25519, &bytes(&self.x)?),
+            _ => Err(Unusable::Unsupported),
+        }
+    }
+
+    fn rsa(&self) -> Result<Verifiers, Unusable> {
+        let components = RsaPublicKeyComponents {
+            n: integer(&self.n)?,
+            e: integer(&self.e)?,
+        };
+        if !(2048..=8192).contains(&(components.n.len() * 8)) {
+            return Err(Unusable::Unsupported);
+        }
+        [
+            (Algorithm::Rs256, &aws::RSA_PKCS1_2048_8192_SHA256),
+            (Algorithm::Rs384, &aws::RSA_PKCS1_2048_8192_SHA384),
+            (Algorithm::Rs512, &aws::RSA_PKCS1_2048_8192_SHA512),
+            (Algorithm::Ps256, &aws::RSA_PSS_2048_8192_SHA256),
+            (Algorithm::Ps384, &aws::RSA_PSS_2048_8192_SHA384),
+            (Algorithm::Ps512, &aws::RSA_PSS_2048_8192_SHA512),
+        ]
+        .into_iter()
+        .map(|(algorithm, parameters)| {
+            let key = components.to_parsed_public_key(parameters);
+            Ok((algorithm, key.map_err(|_| Unusable::Malformed)?))
+        })
+        .collect()
+    }
+
+    fn ecdsa(
+        &self,
+        algorithm: Algorithm,
+        parameters: &'static dyn aws::VerificationAlgorithm,
+        width: usize,
+    ) -> Result<Verifiers, Unusable> {
+        // An uncompressed SEC 1 point. Some servers drop a coordinate's leading zeros.
+        let mut point = vec![4];
+        for coordinate in [integer(&self.x)?, integer(&self.y)?] {
+            let padding = width
+                .checked_sub(coordinate.len())
+                .ok_or(Unusable::Malformed)?;
+            point.extend(std::iter::repeat_n(0, padding).chain(coordinate));
+        }
+        only(algorithm, parameters, &point)
+    }
+}
+
+fn only(
+    algorithm: Algorithm,
+    parameters: &'static dyn aws::VerificationAlgorithm,
+    public_key: &[u8],
+) -> Result<Verifiers, Unusable> {
+    let key = ParsedPublicKey::new(parameters, public_key).map_err(|_| Unusable::Malformed)?;
+    Ok(vec![(algorithm, key)])
+}
+
+fn bytes(field: &Option<String>) -> Result<Vec<u8>, Unusable> {
+    let encoded = field.as_deref().ok_or(Unusable::Malformed)?;
+    decode_base64url(encoded.trim_end_matches('=').as_bytes()).ok_or(Unusable::Malformed)
+}
+
+/// A big-endian integer, without leading zeros.
+fn integer(field: &Option<String>) -> Result<Vec<u8>, Unusable> {
+    Ok(bytes(field)?
+        .into_iter()
+        .skip_while(|byte| *byte == 0)
+        .collect())
+}

@@ -1,0 +1,38 @@
+//! The parts of JOSE that verifying a token takes. No I/O.
+
+mod algorithm;
+mod claims;
+mod jwk;
+mod jws;
+
+use std::sync::LazyLock;
+
+use base64::Engine;
+
+pub(crate) use algorithm::Algorithm;
+pub(crate) use claims::Claims;
+pub(crate) use jwk::Key;
+pub(crate) use jws::{Header, Jws};
+
+/// Decodes strictly: no padding and no spare bits, so a value has one spelling.
+fn decode_base64url(encoded: &[u8]) -> Option<Vec<u8>> {
+    #[cfg(any(
+        target_arch = "x86_64",
+        all(target_arch = "aarch64", target_feature = "neon")
+    ))]
+    static ENGINE: LazyLock<base64::engine::Simd> =
+        LazyLock::new(|| base64::engine::Simd::url_safe(base64::engine::general_purpose::NO_PAD));
+    #[cfg(not(any(
+        target_arch = "x86_64",
+        all(target_arch = "aarch64", target_feature = "neon")
+    )))]
+    static ENGINE: LazyLock<base64::engine::GeneralPurpose> =
+        LazyLock::new(|| base64::engine::general_purpose::URL_SAFE_NO_PAD);
+
+    ENGINE.decode(encoded).ok()
+}
+
+#[cfg(test)]
+mod rfc7520;
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,34 @@
+//! A Keycloak realm's keys and endpoints: token in, [`Principal`] or [`Refusal`] out.
+//!
+//! Applications use this crate through `tower_keycloak`.
+
+mod caller;
+mod clock;
+mod config;
+mod jose;
+mod keys;
+mod principal;
+mod realm;
+mod refusal;
+mod transport;
+mod validator;
+mod verifier;
+
+pub use clock::Clock;
+pub use config::{Config, ConfigError, Validation};
+pub use principal::{Origin, Principal};
+pub use refusal::{Cause, Refusal};
+pub use validator::Validator;
+pub use verifier::{Credential, Verifier};
+
+/// Shared with the other tower-keycloak crates. Not part of the public API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::caller::{Unidentified, caller_of};
+    pub use crate::config::address::{is_private_channel, parse as parse_address};
+    pub use crate::config::typed::{flag, list, tidy, variable};
+    pub use crate::principal::Voucher;
+    pub use crate::realm::Realm;
+    pub use crate::refusal::{default_body, refuse};
+    pub use crate::transport::{Reply, Transport, TransportError};
+}

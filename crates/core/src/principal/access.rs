@@ -1,0 +1,77 @@
+//! What a principal may do.
+
+use std::str::FromStr;
+
+use tower_keycloak_roles::{AdminRole, Requirement, Role};
+
+use super::Principal;
+use crate::{Cause, Refusal};
+
+impl Principal {
+    /// The roles that the configured policy reads, once for each source that gives them.
+    pub fn roles(&self) -> impl Iterator<Item = Role<'_>> {
+        self.0.entitlements.roles()
+    }
+
+    /// The roles that parse as your own type; the others are skipped.
+    pub fn roles_as<T: FromStr>(&self) -> impl Iterator<Item = T> {
+        self.roles().filter_map(|role| role.name().parse().ok())
+    }
+
+    /// Whether any source gives this role.
+    pub fn has_role(&self, role: impl AsRef<str>) -> bool {
+        self.0.entitlements.has_role(role.as_ref(), None)
+    }
+
+    /// The words of `scope`.
+    pub fn scopes(&self) -> impl Iterator<Item = &str> {
+        self.0.entitlements.scopes()
+    }
+
+    /// The items of `groups`, which takes a group membership mapper in Keycloak.
+    pub fn groups(&self) -> impl Iterator<Item = &str> {
+        self.0.entitlements.groups()
+    }
+
+    /// The highest admin level held.
+    pub fn admin_role(&self) -> Option<AdminRole> {
+        self.0.entitlements.admin_role()
+    }
+
+    /// Whether the requirement is met.
+    pub fn meets(&self, requirement: &Requirement) -> bool {
+        self.0.entitlements.meet(requirement)
+    }
+
+    /// Passes if the requirement is met, and otherwise gives the 403 that a guard would.
+    pub fn require(&self, requirement: &Requirement) -> Result<(), Refusal> {
+        if self.meets(requirement) {
+            return Ok(());
+        }
+        let refusal = self.lacks(Cause::RequirementNotMet, requirement);
+        Err(refusal.with_message(format!("Requires {requirement}")))
+    }
+
+    /// Gives the admin level held if it is at least `least`, and otherwise the 403 that the write
+    /// guard would.
+    pub fn require_admin(&self, least: AdminRole) -> Result<AdminRole, Refusal> {
+        let name = |level| self.0.entitlements.admin_role_name(level);
+        let sufficient = || {
+            let levels = [AdminRole::FullAdmin, AdminRole::Viewer].into_iter();
+            Requirement::any_role(levels.filter(|level| *level >= least).map(name))
+        };
+        match self.admin_role() {
+            Some(held) if held >= least => Ok(held),
+            Some(_) => Err(self
+                .lacks(Cause::ReadOnly, &sufficient())
+                .with_message(format!("Write access requires {} role", name(least)))),
+            None => Err(self.lacks(Cause::NoAdminRole, &sufficient())),
+        }
+    }
+
+    fn lacks(&self, cause: Cause, needed: &Requirement) -> Refusal {
+        Refusal::new(cause)
+            .with_principal(self)
+            .with_needed(needed.to_string())
+    }
+}

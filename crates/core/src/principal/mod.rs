@@ -1,0 +1,164 @@
+mod access;
+mod voucher;
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use serde::Deserialize;
+use tower_keycloak_roles::internal::Entitlements;
+
+pub use voucher::{Origin, Voucher};
+
+/// A caller whose token has been verified. Cheap to clone.
+///
+/// A person is the pair of [`issuer`](Self::issuer) and [`subject`](Self::subject). User names
+/// and e-mail addresses change hands, so never key data by them.
+///
+/// In axum, take `Principal` or `Option<Principal>` as a handler argument. Elsewhere, read it from
+/// the request's extensions.
+///
+/// ```
+/// # use tower_keycloak_core::Principal;
+/// async fn greet(user: Principal) -> String {
+///     format!("Hello, {}", user.username().unwrap_or(user.subject()))
+/// }
+/// ```
+#[derive(Clone)]
+pub struct Principal(Arc<Identity>);
+
+/// The ranges point into `text`, which starts with the claims' JSON: a cached principal then
+/// takes few allocations.
+struct Identity {
+    voucher: Arc<Voucher>,
+    text: String,
+    claims: Range<usize>,
+    subject: Range<usize>,
+    username: Range<usize>,
+    email: Range<usize>,
+    name: Range<usize>,
+    given_name: Range<usize>,
+    family_name: Range<usize>,
+    session_id: Range<usize>,
+    client_id: Range<usize>,
+    organizations: Vec<Range<usize>>,
+    email_verified: bool,
+    expires_at: Duration,
+    entitlements: Entitlements,
+}
+
+impl Principal {
+    /// The realm that issued the token (`iss`).
+    pub fn issuer(&self) -> &str {
+        &self.0.voucher.issuer
+    }
+
+    /// The user's id within the issuer (`sub`). Never empty.
+    pub fn subject(&self) -> &str {
+        self.text(&self.0.subject)
+    }
+
+    /// Whose realm that is. Set by configuration, never by a claim.
+    pub fn origin(&self) -> &Origin {
+        &self.0.voucher.origin
+    }
+
+    /// `preferred_username`.
+    pub fn username(&self) -> Option<&str> {
+        self.optional(&self.0.username)
+    }
+
+    /// `email`, verified or not.
+    pub fn email(&self) -> Option<&str> {
+        self.optional(&self.0.email)
+    }
+
+    /// Whether there is an e-mail address, and Keycloak says that it is verified.
+    pub fn email_verified(&self) -> bool {
+        self.0.email_verified
+    }
+
+    /// The full `name`.
+    pub fn name(&self) -> Option<&str> {
+        self.optional(&self.0.name)
+    }
+
+    /// `given_name`.
+    pub fn given_name(&self) -> Option<&str> {
+        self.optional(&self.0.given_name)
+    }
+
+    /// `family_name`.
+    pub fn family_name(&self) -> Option<&str> {
+        self.optional(&self.0.family_name)
+    }
+
+    /// The Keycloak session (`sid`). A service account has none.
+    pub fn session_id(&self) -> Option<&str> {
+        self.optional(&self.0.session_id)
+    }
+
+    /// The client that obtained the token (`azp`).
+    pub fn client_id(&self) -> Option<&str> {
+        self.optional(&self.0.client_id)
+    }
+
+    /// The aliases in `organization`, in whichever shape its mapper writes them.
+    pub fn organizations(&self) -> impl Iterator<Item = &str> {
+        self.0.organizations.iter().map(|alias| self.text(alias))
+    }
+
+    /// When the token expires (`exp`), before any leeway.
+    pub fn expires_at(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + self.0.expires_at
+    }
+
+    /// Reads the claims into a type of your own. Each call parses them again.
+    ///
+    /// ```
+    /// # use tower_keycloak_core::Principal;
+    /// #[derive(serde::Deserialize)]
+    /// struct Employment {
+    ///     department: Option<String>,
+    /// }
+    ///
+    /// fn department(user: &Principal) -> Option<String> {
+    ///     user.claims::<Employment>().ok()?.department
+    /// }
+    /// ```
+    pub fn claims<'a, T: Deserialize<'a>>(&'a self) -> Result<T, serde_json::Error> {
+        serde_json::from_str(self.text(&self.0.claims))
+    }
+
+    pub(crate) fn expiry(&self) -> Duration {
+        self.0.expires_at
+    }
+
+    /// Bytes held on the heap, for the bound on caches.
+    pub(crate) fn heap_size(&self) -> usize {
+        size_of::<Identity>()
+            + self.0.text.capacity()
+            + self.0.organizations.capacity() * size_of::<Range<usize>>()
+            + self.0.entitlements.heap_size()
+    }
+
+    fn text(&self, range: &Range<usize>) -> &str {
+        &self.0.text[range.clone()]
+    }
+
+    fn optional(&self, range: &Range<usize>) -> Option<&str> {
+        Some(self.text(range)).filter(|text| !text.is_empty())
+    }
+}
+
+impl fmt::Debug for Principal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Principal")
+            .field("issuer", &self.issuer())
+            .field("subject", &self.subject())
+            .field("origin", self.origin())
+            .field("roles", &self.roles().collect::<Vec<_>>())
+            .finish_non_exhaustive()
+    }
+}

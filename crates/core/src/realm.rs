@@ -1,0 +1,81 @@
+//! Where a realm is, and how we call it.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderValue, Method};
+use secrecy::{ExposeSecret, SecretString};
+use url::Url;
+
+use crate::clock::SharedClock;
+use crate::transport::{Reply, Transport, TransportError};
+
+/// A checked [`Config`](crate::Config)'s connection to its realm.
+#[derive(Debug, Clone)]
+pub struct Realm {
+    /// As in `iss`.
+    pub(crate) issuer: Url,
+    /// The realm's address for our own calls: the issuer, unless an internal URL is set.
+    pub(crate) backend: Url,
+    pub(crate) allow_http: bool,
+    pub(crate) client_id: Option<String>,
+    pub(crate) client_secret: Option<SecretString>,
+    pub(crate) transport: Transport,
+    pub(crate) clock: SharedClock,
+}
+
+impl Realm {
+    /// Posts a form to one of Keycloak's OpenID Connect endpoints, as our client.
+    ///
+    /// The path is Keycloak's fixed one: discovery names the public address for some endpoints,
+    /// even when it is asked on the internal one.
+    pub(crate) async fn post_form(
+        &self,
+        endpoint: &[&str],
+        form: &[(&str, &str)],
+    ) -> Result<Reply, TransportError> {
+        let url = extend(
+            &extend(&self.backend, &["protocol", "openid-connect"]),
+            endpoint,
+        );
+        let request = self.transport.request(Method::POST, url);
+        let client_id = self.client_id.as_deref().unwrap_or_default();
+        let (request, body) = match self
+            .client_secret
+            .as_ref()
+            .and_then(|secret| basic(client_id, secret))
+        {
+            Some(credentials) => (request.header(AUTHORIZATION, credentials), encode(form)),
+            None => (
+                request,
+                encode(&[form, &[("client_id", client_id)]].concat()),
+            ),
+        };
+        let request = request.header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+        self.transport.send(request.body(body)).await
+    }
+}
+
+/// Appends path segments, encoding each.
+pub(crate) fn extend(base: &Url, segments: &[&str]) -> Url {
+    let mut url = base.clone();
+    if let Ok(mut path) = url.path_segments_mut() {
+        path.pop_if_empty().extend(segments);
+    }
+    url
+}
+
+fn encode(form: &[(&str, &str)]) -> String {
+    form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(form)
+        .finish()
+}
+
+/// RFC 6749, section 2.3.1: both halves are form-encoded first.
+fn basic(id: &str, secret: &SecretString) -> Option<HeaderValue> {
+    let half = |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+    let pair = format!("{}:{}", half(id), half(secret.expose_secret()));
+    let mut value = HeaderValue::try_from(format!("Basic {}", STANDARD.encode(pair))).ok()?;
+    value.set_sensitive(true);
+    Some(value)
+}

@@ -1,0 +1,120 @@
+use std::fmt;
+
+use http::StatusCode;
+
+/// Why a request was refused. It displays in snake case, as in the log's `cause` field.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Cause {
+    /// 401: the request has no credential.
+    MissingCredential,
+    /// 401: the request has more than one credential.
+    SeveralCredentials,
+    /// 401: the token is over 64 KiB.
+    TokenTooLarge,
+    /// 401: the token is not a well-formed JWT, or lacks a usable `exp`.
+    Malformed,
+    /// 401: the algorithm is not supported, or is not the key's.
+    WrongAlgorithm,
+    /// 401: the realm has no key with the token's `kid`.
+    UnknownKey,
+    /// 401: the signature does not match.
+    BadSignature,
+    /// 401: `iss` is not the configured issuer.
+    WrongIssuer,
+    /// 401: the token is not meant for this service.
+    WrongAudience,
+    /// 401: an ID, refresh or logout token was sent as an access token.
+    WrongTokenType,
+    /// 401: a token that is bound to its sender was sent as a bearer token.
+    SenderBound,
+    /// 401: the token has no `sub`.
+    MissingSubject,
+    /// 401: `exp` has passed.
+    Expired,
+    /// 401: `nbf` or `iat` is in the future.
+    NotYetValid,
+    /// 401: Keycloak calls the token inactive.
+    Inactive,
+    /// 403: a requirement of roles, scopes or groups is not met.
+    RequirementNotMet,
+    /// 403: the caller has no admin role.
+    NoAdminRole,
+    /// 403: a viewer tried to write.
+    ReadOnly,
+    /// 403: the token is a tenant's, and the route does not admit that tenant.
+    WrongOrigin,
+    /// 403: a check of the application's own said no.
+    Forbidden,
+    /// 503: Keycloak could not be asked, or gave no usable answer.
+    Unavailable,
+    /// 503: too many requests are already waiting for Keycloak.
+    Overloaded,
+    /// 503: this service's settings do not fit its Keycloak.
+    Misconfigured,
+    /// 500: a guard or extractor ran with no auth layer outside it.
+    MissingAuthLayer,
+}
+
+pub(super) struct Facts {
+    name: &'static str,
+    pub(super) status: StatusCode,
+    pub(super) message: &'static str,
+}
+
+impl Cause {
+    pub(super) fn facts(self) -> Facts {
+        let with = |status| {
+            move |name, message| Facts {
+                name,
+                status,
+                message,
+            }
+        };
+        let unauthorized = with(StatusCode::UNAUTHORIZED);
+        let forbidden = with(StatusCode::FORBIDDEN);
+        // Callers learn no more than they can act on; the log has the rest.
+        let invalid = |name| unauthorized(name, "Invalid token");
+        let no_verdict =
+            |name| with(StatusCode::SERVICE_UNAVAILABLE)(name, "Authentication is unavailable");
+        match self {
+            Self::MissingCredential => {
+                unauthorized("missing_credential", "Authentication required")
+            }
+            Self::SeveralCredentials => {
+                unauthorized("several_credentials", "Send one credential only")
+            }
+            Self::TokenTooLarge => unauthorized("token_too_large", "Token is too large"),
+            Self::Malformed => invalid("malformed"),
+            Self::WrongAlgorithm => invalid("wrong_algorithm"),
+            Self::UnknownKey => invalid("unknown_key"),
+            Self::BadSignature => invalid("bad_signature"),
+            Self::WrongIssuer => invalid("wrong_issuer"),
+            Self::WrongAudience => invalid("wrong_audience"),
+            Self::WrongTokenType => invalid("wrong_token_type"),
+            Self::SenderBound => invalid("sender_bound"),
+            Self::MissingSubject => invalid("missing_subject"),
+            Self::Expired => unauthorized("expired", "Token has expired"),
+            Self::NotYetValid => invalid("not_yet_valid"),
+            Self::Inactive => invalid("inactive"),
+            Self::RequirementNotMet => forbidden("requirement_not_met", "Access denied"),
+            Self::NoAdminRole => forbidden("no_admin_role", "No valid admin role found"),
+            Self::ReadOnly => forbidden("read_only", "Access is read-only"),
+            Self::WrongOrigin => forbidden("wrong_origin", "Access denied"),
+            Self::Forbidden => forbidden("forbidden", "Access denied"),
+            Self::Unavailable => no_verdict("unavailable"),
+            Self::Overloaded => no_verdict("overloaded"),
+            Self::Misconfigured => no_verdict("misconfigured"),
+            Self::MissingAuthLayer => with(StatusCode::INTERNAL_SERVER_ERROR)(
+                "missing_auth_layer",
+                "Authentication is not set up",
+            ),
+        }
+    }
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.facts().name)
+    }
+}

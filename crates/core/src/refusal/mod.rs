@@ -1,0 +1,123 @@
+mod cause;
+mod response;
+
+use std::fmt;
+
+use http::StatusCode;
+
+pub use cause::Cause;
+pub use response::{default_body, refuse};
+
+use crate::Principal;
+
+/// A "no", with its [`Cause`].
+///
+/// The [message](Self::message) is for the caller, the [detail](Self::detail) for the log. A
+/// refusal's response carries it in its extensions, and an axum handler can return one.
+///
+/// ```
+/// # use tower_keycloak_core::{Cause, Refusal};
+/// let refusal = Refusal::new(Cause::Forbidden).with_message("Only the author may edit");
+/// assert_eq!(refusal.status(), 403);
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Refusal(Box<Reasons>);
+
+#[derive(Debug, Clone)]
+struct Reasons {
+    cause: Cause,
+    message: Option<String>,
+    detail: Option<String>,
+    principal: Option<Principal>,
+    needed: Option<String>,
+}
+
+impl Refusal {
+    /// A refusal with the status and message of its cause.
+    pub fn new(cause: Cause) -> Self {
+        Self(Box::new(Reasons {
+            cause,
+            message: None,
+            detail: None,
+            principal: None,
+            needed: None,
+        }))
+    }
+
+    /// Replaces what the caller is told.
+    pub fn with_message(mut self, message: impl Into<String>) -> Self {
+        self.0.message = Some(message.into());
+        self
+    }
+
+    /// Adds what only the log is told.
+    pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
+        self.0.detail = Some(detail.into());
+        self
+    }
+
+    /// Names who was refused, so that the log has their subject and roles.
+    pub fn with_principal(mut self, principal: &Principal) -> Self {
+        self.0.principal = Some(principal.clone());
+        self
+    }
+
+    pub(crate) fn with_needed(mut self, needed: String) -> Self {
+        self.0.needed = Some(needed);
+        self
+    }
+
+    /// Why.
+    pub fn cause(&self) -> Cause {
+        self.0.cause
+    }
+
+    /// 401 if the credential is bad, 403 if it is not enough, 5xx if no verdict was possible.
+    pub fn status(&self) -> StatusCode {
+        self.cause().facts().status
+    }
+
+    /// What the caller is told.
+    pub fn message(&self) -> &str {
+        let stock = self.cause().facts().message;
+        self.0.message.as_deref().unwrap_or(stock)
+    }
+
+    /// What was expected and what was found. It describes your set-up: keep it from callers.
+    pub fn detail(&self) -> Option<&str> {
+        self.0.detail.as_deref()
+    }
+
+    /// Who was refused, if their credential was good.
+    pub fn principal(&self) -> Option<&Principal> {
+        self.0.principal.as_ref()
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let explanation = self.detail().unwrap_or(self.message());
+        write!(f, "{}: {explanation}", self.cause())
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+impl Cause {
+    pub(crate) fn because(self, detail: impl Into<String>) -> Refusal {
+        Refusal::new(self).with_detail(detail)
+    }
+}
+
+/// Outside text in a detail: quoted, escaped, and cut short.
+pub(crate) struct Excerpt<'a>(pub(crate) &'a str);
+
+impl fmt::Display for Excerpt<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.char_indices().nth(200) {
+            Some((end, _)) => write!(f, "{:?}...", &self.0[..end]),
+            None => write!(f, "{:?}", self.0),
+        }
+    }
+}

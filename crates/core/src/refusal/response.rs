@@ -1,0 +1,78 @@
+//! The one place where a refusal becomes a log event and a response.
+
+use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, Response, StatusCode};
+use tracing::{Level, field};
+
+use super::{Cause, Refusal};
+use crate::Principal;
+
+/// Logs the refusal and renders it.
+pub fn refuse(refusal: Refusal) -> Response<String> {
+    log(&refusal);
+
+    let mut response = Response::new(default_body(&refusal));
+    *response.status_mut() = refusal.status();
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    if let Some(challenge) = challenge(&refusal) {
+        headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+    }
+    if refusal.status() == StatusCode::SERVICE_UNAVAILABLE {
+        headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
+    }
+    response.extensions_mut().insert(refusal);
+    response
+}
+
+/// `{"error": message}`.
+pub fn default_body(refusal: &Refusal) -> String {
+    serde_json::json!({ "error": refusal.message() }).to_string()
+}
+
+/// RFC 6750, section 3.
+fn challenge(refusal: &Refusal) -> Option<&'static str> {
+    match (refusal.cause(), refusal.status()) {
+        (Cause::MissingCredential, _) => Some("Bearer"),
+        (Cause::SeveralCredentials, _) => Some(r#"Bearer error="invalid_request""#),
+        (_, StatusCode::UNAUTHORIZED) => Some(r#"Bearer error="invalid_token""#),
+        (_, StatusCode::FORBIDDEN) => Some(r#"Bearer error="insufficient_scope""#),
+        _ => None,
+    }
+}
+
+fn log(refusal: &Refusal) {
+    let principal = refusal.principal();
+    // An event's level must be a constant.
+    macro_rules! event {
+        ($level:expr) => {
+            tracing::event!(
+                $level,
+                cause = %refusal.cause(),
+                detail = refusal.detail(),
+                subject = principal.map(Principal::subject),
+                roles_held = principal.map(|principal| field::debug(role_names(principal))),
+                roles_needed = refusal.0.needed.as_deref(),
+                "request refused"
+            )
+        };
+    }
+    if refusal.status().is_server_error() {
+        event!(Level::ERROR);
+    } else if matches!(refusal.cause(), Cause::MissingCredential | Cause::Expired) {
+        event!(Level::INFO);
+    } else {
+        event!(Level::WARN);
+    }
+}
+
+fn role_names(principal: &Principal) -> Vec<&str> {
+    principal.roles().map(|role| role.name()).collect()
+}
+
+#[cfg(feature = "axum")]
+impl axum_core::response::IntoResponse for Refusal {
+    fn into_response(self) -> axum_core::response::Response {
+        refuse(self).map(Into::into)
+    }
+}

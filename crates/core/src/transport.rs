@@ -1,0 +1,127 @@
+//! Every outside call goes through here, for its timeout, its size limit and its ban on redirects.
+
+use std::error::Error;
+use std::fmt;
+use std::time::Duration;
+
+use http::{HeaderMap, StatusCode};
+use reqwest::{Method, RequestBuilder};
+use url::Url;
+
+use crate::{Cause, Refusal};
+
+const MAX_REPLY_BYTES: usize = 1024 * 1024;
+
+/// An HTTP client with our limits.
+#[derive(Debug, Clone)]
+pub struct Transport {
+    client: reqwest::Client,
+    timeout: Duration,
+    max_reply_bytes: usize,
+}
+
+/// A whole reply. Its `Debug` output hides the body, which may hold tokens.
+pub struct Reply {
+    /// The status.
+    pub status: StatusCode,
+    /// The headers.
+    pub headers: HeaderMap,
+    /// The body.
+    pub body: Vec<u8>,
+}
+
+/// A call that got no usable reply.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{address}: {problem}")]
+pub struct TransportError {
+    address: String,
+    problem: String,
+    /// Whether the server surely never saw the request.
+    pub unsent: bool,
+}
+
+impl Transport {
+    pub(crate) fn new(client: reqwest::Client, timeout: Duration) -> Self {
+        Self {
+            client,
+            timeout,
+            max_reply_bytes: MAX_REPLY_BYTES,
+        }
+    }
+
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Starts a request, for [`send`](Self::send).
+    pub fn request(&self, method: Method, url: Url) -> RequestBuilder {
+        self.client.request(method, url).timeout(self.timeout)
+    }
+
+    /// Sends the request and reads the whole reply.
+    pub async fn send(&self, request: RequestBuilder) -> Result<Reply, TransportError> {
+        let request = request.build().map_err(|error| TransportError {
+            address: "the request".into(),
+            problem: explain(error),
+            unsent: true,
+        })?;
+        let url = request.url().clone();
+        let failure = |problem, unsent| TransportError {
+            // A query may hold personal data.
+            address: url[..url::Position::AfterPath].into(),
+            problem,
+            unsent,
+        };
+        let broken = |error: reqwest::Error| {
+            let unsent = error.is_connect();
+            failure(explain(error), unsent)
+        };
+
+        let mut response = self.client.execute(request).await.map_err(broken)?;
+        if response.status().is_redirection() || *response.url() != url {
+            return Err(failure(
+                "answered with a redirect; configure the final address".into(),
+                false,
+            ));
+        }
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(broken)? {
+            if body.len() + chunk.len() > self.max_reply_bytes {
+                return Err(failure(
+                    format!("the reply is over {} bytes", self.max_reply_bytes),
+                    false,
+                ));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Reply {
+            status: response.status(),
+            headers: std::mem::take(response.headers_mut()),
+            body,
+        })
+    }
+}
+
+/// reqwest's own message leaves out the part that helps, such as "connection refused".
+pub(crate) fn explain(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let chain = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
+    chain
+        .map(ToString::to_string)
+        .collect::<Vec<_>>()
+        .join(": ")
+}
+
+impl From<TransportError> for Refusal {
+    fn from(error: TransportError) -> Self {
+        Cause::Unavailable.because(error.to_string())
+    }
+}
+
+impl fmt::Debug for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reply")
+            .field("status", &self.status)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,138 @@
+//! What the claims of an access token must say. The signature is another stage.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tower_keycloak_roles::internal::Claim;
+
+use crate::clock::SharedClock;
+use crate::jose::Claims;
+use crate::principal::Voucher;
+use crate::realm::Realm;
+use crate::refusal::Excerpt;
+use crate::{Cause, Config, ConfigError, Principal, Refusal};
+
+pub(super) struct Rules {
+    voucher: Arc<Voucher>,
+    audiences: Vec<String>,
+    strict_audience: bool,
+    leeway: Duration,
+    clock: SharedClock,
+}
+
+impl Rules {
+    pub(super) fn new(config: &Config, realm: &Realm) -> Result<Self, ConfigError> {
+        let audiences = config.audiences()?;
+        let own_client = realm.client_id.as_ref().or(audiences.first());
+        Ok(Self {
+            voucher: Arc::new(Voucher {
+                issuer: realm.issuer.to_string(),
+                origin: config.origin.clone(),
+                roles: config.roles.clone(),
+                own_client: own_client.cloned().unwrap_or_default(),
+            }),
+            audiences,
+            strict_audience: config.strict_audience,
+            leeway: config.jwt_leeway,
+            clock: realm.clock.clone(),
+        })
+    }
+
+    /// Refuses what no signature could save, before it costs a signature check or a call.
+    pub(super) fn screen(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
+        self.check_issuer(claims)?;
+        check_bearer(claims)?;
+        self.check_times(claims)
+    }
+
+    /// Finishes the checks of claims that were screened, and have since proved authentic.
+    pub(super) fn admit(&self, claims: &Claims<'_>) -> Result<Principal, Refusal> {
+        let principal = self.voucher.vouch(claims)?;
+        self.check_audience(claims)?;
+        Ok(principal)
+    }
+
+    pub(super) fn check_expiry(&self, expiry: Duration) -> Result<(), Refusal> {
+        let now = self.clock.now();
+        if now < expiry + self.leeway {
+            return Ok(());
+        }
+        let ago = now.saturating_sub(expiry).as_secs();
+        Err(Cause::Expired.because(format!("the token expired {ago} s ago")))
+    }
+
+    fn check_issuer(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
+        let expected = &self.voucher.issuer;
+        if claims.text("iss").is_some_and(|issuer| issuer == *expected) {
+            return Ok(());
+        }
+        Err(Cause::WrongIssuer.because(format!(
+            "expected {expected}, found {}",
+            shown(claims, "iss")
+        )))
+    }
+
+    fn check_times(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
+        self.check_expiry(claims.expiry()?)?;
+        let now = self.clock.now();
+        for name in ["nbf", "iat"] {
+            if let Some(time) = claims.time(name)?.filter(|time| *time > now + self.leeway) {
+                let ahead = (time - now).as_secs();
+                return Err(
+                    Cause::NotYetValid.because(format!("`{name}` is {ahead} s ahead of our clock"))
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn check_audience(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
+        let listed = |client: &str| self.audiences.iter().any(|audience| audience == client);
+        let obtained_by_listed = || claims.text("azp").is_some_and(|azp| listed(&azp));
+        if claims.has_audience(listed) || !self.strict_audience && obtained_by_listed() {
+            return Ok(());
+        }
+        Err(Cause::WrongAudience.because(format!(
+            "expected one of {:?} in {}, found `aud` {} and `azp` {}; \
+             add an audience mapper to the client that obtains the token",
+            self.audiences,
+            if self.strict_audience {
+                "`aud`"
+            } else {
+                "`aud` or `azp`"
+            },
+            shown(claims, "aud"),
+            shown(claims, "azp"),
+        )))
+    }
+}
+
+/// ID and logout tokens have the same key and issuer as access tokens; only `typ` tells them apart.
+fn check_bearer(claims: &Claims<'_>) -> Result<(), Refusal> {
+    let kind = claims.text("typ").unwrap_or_default();
+    if claims.get("cnf").is_some() || kind.eq_ignore_ascii_case("DPoP") {
+        return Err(
+            Cause::SenderBound.because("the token is bound to a key or certificate (`cnf`)")
+        );
+    }
+    if !kind.eq_ignore_ascii_case("Bearer") {
+        let found = shown(claims, "typ");
+        return Err(Cause::WrongTokenType.because(format!(
+            "expected an access token (`typ` \"Bearer\"), found {found}"
+        )));
+    }
+    Ok(())
+}
+
+/// A claim's strings, for a detail.
+pub(super) fn shown(claims: &Claims<'_>, name: &str) -> String {
+    let texts: Vec<_> = claims
+        .get(name)
+        .into_iter()
+        .flat_map(Claim::texts)
+        .collect();
+    if texts.is_empty() {
+        return "none".into();
+    }
+    Excerpt(&texts.join(", ")).to_string()
+}

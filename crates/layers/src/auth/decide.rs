@@ -1,0 +1,105 @@
+//! Decides who a request is from.
+
+use http::Method;
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+use http::request::Parts;
+use secrecy::ExposeSecret;
+use tower_keycloak_core::internal::Unidentified;
+use tower_keycloak_core::{Cause, Credential, Origin, Principal, Refusal};
+
+use super::Settings;
+use crate::{Amendments, Lookup};
+
+pub(super) enum Caller {
+    Known(Principal),
+    Unknown(Unidentified),
+}
+
+impl Settings {
+    /// `None` if the source or the verifier has to wait.
+    pub(super) fn decide_now(&self, request: &Parts) -> Option<Result<Caller, Refusal>> {
+        if self.allow_preflight && is_preflight(request) {
+            return Some(Ok(Caller::Unknown(Unidentified::Preflight)));
+        }
+        let verified = match self.source.find(request) {
+            Lookup::Found(credential) => self.verifier.verify_now(credential)?.map(Some),
+            Lookup::Absent => Ok(None),
+            Lookup::Refused(refusal) => Err(refusal),
+            Lookup::Later => return None,
+        };
+        Some(verified.and_then(|principal| self.admit(principal, request)))
+    }
+
+    pub(super) async fn decide(
+        &self,
+        request: &mut Parts,
+        amendments: &mut Amendments,
+    ) -> Result<Caller, Refusal> {
+        let fetched;
+        let credential = match self.source.find(request) {
+            Lookup::Found(credential) => Some(credential),
+            Lookup::Absent => None,
+            Lookup::Refused(refusal) => return Err(refusal),
+            Lookup::Later => {
+                fetched = self.source.fetch(request, amendments).await?;
+                fetched
+                    .as_ref()
+                    .map(|token| Credential::bearer(token.expose_secret()))
+            }
+        };
+        let principal = match credential {
+            Some(credential) => Some(self.verifier.verify(credential).await?),
+            None => None,
+        };
+        self.admit(principal, request)
+    }
+
+    fn admit(&self, principal: Option<Principal>, request: &Parts) -> Result<Caller, Refusal> {
+        let principal = match principal {
+            Some(principal) => principal,
+            None if self.optional => return Ok(Caller::Unknown(Unidentified::Anonymous)),
+            None => return Err(Refusal::new(Cause::MissingCredential)),
+        };
+        let admitted = || {
+            self.admits_tenant
+                .as_ref()
+                .is_some_and(|admits| admits(&principal, request))
+        };
+        if *principal.origin() == Origin::Own || admitted() {
+            return Ok(Caller::Known(principal));
+        }
+        Err(Refusal::new(Cause::WrongOrigin)
+            .with_detail(format!(
+                "this route does not admit {:?}",
+                principal.origin()
+            ))
+            .with_principal(&principal))
+    }
+}
+
+impl Caller {
+    /// Overwrites whatever an outer layer decided.
+    pub(super) fn record(self, request: &mut Parts) {
+        match self {
+            Self::Known(principal) => {
+                tracing::debug!(
+                    subject = principal.subject(),
+                    issuer = principal.issuer(),
+                    "request authenticated"
+                );
+                request.extensions.insert(principal);
+            }
+            Self::Unknown(why) => {
+                tracing::debug!(?why, "request passed without a principal");
+                request.extensions.remove::<Principal>();
+                request.extensions.insert(why);
+            }
+        }
+    }
+}
+
+fn is_preflight(request: &Parts) -> bool {
+    request.method == Method::OPTIONS
+        && request.headers.contains_key(ORIGIN)
+        && request.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+}

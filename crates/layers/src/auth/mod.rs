@@ -1,0 +1,130 @@
+mod decide;
+mod future;
+mod service;
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::Response;
+use http::request::Parts;
+use tower_keycloak_core::{Principal, Refusal, Verifier};
+use tower_layer::Layer;
+
+pub use future::AuthFuture;
+pub use service::Auth;
+
+use crate::{BearerHeader, CredentialSource};
+
+type Renderer = dyn Fn(&Refusal, &mut Response<String>) + Send + Sync;
+type Admission = dyn Fn(&Principal, &Parts) -> bool + Send + Sync;
+
+/// Verifies each request's credential, and puts its [`Principal`] in the request's extensions.
+///
+/// ```
+/// # use axum::{Router, routing::get};
+/// # use tower_keycloak_core::{Config, Principal, Validator};
+/// # use tower_keycloak_layers::AuthLayer;
+/// # let config = Config::new("https://sso.example/realms/acme").audience(["orders-api"]);
+/// let app: Router = Router::new()
+///     .route("/me", get(async |user: Principal| user.subject().to_owned()))
+///     .layer(AuthLayer::new(Validator::new(&config)?));
+/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct AuthLayer(Arc<Settings>);
+
+#[derive(Clone)]
+struct Settings {
+    verifier: Arc<dyn Verifier>,
+    source: Arc<dyn CredentialSource>,
+    optional: bool,
+    allow_preflight: bool,
+    admits_tenant: Option<Arc<Admission>>,
+    renderer: Option<Arc<Renderer>>,
+}
+
+impl AuthLayer {
+    /// Requires a bearer token that `verifier` accepts.
+    pub fn new(verifier: impl Verifier) -> Self {
+        Self(Arc::new(Settings {
+            verifier: Arc::new(verifier),
+            source: Arc::new(BearerHeader),
+            optional: false,
+            allow_preflight: false,
+            admits_tenant: None,
+            renderer: None,
+        }))
+    }
+
+    /// Lets a request with no credential through, as anonymous. A bad credential is still refused.
+    pub fn optional(self) -> Self {
+        self.with(|settings| settings.optional = true)
+    }
+
+    /// Lets CORS preflights (`OPTIONS` with `Origin` and `Access-Control-Request-Method`) past
+    /// this layer and the guards inside it, with no principal.
+    ///
+    /// Anyone can send such a request, so no handler behind this layer may act on `OPTIONS`; mind
+    /// routes that take any method. A CORS layer outside this one needs no such setting.
+    pub fn allow_preflight(self) -> Self {
+        self.with(|settings| settings.allow_preflight = true)
+    }
+
+    /// Takes the credential from `source` instead of the `Authorization` header.
+    pub fn source(self, source: impl CredentialSource) -> Self {
+        self.with(|settings| settings.source = Arc::new(source))
+    }
+
+    /// Admits a principal that is not of the application's own realm where `admits` says so.
+    /// Without this, all of them get 403.
+    pub fn admit_tenants(
+        self,
+        admits: impl Fn(&Principal, &Parts) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.with(|settings| settings.admits_tenant = Some(Arc::new(admits)))
+    }
+
+    /// Edits the response of every refusal: this layer's, and those of the guards, extractors and
+    /// handlers inside it.
+    ///
+    /// ```
+    /// # use tower_keycloak_layers::AuthLayer;
+    /// # fn example(layer: AuthLayer) -> AuthLayer {
+    /// layer.on_refusal(|refusal, response| {
+    ///     *response.body_mut() = serde_json::json!({ "message": refusal.message() }).to_string();
+    /// })
+    /// # }
+    /// ```
+    pub fn on_refusal(
+        self,
+        edit: impl Fn(&Refusal, &mut Response<String>) + Send + Sync + 'static,
+    ) -> Self {
+        self.with(|settings| settings.renderer = Some(Arc::new(edit)))
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
+        change(Arc::make_mut(&mut self.0));
+        self
+    }
+}
+
+impl<S> Layer<S> for AuthLayer {
+    type Service = Auth<S>;
+
+    fn layer(&self, inner: S) -> Auth<S> {
+        Auth {
+            inner,
+            settings: self.0.clone(),
+        }
+    }
+}
+
+impl fmt::Debug for AuthLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AuthLayer")
+            .field("optional", &self.0.optional)
+            .field("allow_preflight", &self.0.allow_preflight)
+            .finish_non_exhaustive()
+    }
+}

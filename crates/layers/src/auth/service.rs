@@ -1,0 +1,65 @@
+use std::fmt;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use axum_core::BoxError;
+use axum_core::body::Body;
+use bytes::Bytes;
+use http::{Request, Response};
+use tower_service::Service;
+
+use super::Settings;
+use super::future::{AuthFuture, Decision};
+use crate::Amendments;
+
+/// The service that [`AuthLayer`](super::AuthLayer) makes.
+#[derive(Clone)]
+pub struct Auth<S> {
+    pub(super) inner: S,
+    pub(super) settings: Arc<Settings>,
+}
+
+impl<S, RequestBody, ResponseBody> Service<Request<RequestBody>> for Auth<S>
+where
+    S: Service<Request<RequestBody>, Response = Response<ResponseBody>> + Clone,
+    ResponseBody: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = AuthFuture<S, RequestBody>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
+        let (mut head, body) = request.into_parts();
+        let renderer = self.settings.renderer.clone();
+        if let Some(verdict) = self.settings.decide_now(&head) {
+            return AuthFuture::decided(&mut self.inner, head, body, verdict, renderer);
+        }
+
+        // The future takes the service that was polled ready, and leaves us the fresh clone.
+        let fresh = self.inner.clone();
+        let ready = std::mem::replace(&mut self.inner, fresh);
+        let settings = self.settings.clone();
+        let decision = Box::pin(async move {
+            let mut amendments = Amendments::default();
+            let verdict = settings.decide(&mut head, &mut amendments).await;
+            Decision {
+                head,
+                verdict,
+                amendments,
+            }
+        });
+        AuthFuture::deciding(ready, body, decision, renderer)
+    }
+}
+
+impl<S: fmt::Debug> fmt::Debug for Auth<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Auth")
+            .field("inner", &self.inner)
+            .finish_non_exhaustive()
+    }
+}

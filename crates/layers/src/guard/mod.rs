@@ -1,0 +1,70 @@
+//! Guards decide on the principal that the auth layer found. They never wait.
+
+mod future;
+mod require;
+mod write;
+
+use std::fmt;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use axum_core::BoxError;
+use axum_core::body::Body;
+use bytes::Bytes;
+use http::request::Parts;
+use http::{Request, Response};
+use tower_keycloak_core::internal::{Unidentified, caller_of};
+use tower_keycloak_core::{Principal, Refusal};
+use tower_service::Service;
+
+pub use future::GuardFuture;
+pub use require::RequireLayer;
+pub use write::WriteGuardLayer;
+
+type Check = dyn Fn(&Principal, &Parts) -> Result<(), Refusal> + Send + Sync;
+
+/// The service that [`RequireLayer`] and [`WriteGuardLayer`] make.
+#[derive(Clone)]
+pub struct Guard<S> {
+    inner: S,
+    check: Arc<Check>,
+}
+
+impl<S> Guard<S> {
+    fn decide(&self, request: &Parts) -> Result<(), Refusal> {
+        match caller_of(&request.extensions) {
+            Ok(principal) => (self.check)(principal, request)
+                .inspect(|()| tracing::debug!(subject = principal.subject(), "guard passed")),
+            Err(_) if request.extensions.get() == Some(&Unidentified::Preflight) => Ok(()),
+            Err(refusal) => Err(refusal),
+        }
+    }
+}
+
+impl<S, RequestBody, ResponseBody> Service<Request<RequestBody>> for Guard<S>
+where
+    S: Service<Request<RequestBody>, Response = Response<ResponseBody>>,
+    ResponseBody: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = GuardFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
+        let (head, body) = request.into_parts();
+        let verdict = self.decide(&head);
+        GuardFuture::new(verdict.map(|()| self.inner.call(Request::from_parts(head, body))))
+    }
+}
+
+impl<S: fmt::Debug> fmt::Debug for Guard<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Guard")
+            .field("inner", &self.inner)
+            .finish_non_exhaustive()
+    }
+}

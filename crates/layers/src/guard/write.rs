@@ -1,0 +1,68 @@
+use std::sync::Arc;
+
+use http::Method;
+use tower_keycloak_core::{Principal, Refusal};
+use tower_keycloak_roles::{AdminRole, Requirement};
+use tower_layer::Layer;
+
+use super::Guard;
+
+/// Lets viewers use the safe methods (`GET`, `HEAD`, `OPTIONS`, `TRACE`), and asks `full_admin`
+/// for all others. It goes inside an [`AuthLayer`](crate::AuthLayer).
+///
+/// ```
+/// # use axum::{Router, routing::get};
+/// # use tower_keycloak_layers::WriteGuardLayer;
+/// # async fn list() {}
+/// # async fn create() {}
+/// let notes: Router = Router::new()
+///     .route("/notes", get(list).post(create))
+///     .route_layer(WriteGuardLayer::new());
+/// ```
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct WriteGuardLayer {
+    writers: Option<Requirement>,
+    every_method: bool,
+}
+
+impl WriteGuardLayer {
+    /// Viewers read, and `full_admin` writes.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Asks this of writers, in place of `full_admin`. Whoever meets it may read too.
+    pub fn writers(mut self, requirement: Requirement) -> Self {
+        self.writers = Some(requirement);
+        self
+    }
+
+    /// Treats every method as a write.
+    pub fn every_method(mut self) -> Self {
+        self.every_method = true;
+        self
+    }
+
+    fn check(&self, principal: &Principal, method: &Method) -> Result<(), Refusal> {
+        let is_read = method.is_safe() && !self.every_method;
+        match (&self.writers, is_read) {
+            (None, false) => principal.require_admin(AdminRole::FullAdmin).map(drop),
+            (Some(writers), false) => principal.require(writers),
+            (Some(writers), true) if principal.meets(writers) => Ok(()),
+            (_, true) => principal.require_admin(AdminRole::Viewer).map(drop),
+        }
+    }
+}
+
+impl<S> Layer<S> for WriteGuardLayer {
+    type Service = Guard<S>;
+
+    fn layer(&self, inner: S) -> Guard<S> {
+        let rules = self.clone();
+        Guard {
+            inner,
+            check: Arc::new(move |principal, request| rules.check(principal, &request.method)),
+        }
+    }
+}

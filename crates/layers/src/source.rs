@@ -1,0 +1,100 @@
+//! Where a request's credential comes from.
+
+use std::fmt;
+
+use async_trait::async_trait;
+use http::header::AUTHORIZATION;
+use http::{request, response};
+use secrecy::SecretString;
+use tower_keycloak_core::{Cause, Credential, Refusal};
+
+/// Finds a request's credential for the [`AuthLayer`](crate::AuthLayer).
+///
+/// Implement it with `#[async_trait]`. A source that only reads the request needs just
+/// [`find`](Self::find).
+#[async_trait]
+pub trait CredentialSource: Send + Sync + 'static {
+    /// Looks without waiting. It may be called more than once for a request.
+    fn find<'r>(&self, request: &'r request::Parts) -> Lookup<'r>;
+
+    /// Gets the token after [`Lookup::Later`]; `None` means that there is none after all.
+    async fn fetch(
+        &self,
+        request: &mut request::Parts,
+        response: &mut Amendments,
+    ) -> Result<Option<SecretString>, Refusal> {
+        let _ = (request, response);
+        Ok(None)
+    }
+}
+
+/// What a [`CredentialSource`] saw.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Lookup<'r> {
+    /// The credential.
+    Found(Credential<'r>),
+    /// There is none.
+    Absent,
+    /// There is something, but it is no good.
+    Refused(Refusal),
+    /// It takes [`CredentialSource::fetch`].
+    Later,
+}
+
+type Amendment = Box<dyn FnOnce(&mut response::Parts) + Send>;
+
+/// Changes that a [`CredentialSource`] wants in the response, such as a cookie.
+#[derive(Default)]
+pub struct Amendments(Vec<Amendment>);
+
+impl Amendments {
+    /// Adds a change. It applies to refusals too, which have their [`Refusal`] in the extensions.
+    pub fn push(&mut self, change: impl FnOnce(&mut response::Parts) + Send + 'static) {
+        self.0.push(Box::new(change));
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn apply(self, response: &mut response::Parts) {
+        self.0.into_iter().for_each(|change| change(response));
+    }
+}
+
+impl fmt::Debug for Amendments {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Amendments").finish_non_exhaustive()
+    }
+}
+
+/// The default source: `Authorization: Bearer`, in any letter case. Other schemes count as no
+/// credential.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct BearerHeader;
+
+impl CredentialSource for BearerHeader {
+    fn find<'r>(&self, request: &'r request::Parts) -> Lookup<'r> {
+        let mut values = request.headers.get_all(AUTHORIZATION).iter();
+        let Some(value) = values.next() else {
+            return Lookup::Absent;
+        };
+        if values.next().is_some() {
+            let refusal = Refusal::new(Cause::SeveralCredentials);
+            return Lookup::Refused(refusal.with_detail("more than one Authorization header"));
+        }
+        match after_scheme(value.as_bytes(), "Bearer") {
+            Some(token) => Lookup::Found(Credential::bearer(token)),
+            None => Lookup::Absent,
+        }
+    }
+}
+
+/// Works on bytes: checking a whole token for ASCII would cost more than its cache look-up.
+fn after_scheme<'v>(value: &'v [u8], scheme: &str) -> Option<&'v [u8]> {
+    let (start, rest) = value.trim_ascii().split_at_checked(scheme.len())?;
+    let is_whole_word = rest.first().is_none_or(u8::is_ascii_whitespace);
+    (is_whole_word && start.eq_ignore_ascii_case(scheme.as_bytes())).then(|| rest.trim_ascii())
+}

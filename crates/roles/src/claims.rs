@@ -1,0 +1,129 @@
+//! A borrowed, lenient view of a JSON object.
+//!
+//! Mappers can give any claim any type. Values stay unparsed until someone asks for them, and one
+//! of the wrong type reads as absent, so it cannot fail a token that does not need it.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+/// The members of a JSON object, in order.
+pub struct ClaimSet<'a>(Vec<(Cow<'a, str>, Claim<'a>)>);
+
+impl<'a> ClaimSet<'a> {
+    /// `None` unless `json` is one well-formed object.
+    pub fn parse(json: &'a str) -> Option<Self> {
+        serde_json::from_str(json).ok()
+    }
+
+    /// The last member with this name (RFC 7519, section 4).
+    pub fn get(&self, name: &str) -> Option<Claim<'a>> {
+        let (_, claim) = self.0.iter().rfind(|(key, _)| key == name)?;
+        Some(*claim)
+    }
+
+    /// The member, if it is a string.
+    pub fn text(&self, name: &str) -> Option<Cow<'a, str>> {
+        self.get(name)?.text()
+    }
+
+    /// The value reached through nested objects.
+    pub fn at(&self, path: &[String]) -> Option<Claim<'a>> {
+        let (first, rest) = path.split_first()?;
+        rest.iter()
+            .try_fold(self.get(first)?, |claim, name| claim.object()?.get(name))
+    }
+
+    /// Whether more than one member has this name.
+    pub fn repeats(&self, name: &str) -> bool {
+        self.0.iter().filter(|(key, _)| key == name).count() > 1
+    }
+
+    /// Every member.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Claim<'a>)> {
+        self.0.iter().map(|(key, claim)| (&**key, *claim))
+    }
+}
+
+impl fmt::Debug for ClaimSet<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_set().entries(self.iter().map(|m| m.0)).finish()
+    }
+}
+
+/// One well-formed JSON value.
+#[derive(Debug, Clone, Copy)]
+pub struct Claim<'a>(&'a str);
+
+impl<'a> Claim<'a> {
+    /// The value as it was written.
+    pub fn json(self) -> &'a str {
+        self.0
+    }
+
+    /// The value, if it is a string.
+    pub fn text(self) -> Option<Cow<'a, str>> {
+        let quoted = self.0.strip_prefix('"')?.strip_suffix('"')?;
+        if quoted.contains('\\') {
+            serde_json::from_str(self.0).ok().map(Cow::Owned)
+        } else {
+            Some(Cow::Borrowed(quoted))
+        }
+    }
+
+    /// The value, if it is a number.
+    pub fn number(self) -> Option<f64> {
+        self.0.parse().ok()
+    }
+
+    /// The value, if it is an object.
+    pub fn object(self) -> Option<ClaimSet<'a>> {
+        ClaimSet::parse(self.0)
+    }
+
+    /// The items of an array, or else the value itself: mappers write one value either way.
+    pub fn items(self) -> impl Iterator<Item = Claim<'a>> {
+        let (array, single): (Vec<&RawValue>, _) = if self.0.starts_with('[') {
+            (serde_json::from_str(self.0).unwrap_or_default(), None)
+        } else {
+            (Vec::new(), Some(self))
+        };
+        array.into_iter().map(|raw| Claim(raw.get())).chain(single)
+    }
+
+    /// The strings among [`items`](Self::items).
+    pub fn texts(self) -> impl Iterator<Item = Cow<'a, str>> {
+        self.items().filter_map(Claim::text)
+    }
+}
+
+/// serde borrows a `Cow` only as a field.
+#[derive(serde::Deserialize)]
+struct MemberName<'a>(#[serde(borrow)] Cow<'a, str>);
+
+impl<'de> Deserialize<'de> for ClaimSet<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Members)
+    }
+}
+
+struct Members;
+
+impl<'de> Visitor<'de> for Members {
+    type Value = ClaimSet<'de>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a JSON object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        // Room for a stock Keycloak token, in an allocation that is still a small one.
+        let mut members = Vec::with_capacity(24);
+        while let Some((MemberName(name), value)) = map.next_entry::<_, &RawValue>()? {
+            members.push((name, Claim(value.get())));
+        }
+        Ok(ClaimSet(members))
+    }
+}

@@ -1,0 +1,28 @@
+//! Reads roles from a token's claims and decides requirements. No I/O, no async.
+//!
+//! Applications use this crate through `tower_keycloak::roles`.
+
+mod admin;
+mod claims;
+mod entitlements;
+mod hierarchy;
+mod name;
+mod policy;
+mod requirement;
+mod role;
+
+pub use admin::AdminRole;
+pub use name::normalise;
+pub use policy::RolePolicy;
+pub use requirement::Requirement;
+pub use role::{Role, Source};
+
+/// Shared with the other tower-keycloak crates. Not part of the public API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::claims::{Claim, ClaimSet};
+    pub use crate::entitlements::Entitlements;
+}
+
+#[cfg(test)]
+mod tests;

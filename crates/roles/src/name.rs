@@ -1,0 +1,35 @@
+/// Trims and lower-cases a role name, and turns `-` and space into `_`.
+///
+/// Every other character stays, colons and slashes too.
+///
+/// ```
+/// # use tower_keycloak_roles::normalise;
+/// for name in ["Full Admin", "full-admin", " FULL_ADMIN "] {
+///     assert_eq!(normalise(name), "full_admin");
+/// }
+/// ```
+#[doc(alias = "normalize")]
+pub fn normalise(name: &str) -> String {
+    normalised_chars(name).collect()
+}
+
+pub(crate) fn normalised_chars(name: &str) -> impl Iterator<Item = char> {
+    name.trim()
+        .chars()
+        .flat_map(char::to_lowercase)
+        .map(|c| if matches!(c, '-' | ' ') { '_' } else { c })
+}
+
+/// How two role names are compared.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Matching {
+    #[default]
+    Exact,
+    Normalised,
+}
+
+impl Matching {
+    pub(crate) fn same(self, a: &str, b: &str) -> bool {
+        a == b || self == Self::Normalised && normalised_chars(a).eq(normalised_chars(b))
+    }
+}

@@ -1,0 +1,56 @@
+//! Keycloak authentication and authorisation for axum, hyper and tonic.
+//!
+//! ```
+//! use axum::{Router, routing::{delete, get}};
+//! use tower_keycloak::{AuthLayer, Config, Principal, RequireLayer, Validator};
+//!
+//! let config = Config::new("https://sso.example/realms/acme").audience(["orders-api"]);
+//!
+//! let app: Router = Router::new()
+//!     .route("/orders", get(list))
+//!     .route("/orders/{id}", delete(remove).route_layer(RequireLayer::any_role(["admin"])))
+//!     .layer(AuthLayer::new(Validator::new(&config)?));
+//!
+//! async fn list(user: Principal) -> String {
+//!     format!("orders of {}", user.subject())
+//! }
+//! # async fn remove() {}
+//! # Ok::<(), tower_keycloak::ConfigError>(())
+//! ```
+//!
+//! Every request takes one path. The [`AuthLayer`] finds its credential, a [`Validator`] turns
+//! that into a [`Principal`], and guards such as [`RequireLayer`] and [`WriteGuardLayer`] decide on
+//! the principal. Whichever says no gives a [`Refusal`], which becomes one response and one
+//! `tracing` event: 401 if the credential is bad, 403 if it is not enough, and 503 if no verdict
+//! was possible.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! | --- | --- |
+//! | `axum` (default) | Extractors, and [`Refusal`] as a response |
+
+pub use tower_keycloak_core::{
+    Cause, Config, ConfigError, Origin, Principal, Refusal, Validation, Validator,
+};
+#[cfg(feature = "axum")]
+pub use tower_keycloak_layers::{AdminPrincipal, RequiredRoles, WithRole};
+pub use tower_keycloak_layers::{AuthLayer, RequireLayer, WriteGuardLayer};
+
+/// Where roles come from, and what a route requires.
+pub mod roles {
+    pub use tower_keycloak_roles::{AdminRole, Requirement, Role, RolePolicy, Source, normalise};
+}
+
+/// Traits to implement: where a credential comes from, who judges it, and what time it is.
+pub mod extend {
+    pub use async_trait::async_trait;
+    pub use secrecy::{ExposeSecret, SecretString};
+    pub use tower_keycloak_core::{Clock, Credential, Verifier};
+    pub use tower_keycloak_layers::{Amendments, BearerHeader, CredentialSource, Lookup};
+}
+
+/// The services that the layers make, and their futures.
+pub mod service {
+    pub use tower_keycloak_layers::{Auth, AuthFuture, Guard, GuardFuture};
+}

@@ -1,0 +1,120 @@
+# Gets, starts and stops the real servers. Sourced by the other scripts.
+# shellcheck shell=bash
+
+cache=${TOWER_KEYCLOAK_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/tower-keycloak}
+scratch=$(mktemp -d)
+server_pids=()
+
+fail() {
+  echo "error: $*" >&2
+  exit 1
+}
+
+stop_servers() {
+  local pid
+  for pid in ${server_pids[@]+"${server_pids[@]}"}; do kill "$pid" 2>/dev/null || true; done
+  wait
+  rm -rf "$scratch"
+}
+trap stop_servers EXIT
+trap 'exit 130' INT TERM
+
+# need COMMAND DEBIAN_PACKAGE: installs the package where that takes no password.
+need() {
+  command -v "$1" >/dev/null && return
+  local as_root=()
+  [ "$(id -u)" = 0 ] || as_root=(sudo -n)
+  if command -v apt-get >/dev/null; then
+    echo "installing $2" >&2
+    { "${as_root[@]}" apt-get update -qq &&
+      "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y "$2"; } >&2 || true
+  fi
+  command -v "$1" >/dev/null || fail "$1 is missing: install it (Debian package: $2)"
+}
+
+# free_port VARIABLE: picks a port below the range that outgoing connections use.
+ports_taken=" "
+free_port() {
+  local candidate
+  while candidate=$((20000 + RANDOM % 10000)); do
+    [[ $ports_taken == *" $candidate "* ]] && continue
+    (: <"/dev/tcp/127.0.0.1/$candidate") 2>/dev/null || break
+  done
+  ports_taken+="$candidate "
+  printf -v "$1" %s "$candidate"
+}
+
+# await_server NAME PID LOG CHECK...: waits until CHECK succeeds.
+await_server() {
+  local name=$1 pid=$2 log=$3 deadline=$((SECONDS + 300))
+  shift 3
+  until "$@" >/dev/null 2>&1; do
+    if ! kill -0 "$pid" 2>/dev/null || ((SECONDS > deadline)); then
+      tail -n 40 "$log" >&2
+      fail "$name did not start"
+    fi
+    sleep 0.5
+  done
+}
+
+keycloak_sha256() {
+  case $1 in
+    26.7.3) echo 77657f30b7e90d70f727712ce1c967f430fd6a5e9f458d32d8c6df0635345f47 ;;
+    26.4.7) echo aca60ab72ae4d67adc6b8fe7fca5e08d16a6bb5e4a4f2ebb54050e3f5503fd2b ;;
+    *) fail "Keycloak $1 is not a tested version: use 26.7.3 or 26.4.7" ;;
+  esac
+}
+
+# fetch_keycloak VERSION: leaves the checked archive in the cache.
+fetch_keycloak() {
+  local version=$1 archive=$cache/keycloak-$1.tar.gz expected actual
+  expected=$(keycloak_sha256 "$version") || exit 1
+  [ -f "$archive" ] && return
+  need mvn maven
+  echo "downloading Keycloak $version" >&2
+  (cd "$scratch" && mvn -B -q dependency:copy -DoutputDirectory="$scratch" \
+    -Dartifact="org.keycloak:keycloak-quarkus-dist:$version:tar.gz") >&2 ||
+    fail "Maven could not download Keycloak $version"
+  local download=$scratch/keycloak-quarkus-dist-$version.tar.gz
+  actual=$(sha256sum "$download" 2>/dev/null || shasum -a 256 "$download")
+  [ "${actual%% *}" = "$expected" ] || fail "Keycloak $version has the wrong SHA-256: ${actual%% *}"
+  mkdir -p "$cache"
+  mv "$download" "$archive.$$" && mv "$archive.$$" "$archive"
+}
+
+# start_keycloak VERSION PORT [REALM_FILE...]: returns once it is ready.
+# Each start unpacks its own copy, so that two can run at once.
+start_keycloak() {
+  local version=$1 port=$2 home=$scratch/keycloak-$1 management realm count=0
+  shift 2
+  need java default-jre-headless
+  need curl curl
+  fetch_keycloak "$version"
+  tar -xzf "$cache/keycloak-$version.tar.gz" -C "$scratch"
+  mkdir -p "$home/data/import"
+  for realm in "$@"; do cp "$realm" "$home/data/import/$((++count)).json"; done
+  free_port management
+  echo "starting Keycloak $version on port $port" >&2
+  KC_BOOTSTRAP_ADMIN_USERNAME=admin KC_BOOTSTRAP_ADMIN_PASSWORD=admin \
+    "$home/bin/kc.sh" start-dev --db=dev-mem --import-realm --health-enabled=true \
+    --http-host=127.0.0.1 --http-port="$port" --http-management-port="$management" \
+    >"$home.log" 2>&1 &
+  server_pids+=($!)
+  await_server "Keycloak $version" $! "$home.log" \
+    curl -fs --noproxy '*' "http://127.0.0.1:$management/health/ready"
+}
+
+# Starts each server that no variable points at yet, and exports its variable.
+start_test_servers() {
+  local port
+  if [ -z "${TEST_KEYCLOAK_26_7_URL:-}" ]; then
+    free_port port
+    start_keycloak 26.7.3 "$port"
+    export TEST_KEYCLOAK_26_7_URL=http://127.0.0.1:$port
+  fi
+  if [ -z "${TEST_KEYCLOAK_26_4_URL:-}" ]; then
+    free_port port
+    start_keycloak 26.4.7 "$port"
+    export TEST_KEYCLOAK_26_4_URL=http://127.0.0.1:$port
+  fi
+}
