@@ -50,7 +50,9 @@ pub mod extend {
     pub use tower_keycloak_layers::{Amendments, BearerHeader, CredentialSource, Lookup};
 }
 
-/// The services that the layers make, and their futures.
+/// The services that the layers make, their futures, and the body of their responses.
 pub mod service {
+    #[doc(no_inline)]
+    pub use axum_core::body::Body;
     pub use tower_keycloak_layers::{Auth, AuthFuture, Guard, GuardFuture};
 }

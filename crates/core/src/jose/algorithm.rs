@@ -26,7 +26,7 @@ impl Algorithm {
             "ES256" => Self::Es256,
             "ES384" => Self::Es384,
             "ES512" => Self::Es512,
-            "EdDSA" | "Ed25519" => Self::Ed25519,
+            "EdDSA" => Self::Ed25519,
             _ => return None,
         })
     }

@@ -1,0 +1,60 @@
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use axum::response::Response;
+use axum::routing::{delete, post};
+use axum::{Json, Router};
+use serde::Deserialize;
+
+use crate::failure::{Failure, Outcome};
+use crate::keys::{Algorithm, SigningKey};
+use crate::model::{Realm, RealmFile};
+use crate::server::{Call, Server};
+
+pub(super) fn routes() -> Router<Arc<Server>> {
+    Router::new()
+        .route("/", post(create))
+        .route("/{realm}", delete(remove))
+        .route("/{realm}/components", post(add_key))
+}
+
+async fn create(call: Call, Json(file): Json<RealmFile>) -> Outcome<Response> {
+    call.authorise(&[])?;
+    let name = file.settings.realm.clone();
+    let mut realms = call.server.realms();
+    if realms.contains_key(&name) {
+        return Err(Failure::message(
+            409,
+            &format!("Realm {name} already exists"),
+        ));
+    }
+    realms.insert(name.clone(), Realm::import(file, call.server.clock.clone()));
+    Ok(call.created(&name))
+}
+
+async fn remove(call: Call) -> Outcome<StatusCode> {
+    let name = call.administer(&["manage-realm"], |realm| Ok(realm.settings.realm.clone()))?;
+    call.server.realms().remove(&name);
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Component {
+    provider_id: String,
+}
+
+/// The new key signs at once, as one with the highest priority does.
+async fn add_key(call: Call, Json(component): Json<Component>) -> Outcome<Response> {
+    call.administer(&["manage-realm"], |realm| {
+        if component.provider_id != "rsa-generated" {
+            return Err(Failure::message(
+                400,
+                "The stand-in knows only rsa-generated components",
+            ));
+        }
+        let key = Arc::new(SigningKey::new(Algorithm::Rs256));
+        realm.keys.push(key.clone());
+        Ok(call.created(&key.id))
+    })
+}

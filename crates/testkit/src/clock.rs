@@ -1,0 +1,35 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, SystemTime};
+
+use tower_keycloak_core::Clock;
+
+/// The system's clock, plus however far it has been advanced. Clones move together.
+#[derive(Debug, Clone, Default)]
+pub struct ManualClock {
+    milliseconds_ahead: Arc<AtomicU64>,
+}
+
+impl ManualClock {
+    /// Moves the clock forward.
+    pub fn advance(&self, by: Duration) {
+        self.milliseconds_ahead
+            .fetch_add(by.as_millis() as u64, Ordering::Relaxed);
+    }
+
+    pub(crate) fn since_epoch(&self) -> Duration {
+        self.now()
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default()
+    }
+
+    pub(crate) fn seconds(&self) -> u64 {
+        self.since_epoch().as_secs()
+    }
+}
+
+impl Clock for ManualClock {
+    fn now(&self) -> SystemTime {
+        SystemTime::now() + Duration::from_millis(self.milliseconds_ahead.load(Ordering::Relaxed))
+    }
+}

@@ -1,0 +1,34 @@
+//! An in-process Keycloak stand-in for tests. It starts in milliseconds, on loopback.
+//!
+//! ```
+//! use tower_keycloak_core::Validator;
+//! use tower_keycloak_testkit::{FakeRealm, Token};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let realm = FakeRealm::start().await;
+//! let validator = Validator::new(&realm.config())?;
+//!
+//! let token = realm.sign(Token::user("alice").realm_roles(["admin"]));
+//! assert!(validator.validate(&token).await?.has_role("admin"));
+//! # Ok(()) }
+//! ```
+//!
+//! It imitates Keycloak 26.7, and one contract suite holds it to the real server. It keeps
+//! passwords in the clear and everything in memory: never let it face real users.
+
+mod admin;
+mod clock;
+mod failure;
+mod fake;
+mod keys;
+mod model;
+mod oidc;
+mod server;
+mod token;
+
+pub use clock::ManualClock;
+pub use fake::{FakeKeycloak, FakeRealm, ImportError};
+pub use keys::Algorithm;
+pub use server::Outage;
+pub use token::Token;

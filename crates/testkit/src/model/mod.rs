@@ -1,0 +1,19 @@
+//! What the stand-in knows, in the shapes of Keycloak's realm JSON.
+
+mod client;
+mod realm;
+mod roles;
+mod user;
+
+pub(crate) use client::Client;
+pub(crate) use realm::{Realm, RealmFile};
+pub(crate) use roles::{Group, Mappings, Role};
+pub(crate) use user::User;
+
+pub(crate) fn new_id() -> String {
+    uuid::Uuid::new_v4().to_string()
+}
+
+fn yes() -> bool {
+    true
+}

@@ -1,0 +1,54 @@
+//! The endpoints under `/realms/{realm}`.
+
+mod form;
+mod grants;
+mod inspect;
+mod issue;
+
+use std::sync::Arc;
+
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use serde_json::{Value, json};
+
+pub(crate) use inspect::live_token;
+
+use crate::failure::Outcome;
+use crate::server::{Call, Server};
+
+pub(crate) fn routes() -> Router<Arc<Server>> {
+    let protocol = Router::new()
+        .route("/certs", get(keys))
+        .route("/token", post(grants::token))
+        .route("/token/introspect", post(inspect::introspect))
+        .route("/logout", post(grants::logout));
+    Router::new()
+        .route("/.well-known/openid-configuration", get(discovery))
+        .nest("/protocol/openid-connect", protocol)
+}
+
+async fn discovery(call: Call) -> Outcome<Json<Value>> {
+    call.in_realm(|_, issuer| {
+        let endpoint = |name| format!("{issuer}/protocol/openid-connect/{name}");
+        Ok(Json(json!({
+            "issuer": issuer,
+            "authorization_endpoint": endpoint("auth"),
+            "token_endpoint": endpoint("token"),
+            "introspection_endpoint": endpoint("token/introspect"),
+            "userinfo_endpoint": endpoint("userinfo"),
+            "end_session_endpoint": endpoint("logout"),
+            "revocation_endpoint": endpoint("revoke"),
+            "jwks_uri": endpoint("certs"),
+        })))
+    })
+}
+
+async fn keys(call: Call) -> Outcome<Json<Value>> {
+    let keys = call.in_realm(|realm, _| Ok(realm.keys.clone()))?;
+    let mut published: Vec<_> = keys.iter().rev().map(|key| key.jwk()).collect();
+    published.push(json!({
+        "kid": "encryption", "kty": "RSA", "alg": "RSA-OAEP", "use": "enc",
+        "n": "_".repeat(341) + "w", "e": "AQAB",
+    }));
+    Ok(Json(json!({"keys": published})))
+}

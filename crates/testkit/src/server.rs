@@ -1,0 +1,142 @@
+//! The HTTP server, its state, and its faults.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use axum::Router;
+use axum::extract::{FromRequestParts, RawPathParams, Request, State};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{Html, IntoResponse, Response};
+use tokio::sync::watch;
+
+use crate::failure::{Failure, Outcome};
+use crate::model::Realm;
+use crate::{ManualClock, admin, oidc};
+
+/// A way in which Keycloak fails.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Outage {
+    /// Every request gets 503.
+    Down,
+    /// Every request waits until the outage ends.
+    Hang,
+    /// Every request gets 200 and a web page, as from a confused proxy.
+    Html,
+}
+
+pub(crate) type Realms = BTreeMap<String, Realm>;
+
+#[derive(Default)]
+pub(crate) struct Server {
+    realms: Mutex<Realms>,
+    pub(crate) clock: ManualClock,
+    pub(crate) outage: watch::Sender<Option<Outage>>,
+    requests_by_path: Mutex<BTreeMap<String, usize>>,
+}
+
+impl Server {
+    pub(crate) fn realms(&self) -> MutexGuard<'_, Realms> {
+        self.realms.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn requests_by_path(&self) -> MutexGuard<'_, BTreeMap<String, usize>> {
+        self.requests_by_path
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn router(self: &Arc<Self>) -> Router {
+        Router::new()
+            .nest("/realms/{realm}", oidc::routes())
+            .nest("/admin/realms", admin::routes())
+            .layer(middleware::from_fn_with_state(self.clone(), count_and_fail))
+            .with_state(self.clone())
+    }
+}
+
+async fn count_and_fail(
+    State(server): State<Arc<Server>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    *server
+        .requests_by_path()
+        .entry(request.uri().path().into())
+        .or_default() += 1;
+    let mut outages = server.outage.subscribe();
+    let outage = outages
+        .wait_for(|outage| *outage != Some(Outage::Hang))
+        .await
+        .ok()
+        .and_then(|o| *o);
+    match outage {
+        None => next.run(request).await,
+        Some(Outage::Html) => Html("<html><body>Welcome</body></html>").into_response(),
+        Some(_) => StatusCode::SERVICE_UNAVAILABLE.into_response(),
+    }
+}
+
+/// What every handler needs of its request.
+pub(crate) struct Call {
+    pub(crate) server: Arc<Server>,
+    /// The scheme and host that the caller used.
+    pub(crate) asked_at: String,
+    pub(crate) head: Parts,
+    parameters: BTreeMap<String, String>,
+}
+
+impl Call {
+    pub(crate) fn parameter(&self, name: &str) -> Option<&str> {
+        self.parameters.get(name).map(String::as_str)
+    }
+
+    pub(crate) fn header(&self, name: header::HeaderName) -> Option<&str> {
+        self.head.headers.get(name)?.to_str().ok()
+    }
+
+    pub(crate) fn bearer(&self) -> Option<&str> {
+        self.header(header::AUTHORIZATION)?.strip_prefix("Bearer ")
+    }
+
+    /// Works on the realm in the path, which is given with its issuer.
+    pub(crate) fn in_realm<T>(
+        &self,
+        work: impl FnOnce(&mut Realm, &str) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let mut realms = self.server.realms();
+        let realm = self
+            .parameter("realm")
+            .and_then(|name| realms.get_mut(name));
+        let realm = realm.ok_or_else(|| Failure::plain(404, "Realm does not exist"))?;
+        let issuer = realm.issuer(&self.asked_at);
+        work(realm, &issuer)
+    }
+}
+
+impl FromRequestParts<Arc<Server>> for Call {
+    type Rejection = StatusCode;
+
+    async fn from_request_parts(
+        head: &mut Parts,
+        server: &Arc<Server>,
+    ) -> Result<Self, StatusCode> {
+        let parameters = RawPathParams::from_request_parts(head, server).await;
+        let parameters = parameters.map_err(|_| StatusCode::BAD_REQUEST)?;
+        let host = head
+            .headers
+            .get(header::HOST)
+            .and_then(|host| host.to_str().ok());
+        Ok(Self {
+            server: server.clone(),
+            asked_at: format!("http://{}", host.ok_or(StatusCode::BAD_REQUEST)?),
+            head: head.clone(),
+            parameters: parameters
+                .iter()
+                .map(|(name, value)| (name.into(), value.into()))
+                .collect(),
+        })
+    }
+}

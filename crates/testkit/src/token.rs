@@ -1,0 +1,168 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+use tower_keycloak_core::internal::Voucher;
+use tower_keycloak_core::{Origin, Principal};
+use tower_keycloak_roles::RolePolicy;
+
+use crate::keys::{SigningKey, encode};
+use crate::model::new_id;
+use crate::{FakeRealm, ManualClock};
+
+/// Marks a token that no user or session of the realm stands behind.
+pub(crate) const BUILT_ID_PREFIX: &str = "built:";
+
+/// Builds a Keycloak-shaped access token, to [sign](FakeRealm::sign) or to turn into a
+/// [`Principal`].
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Token {
+    /// `None` removes a default.
+    claims: Vec<(String, Option<Value>)>,
+    header: Map<String, Value>,
+    lifetime: Duration,
+    age: Duration,
+}
+
+impl Token {
+    /// A token for [`FakeRealm::CLIENT_ID`] that lasts five minutes. `name` is its subject and its
+    /// user name, and gives the verified address `name@example.test`.
+    pub fn user(name: &str) -> Self {
+        let token = Self {
+            claims: Vec::new(),
+            header: Map::new(),
+            lifetime: Duration::from_secs(300),
+            age: Duration::ZERO,
+        };
+        token
+            .claim("sub", name)
+            .claim("preferred_username", name)
+            .claim("email", format!("{name}@example.test"))
+            .claim("email_verified", true)
+    }
+
+    /// Sets the realm roles.
+    pub fn realm_roles(self, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.claim("realm_access", access(roles))
+    }
+
+    /// Sets the roles of one client.
+    pub fn client_roles(
+        self,
+        client: &str,
+        roles: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Self {
+        let earlier = self
+            .claims
+            .iter()
+            .rfind(|(name, _)| name == "resource_access");
+        let mut clients = earlier
+            .and_then(|(_, value)| value.as_ref()?.as_object().cloned())
+            .unwrap_or_default();
+        clients.insert(client.into(), access(roles));
+        self.claim("resource_access", clients)
+    }
+
+    /// Sets any claim.
+    pub fn claim(mut self, name: &str, value: impl Serialize) -> Self {
+        self.claims.push((name.into(), Some(json!(value))));
+        self
+    }
+
+    /// Leaves a claim out.
+    pub fn without(mut self, name: &str) -> Self {
+        self.claims.push((name.into(), None));
+        self
+    }
+
+    /// Sets a field of the header. The realm's key signs the token whatever the header says.
+    pub fn header(mut self, name: &str, value: impl Serialize) -> Self {
+        self.header.insert(name.into(), json!(value));
+        self
+    }
+
+    /// Sets the time from `iat` to `exp`.
+    pub fn lifetime(mut self, lifetime: Duration) -> Self {
+        self.lifetime = lifetime;
+        self
+    }
+
+    /// Backdates the token. Older than its lifetime and the leeway, it has expired.
+    pub fn age(mut self, age: Duration) -> Self {
+        self.age = age;
+        self
+    }
+
+    /// The principal that a validator with the default role policy would give, with no server.
+    ///
+    /// Guards and extractors find it in a request's extensions, so a router without its auth layer
+    /// can be tested with `router.layer(axum::Extension(principal))`.
+    ///
+    /// # Panics
+    ///
+    /// If the token has no `sub` or `exp`.
+    pub fn principal(self) -> Principal {
+        self.principal_with(RolePolicy::default())
+    }
+
+    /// Like [`principal`](Self::principal), with a role policy of your own.
+    pub fn principal_with(self, roles: RolePolicy) -> Principal {
+        let claims = self.claims("https://keycloak.test/realms/test", &ManualClock::default());
+        let voucher = Arc::new(Voucher {
+            issuer: claims["iss"].as_str().unwrap_or_default().into(),
+            origin: Origin::Own,
+            roles,
+            own_client: FakeRealm::CLIENT_ID.into(),
+        });
+        voucher
+            .dangerous_vouch(&claims.to_string())
+            .expect("the token has `sub` and `exp`")
+    }
+
+    pub(crate) fn sign(&self, key: &SigningKey, issuer: &str, clock: &ManualClock) -> String {
+        sign(key, &self.header, &self.claims(issuer, clock))
+    }
+
+    fn claims(&self, issuer: &str, clock: &ManualClock) -> Value {
+        let issued_at = clock.seconds().saturating_sub(self.age.as_secs());
+        let mut claims = json!({
+            "exp": issued_at.saturating_add(self.lifetime.as_secs()),
+            "iat": issued_at,
+            "jti": format!("{BUILT_ID_PREFIX}{}", new_id()),
+            "iss": issuer,
+            "aud": FakeRealm::CLIENT_ID,
+            "typ": "Bearer",
+            "azp": FakeRealm::CLIENT_ID,
+            "sid": new_id(),
+            "scope": "openid profile email",
+        });
+        if let Some(claims) = claims.as_object_mut() {
+            for (name, value) in self.claims.iter().cloned() {
+                match value {
+                    Some(value) => claims.insert(name, value),
+                    None => claims.remove(&name),
+                };
+            }
+        }
+        claims
+    }
+}
+
+fn access(roles: impl IntoIterator<Item = impl AsRef<str>>) -> Value {
+    json!({"roles": roles.into_iter().map(|role| role.as_ref().to_owned()).collect::<Vec<_>>()})
+}
+
+pub(crate) fn sign(key: &SigningKey, extra_header: &Map<String, Value>, claims: &Value) -> String {
+    let mut header = json!({"alg": key.algorithm, "typ": "JWT", "kid": key.id});
+    for (name, value) in extra_header {
+        header[name] = value.clone();
+    }
+    let signed = format!(
+        "{}.{}",
+        encode(header.to_string()),
+        encode(claims.to_string())
+    );
+    format!("{signed}.{}", encode(key.sign(signed.as_bytes())))
+}

@@ -1,0 +1,264 @@
+//! Drives the stand-in and the real server alike, through HTTP alone and without our library.
+
+use std::sync::{Arc, Mutex};
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tower_keycloak::Config;
+use tower_keycloak_testkit::FakeKeycloak;
+
+use crate::{Answer, Call, server_url, unique};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Version {
+    V26_4,
+    V26_7,
+}
+
+#[derive(Clone)]
+pub struct Keycloak {
+    pub url: String,
+    pub version: Version,
+    pub stand_in: Option<FakeKeycloak>,
+    admin_token: Arc<Mutex<String>>,
+}
+
+impl Keycloak {
+    pub async fn stand_in() -> Self {
+        let fake = FakeKeycloak::start().await;
+        Self {
+            url: fake.url().into(),
+            version: Version::V26_7,
+            stand_in: Some(fake),
+            admin_token: Arc::default(),
+        }
+    }
+
+    pub fn real(version: Version) -> Self {
+        let url = server_url(match version {
+            Version::V26_4 => "TEST_KEYCLOAK_26_4_URL",
+            Version::V26_7 => "TEST_KEYCLOAK_26_7_URL",
+        });
+        Self {
+            url,
+            version,
+            stand_in: None,
+            admin_token: Arc::default(),
+        }
+    }
+
+    /// The same server under another host name.
+    pub fn other_url(&self) -> String {
+        self.url.replace("127.0.0.1", "localhost")
+    }
+
+    /// A fresh copy of the suites' realm.
+    pub async fn realm(&self) -> Realm {
+        self.realm_with(|_| {}).await
+    }
+
+    pub async fn realm_with(&self, change: impl FnOnce(&mut Value)) -> Realm {
+        self.import(include_str!("../realm.json"), change).await
+    }
+
+    pub async fn import(&self, json: &str, change: impl FnOnce(&mut Value)) -> Realm {
+        let mut file: Value = serde_json::from_str(json).unwrap();
+        let name = unique("test");
+        file["realm"] = json!(name);
+        // Keycloak's default hash would take most of the suites' time.
+        file["passwordPolicy"] = json!("hashAlgorithm(pbkdf2-sha256) and hashIterations(1)");
+        change(&mut file);
+        self.admin("POST", "", Some(file.clone())).await.expect(201);
+        Realm {
+            keycloak: self.clone(),
+            issuer: format!("{}/realms/{name}", self.url),
+            name,
+            file,
+        }
+    }
+
+    /// A call under `/admin/realms`, as the server's administrator.
+    pub async fn admin(&self, method: &str, path: &str, body: Option<Value>) -> Answer {
+        let call = async |token: &str| {
+            let call = Call::new(method, format!("{}/admin/realms{path}", self.url)).bearer(token);
+            body.clone().into_iter().fold(call, Call::json).send().await
+        };
+        let last_token = self.admin_token.lock().unwrap().clone();
+        let answer = call(&last_token).await;
+        if answer.status != 401 {
+            return answer;
+        }
+        let form = [
+            ("grant_type", "password"),
+            ("client_id", "admin-cli"),
+            ("username", "admin"),
+            ("password", "admin"),
+        ];
+        let login = Call::post(format!(
+            "{}/realms/master/protocol/openid-connect/token",
+            self.url
+        ));
+        let token = login
+            .form(&form)
+            .send()
+            .await
+            .expect(200)
+            .string("access_token");
+        self.admin_token.lock().unwrap().clone_from(&token);
+        call(&token).await
+    }
+}
+
+/// A realm that is deleted when this is dropped.
+pub struct Realm {
+    pub keycloak: Keycloak,
+    pub name: String,
+    pub issuer: String,
+    file: Value,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+pub struct Tokens {
+    pub access_token: String,
+    #[serde(default)]
+    pub refresh_token: String,
+    #[serde(default)]
+    pub id_token: String,
+}
+
+impl Realm {
+    fn secret(&self, client: &str) -> Option<&str> {
+        let mut clients = self.file["clients"].as_array()?.iter();
+        clients.find(|known| known["clientId"] == client)?["secret"].as_str()
+    }
+
+    pub fn config(&self, client: &str) -> Config {
+        Config::new(&self.issuer)
+            .client_id(client)
+            .client_secret(self.secret(client).unwrap_or_default())
+            .http_client(crate::client())
+    }
+
+    /// The variables that point an example at this realm.
+    pub fn variables(&self, client: &str) -> Vec<(&'static str, String)> {
+        vec![
+            ("KEYCLOAK_ISSUER", self.issuer.clone()),
+            ("KEYCLOAK_CLIENT_ID", client.into()),
+            (
+                "KEYCLOAK_CLIENT_SECRET",
+                self.secret(client).unwrap_or_default().into(),
+            ),
+        ]
+    }
+
+    /// Posts to an OpenID Connect endpoint as `client`.
+    pub async fn post(&self, endpoint: &str, client: &str, form: &[(&str, &str)]) -> Answer {
+        let mut form = [form, &[("client_id", client)]].concat();
+        form.extend(self.secret(client).map(|secret| ("client_secret", secret)));
+        Call::post(format!(
+            "{}/protocol/openid-connect/{endpoint}",
+            self.issuer
+        ))
+        .form(&form)
+        .send()
+        .await
+    }
+
+    pub async fn try_login(&self, client: &str, user: &str, password: &str) -> Answer {
+        let form = [
+            ("grant_type", "password"),
+            ("scope", "openid"),
+            ("username", user),
+            ("password", password),
+        ];
+        self.post("token", client, &form).await
+    }
+
+    pub async fn login(&self, client: &str, user: &str) -> Tokens {
+        let answer = self
+            .try_login(client, user, &format!("{user}-password"))
+            .await;
+        serde_json::from_value(answer.expect(200).json()).unwrap()
+    }
+
+    pub async fn service_token(&self, client: &str) -> String {
+        let answer = self
+            .post("token", client, &[("grant_type", "client_credentials")])
+            .await;
+        answer.expect(200).string("access_token")
+    }
+
+    pub async fn refresh(&self, client: &str, refresh_token: &str) -> Answer {
+        self.post(
+            "token",
+            client,
+            &[
+                ("grant_type", "refresh_token"),
+                ("refresh_token", refresh_token),
+            ],
+        )
+        .await
+    }
+
+    pub async fn logout(&self, client: &str, tokens: &Tokens) {
+        self.post(
+            "logout",
+            client,
+            &[("refresh_token", &tokens.refresh_token)],
+        )
+        .await
+        .expect(204);
+    }
+
+    pub async fn introspect(&self, client: &str, token: &str) -> Value {
+        self.post("token/introspect", client, &[("token", token)])
+            .await
+            .expect(200)
+            .json()
+    }
+
+    /// A call under this realm's admin path, as the server's administrator.
+    pub async fn admin(&self, method: &str, path: &str, body: Option<Value>) -> Answer {
+        self.keycloak
+            .admin(method, &format!("/{}{path}", self.name), body)
+            .await
+    }
+
+    pub async fn rotate_key(&self) {
+        let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis();
+        let key = json!({
+            "name": unique("key"), "providerId": "rsa-generated",
+            "providerType": "org.keycloak.keys.KeyProvider", "config": {"priority": [now.to_string()]},
+        });
+        self.admin("POST", "/components", Some(key))
+            .await
+            .expect(201);
+    }
+}
+
+impl Drop for Realm {
+    /// A real server outlives the test, and slows down with every realm.
+    fn drop(&mut self) {
+        if self.keycloak.stand_in.is_none() {
+            let (keycloak, path) = (self.keycloak.clone(), format!("/{}", self.name));
+            let delete = std::thread::spawn(move || {
+                let runtime = tokio::runtime::Builder::new_current_thread()
+                    .enable_all()
+                    .build();
+                runtime
+                    .unwrap()
+                    .block_on(keycloak.admin("DELETE", &path, None));
+            });
+            let _ = delete.join();
+        }
+    }
+}
+
+pub fn claims_of(token: &str) -> Value {
+    let payload = URL_SAFE_NO_PAD
+        .decode(token.split('.').nth(1).unwrap())
+        .unwrap();
+    serde_json::from_slice(&payload).unwrap()
+}

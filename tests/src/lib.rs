@@ -1,0 +1,77 @@
+//! The harness for the suites in this package and for the examples' tests.
+
+#[cfg(doctest)]
+mod manual;
+
+mod http;
+mod keycloak;
+mod logs;
+pub mod notes_service;
+mod process;
+
+use std::time::{Duration, Instant};
+
+pub use http::{Answer, Call, client};
+pub use keycloak::{Keycloak, Realm, Tokens, Version, claims_of};
+pub use logs::Logs;
+pub use process::Process;
+
+/// Turns each `async fn(Keycloak)` into tests on the stand-in and on both real versions.
+#[macro_export]
+macro_rules! on_every_keycloak {
+    ($($test:ident),+ $(,)?) => { $( $crate::keycloak_tests!($test: stand_in); )+ };
+}
+
+/// Turns each `async fn(Keycloak)` into tests on both real versions.
+#[macro_export]
+macro_rules! on_real_keycloak {
+    ($($test:ident),+ $(,)?) => { $( $crate::keycloak_tests!($test:); )+ };
+}
+
+#[doc(hidden)]
+#[macro_export]
+macro_rules! keycloak_tests {
+    ($test:ident: $($stand_in:ident)?) => {
+        mod $test {
+            $(
+                #[tokio::test]
+                async fn $stand_in() {
+                    super::$test($crate::Keycloak::stand_in().await).await;
+                }
+            )?
+
+            #[tokio::test]
+            #[ignore = "needs Keycloak 26.7: run scripts/test"]
+            async fn keycloak_26_7() {
+                super::$test($crate::Keycloak::real($crate::Version::V26_7)).await;
+            }
+
+            #[tokio::test]
+            #[ignore = "needs Keycloak 26.4: run scripts/test"]
+            async fn keycloak_26_4() {
+                super::$test($crate::Keycloak::real($crate::Version::V26_4)).await;
+            }
+        }
+    };
+}
+
+/// The address of a server that `scripts/test` starts.
+pub fn server_url(variable: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| panic!("{variable} is not set: run scripts/test"))
+}
+
+/// Waits for a condition. The limit only ends a hang; it is no claim about speed.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !holds().await {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+pub fn unique(prefix: &str) -> String {
+    format!(
+        "{prefix}-{}",
+        &uuid::Uuid::new_v4().simple().to_string()[..12]
+    )
+}

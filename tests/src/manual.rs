@@ -1,0 +1,13 @@
+//! Compiles and runs the Rust in the README and the manual.
+
+macro_rules! pages {
+    ($($name:ident: $path:literal,)+) => { $( #[doc = include_str!($path)] mod $name {} )+ };
+}
+
+pages! {
+    readme: "../../README.md",
+    configuration: "../../docs/configuration.md",
+    layers: "../../docs/layers.md",
+    roles: "../../docs/roles.md",
+    testing: "../../docs/testing.md",
+}

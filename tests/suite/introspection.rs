@@ -1,0 +1,100 @@
+//! Introspection mode's calls, cache and faults.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde_json::json;
+use tower_keycloak::{Cause, Config, Validation, Validator};
+use tower_keycloak_testkit::{FakeRealm, Outage, Token};
+use tower_keycloak_tests::claims_of;
+use wiremock::matchers::method;
+use wiremock::{Mock, MockServer, ResponseTemplate};
+
+use crate::validation::cause;
+
+fn introspecting(config: Config) -> Validator {
+    Validator::new(&config.validation(Validation::Introspect)).unwrap()
+}
+
+#[tokio::test]
+async fn every_request_asks_but_junk_does_not() {
+    let realm = FakeRealm::start().await;
+    let validator = introspecting(realm.config());
+    let token = realm.sign(Token::user("alice"));
+    for _ in 0..3 {
+        validator.validate(&token).await.unwrap();
+        assert_eq!(cause(&validator, "junk").await, Cause::Malformed);
+    }
+    assert_eq!(realm.keycloak().requests_to("/introspect"), 3);
+}
+
+#[tokio::test]
+async fn the_cache_shares_loads_expires_and_keeps_no_outage() {
+    let realm = FakeRealm::start().await;
+    let keycloak = realm.keycloak();
+    let validator = introspecting(realm.config().introspection_ttl(Duration::from_secs(30)));
+    let token = realm.sign(Token::user("alice"));
+    assert!(
+        join_all((0..20).map(|_| validator.validate(&token)))
+            .await
+            .iter()
+            .all(Result::is_ok)
+    );
+    assert_eq!(keycloak.requests_to("/introspect"), 1);
+
+    keycloak.clock().advance(Duration::from_secs(30));
+    keycloak.set_outage(Some(Outage::Down));
+    assert_eq!(cause(&validator, &token).await, Cause::Unavailable);
+    keycloak.set_outage(None);
+    validator.validate(&token).await.unwrap();
+    assert_eq!(keycloak.requests_to("/introspect"), 3);
+}
+
+#[tokio::test]
+async fn an_outage_is_never_the_callers_fault() {
+    let realm = FakeRealm::start().await;
+    let validator = introspecting(realm.config().timeout(Duration::from_millis(200)));
+    let token = realm.sign(Token::user("alice"));
+    for outage in [Outage::Down, Outage::Hang, Outage::Html] {
+        realm.keycloak().set_outage(Some(outage));
+        assert_eq!(
+            cause(&validator, &token).await,
+            Cause::Unavailable,
+            "{outage:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_active_answer_is_checked_like_a_token() {
+    let server = MockServer::start().await;
+    let issuer = format!("{}/realms/x", server.uri());
+    let token = FakeRealm::start()
+        .await
+        .sign(Token::user("alice").claim("iss", &issuer));
+    let validator = introspecting(
+        Config::new(&issuer)
+            .client_id("api")
+            .client_secret("s")
+            .strict_audience(true),
+    );
+    for (claim, value, expected) in [
+        (
+            "iss",
+            json!("http://127.0.0.1:1/realms/x"),
+            Cause::WrongIssuer,
+        ),
+        ("aud", json!("other"), Cause::WrongAudience),
+        ("typ", json!("Refresh"), Cause::WrongTokenType),
+        ("cnf", json!({"jkt": "x"}), Cause::SenderBound),
+        ("active", json!("true"), Cause::Unavailable),
+    ] {
+        let mut answer = claims_of(&token);
+        answer["active"] = json!(true);
+        answer[claim] = value;
+        let mock = Mock::given(method("POST"))
+            .respond_with(ResponseTemplate::new(200).set_body_json(answer));
+        let _mounted = mock.mount_as_scoped(&server).await;
+        assert_eq!(cause(&validator, &token).await, expected);
+    }
+}
