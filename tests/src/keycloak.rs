@@ -49,6 +49,38 @@ impl Keycloak {
         }
     }
 
+    /// A new client of `master` that may create realms, and its secret. Its token is lightweight,
+    /// or it would grow with each realm.
+    pub async fn provisioner(&self) -> (String, String) {
+        let (id, secret) = (unique("provisioner"), unique("secret"));
+        let client = json!({
+            "clientId": id, "secret": secret, "serviceAccountsEnabled": true,
+            "attributes": {"client.use.lightweight.access.token.enabled": "true"},
+        });
+        self.admin("POST", "/master/clients", Some(client))
+            .await
+            .expect(201);
+        let found = self
+            .admin(
+                "GET",
+                &format!("/master/users?exact=true&username=service-account-{id}"),
+                None,
+            )
+            .await;
+        let role = self
+            .admin("GET", "/master/roles/create-realm", None)
+            .await
+            .json();
+        let mappings = format!(
+            "/master/users/{}/role-mappings/realm",
+            found.json()[0]["id"].as_str().unwrap()
+        );
+        self.admin("POST", &mappings, Some(json!([role])))
+            .await
+            .expect(204);
+        (id, secret)
+    }
+
     /// The same server under another host name.
     pub fn other_url(&self) -> String {
         self.url.replace("127.0.0.1", "localhost")
@@ -261,4 +293,14 @@ pub fn claims_of(token: &str) -> Value {
         .decode(token.split('.').nth(1).unwrap())
         .unwrap();
     serde_json::from_slice(&payload).unwrap()
+}
+
+/// Gives a client's service account exactly these `realm-management` roles, in a realm's JSON.
+pub fn give_rights(realm: &mut Value, client: &str, roles: &[&str]) {
+    let users = realm["users"].as_array_mut().unwrap();
+    users.retain(|user| user["serviceAccountClientId"] != client);
+    users.push(json!({
+        "username": format!("service-account-{client}"), "enabled": true,
+        "serviceAccountClientId": client, "clientRoles": {"realm-management": roles},
+    }));
 }

@@ -3,18 +3,22 @@
 #[cfg(doctest)]
 mod manual;
 
+mod browser;
 mod http;
 mod keycloak;
 mod logs;
 pub mod notes_service;
 mod process;
+mod smtp;
 
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use http::{Answer, Call, client};
-pub use keycloak::{Keycloak, Realm, Tokens, Version, claims_of};
+pub use keycloak::{Keycloak, Realm, Tokens, Version, claims_of, give_rights};
 pub use logs::Logs;
 pub use process::Process;
+pub use smtp::SmtpSink;
 
 /// Turns each `async fn(Keycloak)` into tests on the stand-in and on both real versions.
 #[macro_export]

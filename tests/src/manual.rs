@@ -6,6 +6,8 @@ macro_rules! pages {
 
 pages! {
     readme: "../../README.md",
+    admin: "../../docs/admin.md",
+    grants: "../../docs/token-login.md",
     configuration: "../../docs/configuration.md",
     layers: "../../docs/layers.md",
     roles: "../../docs/roles.md",

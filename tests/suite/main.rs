@@ -1,9 +1,13 @@
 //! One binary for every cross-crate suite, since linking is the slow part.
 
+mod admin;
+mod admin_faults;
 mod contract;
 mod differential;
+mod grants;
 mod introspection;
 mod keys;
 mod layers;
+mod token_routes;
 mod tokens;
 mod validation;

@@ -7,6 +7,7 @@ mod clock;
 mod config;
 mod jose;
 mod keys;
+pub mod oauth;
 mod principal;
 mod realm;
 mod refusal;
@@ -27,8 +28,9 @@ pub mod internal {
     pub use crate::caller::{Unidentified, caller_of};
     pub use crate::config::address::{is_private_channel, parse as parse_address};
     pub use crate::config::typed::{flag, list, tidy, variable};
+    pub use crate::jose::with_unverified_claims;
     pub use crate::principal::Voucher;
     pub use crate::realm::Realm;
-    pub use crate::refusal::{default_body, refuse};
+    pub use crate::refusal::{Excerpt, default_body, refuse};
     pub use crate::transport::{Reply, Transport, TransportError};
 }

@@ -8,37 +8,54 @@ use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use crate::clock::SharedClock;
+use crate::config::address::realm_name;
 use crate::transport::{Reply, Transport, TransportError};
+use crate::{Config, ConfigError};
 
-/// A checked [`Config`](crate::Config)'s connection to its realm.
+/// A checked [`Config`]'s connection to its realm.
 #[derive(Debug, Clone)]
 pub struct Realm {
     /// As in `iss`.
-    pub(crate) issuer: Url,
+    pub issuer: Url,
     /// The realm's address for our own calls: the issuer, unless an internal URL is set.
-    pub(crate) backend: Url,
+    pub backend: Url,
     pub(crate) allow_http: bool,
     pub(crate) client_id: Option<String>,
     pub(crate) client_secret: Option<SecretString>,
-    pub(crate) transport: Transport,
+    /// For every call.
+    pub transport: Transport,
     pub(crate) clock: SharedClock,
 }
 
 impl Realm {
-    /// Posts a form to one of Keycloak's OpenID Connect endpoints, as our client.
-    ///
+    /// Checks the settings.
+    pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        config.realm()
+    }
+
+    /// The realm's name.
+    pub fn name(&self) -> String {
+        realm_name(&self.issuer).unwrap_or_default()
+    }
+
     /// The path is Keycloak's fixed one: discovery names the public address for some endpoints,
     /// even when it is asked on the internal one.
+    pub(crate) fn endpoint(&self, path: &[&str]) -> Url {
+        extend(
+            &extend(&self.backend, &["protocol", "openid-connect"]),
+            path,
+        )
+    }
+
+    /// Posts a form to one of Keycloak's OpenID Connect endpoints, as our client.
     pub(crate) async fn post_form(
         &self,
         endpoint: &[&str],
         form: &[(&str, &str)],
     ) -> Result<Reply, TransportError> {
-        let url = extend(
-            &extend(&self.backend, &["protocol", "openid-connect"]),
-            endpoint,
-        );
-        let request = self.transport.request(Method::POST, url);
+        let request = self
+            .transport
+            .request(Method::POST, self.endpoint(endpoint));
         let client_id = self.client_id.as_deref().unwrap_or_default();
         let (request, body) = match self
             .client_secret

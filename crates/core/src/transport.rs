@@ -53,6 +53,14 @@ impl Transport {
         self.timeout
     }
 
+    /// The same, for larger replies.
+    pub fn with_reply_limit(self, max_reply_bytes: usize) -> Self {
+        Self {
+            max_reply_bytes,
+            ..self
+        }
+    }
+
     /// Starts a request, for [`send`](Self::send).
     pub fn request(&self, method: Method, url: Url) -> RequestBuilder {
         self.client.request(method, url).timeout(self.timeout)

@@ -6,10 +6,18 @@ mod auth;
 #[cfg(feature = "axum")]
 mod extract;
 mod guard;
+mod outbound;
 mod source;
 
 pub use auth::{Auth, AuthFuture, AuthLayer};
 #[cfg(feature = "axum")]
 pub use extract::{AdminPrincipal, RequiredRoles, WithRole};
 pub use guard::{Guard, GuardFuture, RequireLayer, WriteGuardLayer};
+pub use outbound::{ServiceAccountLayer, WithServiceAccount};
 pub use source::{Amendments, BearerHeader, CredentialSource, Lookup};
+
+/// Shared with the other tower-keycloak crates. Not part of the public API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::auth::{render_refusal, verifier_of};
+}

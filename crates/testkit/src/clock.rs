@@ -17,10 +17,14 @@ impl ManualClock {
             .fetch_add(by.as_millis() as u64, Ordering::Relaxed);
     }
 
-    pub(crate) fn since_epoch(&self) -> Duration {
+    fn since_epoch(&self) -> Duration {
         self.now()
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default()
+    }
+
+    pub(crate) fn milliseconds(&self) -> u64 {
+        self.since_epoch().as_millis() as u64
     }
 
     pub(crate) fn seconds(&self) -> u64 {

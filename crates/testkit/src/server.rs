@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{FromRequestParts, RawPathParams, Request, State};
@@ -12,7 +13,7 @@ use axum::response::{Html, IntoResponse, Response};
 use tokio::sync::watch;
 
 use crate::failure::{Failure, Outcome};
-use crate::model::Realm;
+use crate::model::{LogoutNotice, Realm};
 use crate::{ManualClock, admin, oidc};
 
 /// A way in which Keycloak fails.
@@ -73,10 +74,35 @@ async fn count_and_fail(
         .ok()
         .and_then(|o| *o);
     match outage {
-        None => next.run(request).await,
+        None => {
+            let response = next.run(request).await;
+            let notices: Vec<_> = server
+                .realms()
+                .values_mut()
+                .flat_map(|realm| realm.outbox.drain(..))
+                .collect();
+            for notice in notices {
+                // One attempt, before the call returns, as Keycloak makes.
+                let _ = deliver(notice).await;
+            }
+            response
+        }
         Some(Outage::Html) => Html("<html><body>Welcome</body></html>").into_response(),
         Some(_) => StatusCode::SERVICE_UNAVAILABLE.into_response(),
     }
+}
+
+async fn deliver(notice: LogoutNotice) -> reqwest::Result<reqwest::Response> {
+    let client = reqwest::Client::builder()
+        .tls_certs_only([])
+        .no_proxy()
+        .timeout(Duration::from_secs(5))
+        .build()?;
+    client
+        .post(notice.url)
+        .form(&[("logout_token", notice.token)])
+        .send()
+        .await
 }
 
 /// What every handler needs of its request.

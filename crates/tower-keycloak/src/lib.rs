@@ -29,6 +29,10 @@
 //! | Feature | Adds |
 //! | --- | --- |
 //! | `axum` (default) | Extractors, and [`Refusal`] as a response |
+//! | `admin` | The admin REST client and feature roles |
+//! | `login` | Ready-made login routes |
+//! | `cors` | `AuthLayer::cors` |
+//! | `dev-bypass` | `AuthLayer::dangerous_dev_bypass` |
 
 pub use tower_keycloak_core::{
     Cause, Config, ConfigError, Origin, Principal, Refusal, Validation, Validator,
@@ -42,6 +46,19 @@ pub mod roles {
     pub use tower_keycloak_roles::{AdminRole, Requirement, Role, RolePolicy, Source, normalise};
 }
 
+/// Obtains and ends tokens, and puts this service's own token on outbound calls.
+pub mod oauth {
+    pub use tower_keycloak_core::oauth::*;
+    pub use tower_keycloak_layers::ServiceAccountLayer;
+}
+
+#[cfg(feature = "admin")]
+#[doc(inline)]
+pub use tower_keycloak_admin as admin;
+#[cfg(feature = "login")]
+#[doc(inline)]
+pub use tower_keycloak_login as login;
+
 /// Traits to implement: where a credential comes from, who judges it, and what time it is.
 pub mod extend {
     pub use async_trait::async_trait;
@@ -54,5 +71,5 @@ pub mod extend {
 pub mod service {
     #[doc(no_inline)]
     pub use axum_core::body::Body;
-    pub use tower_keycloak_layers::{Auth, AuthFuture, Guard, GuardFuture};
+    pub use tower_keycloak_layers::{Auth, AuthFuture, Guard, GuardFuture, WithServiceAccount};
 }

@@ -1,11 +1,14 @@
 //! The start-up that all examples share. A service of your own needs only `Config::from_env()`.
 
+#[cfg(feature = "admin")]
+pub mod admin;
+
 use std::io::IsTerminal;
 use std::net::SocketAddr;
 
 use serde::Deserialize;
 use tokio::net::TcpListener;
-use tower_keycloak::Config;
+use tower_keycloak::{Config, Validation};
 use tower_keycloak_testkit::{FakeKeycloak, FakeRealm};
 use tracing_subscriber::EnvFilter;
 
@@ -145,6 +148,14 @@ impl Example {
             println!();
         }
         println!("listening on {url}");
+    }
+
+    /// The settings, introspecting every request unless `KEYCLOAK_VALIDATION` says otherwise.
+    pub fn introspecting(&self) -> Config {
+        match variable("KEYCLOAK_VALIDATION") {
+            Some(_) => self.config.clone(),
+            None => self.config.clone().validation(Validation::Introspect),
+        }
     }
 }
 

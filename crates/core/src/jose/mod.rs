@@ -8,11 +8,22 @@ mod jws;
 use std::sync::LazyLock;
 
 use base64::Engine;
+use tower_keycloak_roles::internal::ClaimSet;
 
 pub(crate) use algorithm::Algorithm;
 pub(crate) use claims::Claims;
 pub(crate) use jwk::Key;
 pub(crate) use jws::{Header, Jws};
+
+/// Reads a token's claims with no check at all. Only for a token that came straight from Keycloak,
+/// or for routing and diagnosis.
+pub fn with_unverified_claims<T>(
+    token: &[u8],
+    read: impl FnOnce(&ClaimSet<'_>) -> Option<T>,
+) -> Option<T> {
+    let payload = Jws::split(token).ok()?.payload().ok()?;
+    read(&ClaimSet::parse(&payload)?)
+}
 
 /// Decodes strictly: no padding and no spare bits, so a value has one spelling.
 fn decode_base64url(encoded: &[u8]) -> Option<Vec<u8>> {

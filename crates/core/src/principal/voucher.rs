@@ -18,6 +18,8 @@ pub enum Origin {
     /// The realm of this tenant. Its administrators can mint any role, name or e-mail address, so
     /// the auth layer refuses it unless told to admit it.
     Tenant(Arc<str>),
+    /// Nobody: the development bypass made the principal up.
+    Development,
 }
 
 /// Makes principals in the name of one issuer, from claims that have been verified.

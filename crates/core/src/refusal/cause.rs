@@ -36,6 +36,12 @@ pub enum Cause {
     NotYetValid,
     /// 401: Keycloak calls the token inactive.
     Inactive,
+    /// 401: a login with an unknown user, a wrong password, or a user disabled in Keycloak.
+    InvalidCredentials,
+    /// 401: a refresh token or a code has expired, is spent, or never was one.
+    InvalidGrant,
+    /// 403: the password is right, but Keycloak wants more of the user first.
+    NotFullySetUp,
     /// 403: a requirement of roles, scopes or groups is not met.
     RequirementNotMet,
     /// 403: the caller has no admin role.
@@ -46,6 +52,16 @@ pub enum Cause {
     WrongOrigin,
     /// 403: a check of the application's own said no.
     Forbidden,
+    /// 400: the body or query of a request to a ready-made route is not usable.
+    BadRequest,
+    /// 404: what the request names does not exist.
+    NotFound,
+    /// 409: what the request would create exists, or clashes with what does.
+    Conflict,
+    /// 413: that body is over its limit.
+    BodyTooLarge,
+    /// 429: too many attempts for one account, or from one address.
+    RateLimited,
     /// 503: Keycloak could not be asked, or gave no usable answer.
     Unavailable,
     /// 503: too many requests are already waiting for Keycloak.
@@ -97,6 +113,18 @@ impl Cause {
             Self::Expired => unauthorized("expired", "Token has expired"),
             Self::NotYetValid => invalid("not_yet_valid"),
             Self::Inactive => invalid("inactive"),
+            Self::InvalidCredentials => unauthorized("invalid_credentials", "Invalid credentials"),
+            Self::InvalidGrant => invalid("invalid_grant"),
+            Self::NotFullySetUp => forbidden("not_fully_set_up", "Account is not fully set up"),
+            Self::BadRequest => with(StatusCode::BAD_REQUEST)("bad_request", "Bad request"),
+            Self::NotFound => with(StatusCode::NOT_FOUND)("not_found", "Not found"),
+            Self::Conflict => with(StatusCode::CONFLICT)("conflict", "Conflict"),
+            Self::BodyTooLarge => {
+                with(StatusCode::PAYLOAD_TOO_LARGE)("body_too_large", "Body is too large")
+            }
+            Self::RateLimited => {
+                with(StatusCode::TOO_MANY_REQUESTS)("rate_limited", "Too many attempts")
+            }
             Self::RequirementNotMet => forbidden("requirement_not_met", "Access denied"),
             Self::NoAdminRole => forbidden("no_admin_role", "No valid admin role found"),
             Self::ReadOnly => forbidden("read_only", "Access is read-only"),

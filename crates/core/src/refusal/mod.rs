@@ -2,6 +2,7 @@ mod cause;
 mod response;
 
 use std::fmt;
+use std::time::Duration;
 
 use http::StatusCode;
 
@@ -31,6 +32,7 @@ struct Reasons {
     detail: Option<String>,
     principal: Option<Principal>,
     needed: Option<String>,
+    retry_after: Option<Duration>,
 }
 
 impl Refusal {
@@ -42,6 +44,7 @@ impl Refusal {
             detail: None,
             principal: None,
             needed: None,
+            retry_after: None,
         }))
     }
 
@@ -60,6 +63,12 @@ impl Refusal {
     /// Names who was refused, so that the log has their subject and roles.
     pub fn with_principal(mut self, principal: &Principal) -> Self {
         self.0.principal = Some(principal.clone());
+        self
+    }
+
+    /// Tells the caller, in `Retry-After`, how long to wait.
+    pub fn with_retry_after(mut self, wait: Duration) -> Self {
+        self.0.retry_after = Some(wait);
         self
     }
 
@@ -111,7 +120,8 @@ impl Cause {
 }
 
 /// Outside text in a detail: quoted, escaped, and cut short.
-pub(crate) struct Excerpt<'a>(pub(crate) &'a str);
+#[derive(Debug)]
+pub struct Excerpt<'a>(pub &'a str);
 
 impl fmt::Display for Excerpt<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

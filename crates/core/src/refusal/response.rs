@@ -18,8 +18,14 @@ pub fn refuse(refusal: Refusal) -> Response<String> {
     if let Some(challenge) = challenge(&refusal) {
         headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
     }
-    if refusal.status() == StatusCode::SERVICE_UNAVAILABLE {
-        headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
+    if refusal.0.retry_after.is_some() || refusal.status() == StatusCode::SERVICE_UNAVAILABLE {
+        let seconds = refusal
+            .0
+            .retry_after
+            .unwrap_or_default()
+            .as_secs()
+            .saturating_add(1);
+        headers.insert(RETRY_AFTER, seconds.into());
     }
     response.extensions_mut().insert(refusal);
     response
@@ -33,7 +39,7 @@ pub fn default_body(refusal: &Refusal) -> String {
 /// RFC 6750, section 3.
 fn challenge(refusal: &Refusal) -> Option<&'static str> {
     match (refusal.cause(), refusal.status()) {
-        (Cause::MissingCredential, _) => Some("Bearer"),
+        (Cause::MissingCredential | Cause::InvalidCredentials, _) => Some("Bearer"),
         (Cause::SeveralCredentials, _) => Some(r#"Bearer error="invalid_request""#),
         (_, StatusCode::UNAUTHORIZED) => Some(r#"Bearer error="invalid_token""#),
         (_, StatusCode::FORBIDDEN) => Some(r#"Bearer error="insufficient_scope""#),
@@ -49,7 +55,7 @@ fn log(refusal: &Refusal) {
             tracing::event!(
                 $level,
                 cause = %refusal.cause(),
-                detail = refusal.detail(),
+                detail = refusal.0.detail.as_ref().or(refusal.0.message.as_ref()),
                 subject = principal.map(Principal::subject),
                 roles_held = principal.map(|principal| field::debug(role_names(principal))),
                 roles_needed = refusal.0.needed.as_deref(),

@@ -21,6 +21,14 @@ impl Settings {
         if self.allow_preflight && is_preflight(request) {
             return Some(Ok(Caller::Unknown(Unidentified::Preflight)));
         }
+        #[cfg(feature = "dev-bypass")]
+        if let Some(made_up) = self
+            .bypass
+            .as_ref()
+            .and_then(|bypass| bypass.principal(request))
+        {
+            return Some(made_up.map(Caller::Known));
+        }
         let verified = match self.source.find(request) {
             Lookup::Found(credential) => self.verifier.verify_now(credential)?.map(Some),
             Lookup::Absent => Ok(None),

@@ -131,7 +131,7 @@ where
 
 /// Guards and extractors render the default and leave their refusal in the extensions, so the
 /// renderer never has to travel in with a request. Headers that layers in between added stay.
-fn render_again(response: Response<Body>, renderer: &Renderer) -> Response<Body> {
+pub(super) fn render_again(response: Response<Body>, renderer: &Renderer) -> Response<Body> {
     let Some(refusal) = response.extensions().get::<Refusal>().cloned() else {
         return response;
     };

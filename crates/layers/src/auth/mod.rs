@@ -1,3 +1,7 @@
+#[cfg(feature = "dev-bypass")]
+mod bypass;
+#[cfg(feature = "cors")]
+mod cors;
 mod decide;
 mod future;
 mod service;
@@ -5,6 +9,7 @@ mod service;
 use std::fmt;
 use std::sync::Arc;
 
+use axum_core::body::Body;
 use http::Response;
 use http::request::Parts;
 use tower_keycloak_core::{Principal, Refusal, Verifier};
@@ -42,6 +47,8 @@ struct Settings {
     allow_preflight: bool,
     admits_tenant: Option<Arc<Admission>>,
     renderer: Option<Arc<Renderer>>,
+    #[cfg(feature = "dev-bypass")]
+    bypass: Option<bypass::Bypass>,
 }
 
 impl AuthLayer {
@@ -54,6 +61,8 @@ impl AuthLayer {
             allow_preflight: false,
             admits_tenant: None,
             renderer: None,
+            #[cfg(feature = "dev-bypass")]
+            bypass: None,
         }))
     }
 
@@ -106,6 +115,19 @@ impl AuthLayer {
     fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
         change(Arc::make_mut(&mut self.0));
         self
+    }
+}
+
+/// The layer's verifier.
+pub fn verifier_of(layer: &AuthLayer) -> &dyn Verifier {
+    &*layer.0.verifier
+}
+
+/// Applies the layer's [`on_refusal`](AuthLayer::on_refusal) to a response from outside it.
+pub fn render_refusal(layer: &AuthLayer, response: Response<Body>) -> Response<Body> {
+    match &layer.0.renderer {
+        Some(renderer) => future::render_again(response, &**renderer),
+        None => response,
     }
 }
 

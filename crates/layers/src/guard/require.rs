@@ -45,10 +45,7 @@ impl RequireLayer {
         message: impl Into<String>,
         holds: impl Fn(&Principal, &Parts) -> bool + Send + Sync + 'static,
     ) -> Self {
-        let message = message.into();
-        let refusal = Refusal::new(Cause::Forbidden)
-            .with_detail(&message)
-            .with_message(message);
+        let refusal = Refusal::new(Cause::Forbidden).with_message(message);
         Self(Arc::new(move |principal, request| {
             if holds(principal, request) {
                 return Ok(());

@@ -1,20 +1,67 @@
 //! The endpoints under `/admin/realms`.
 
+mod clients;
+mod events;
 mod realms;
+mod roles;
+mod users;
 
 use std::sync::Arc;
 
-use axum::Router;
+use axum::extract::OriginalUri;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Json, Router};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
 
 use crate::failure::{Failure, Outcome};
 use crate::model::{Mappings, Realm};
 use crate::oidc::live_token;
 use crate::server::{Call, Server};
 
+const VIEW_USERS: &[&str] = &["view-users", "manage-users"];
+const MANAGE_USERS: &[&str] = &["manage-users"];
+const VIEW_CLIENTS: &[&str] = &["view-clients", "manage-clients"];
+
 pub(crate) fn routes() -> Router<Arc<Server>> {
-    realms::routes()
+    let of_realm = users::routes()
+        .merge(roles::routes())
+        .merge(clients::routes())
+        .merge(events::routes());
+    realms::routes().nest("/{realm}", of_realm)
+}
+
+#[derive(Deserialize)]
+struct Page {
+    first: Option<usize>,
+    max: Option<usize>,
+}
+
+impl Page {
+    fn of(&self, items: impl IntoIterator<Item = impl Serialize>) -> Json<Value> {
+        let page = items
+            .into_iter()
+            .skip(self.first.unwrap_or(0))
+            .take(self.max.unwrap_or(100));
+        Json(page.map(|item| json!(item)).collect())
+    }
+}
+
+/// Overwrites the fields that `change` names.
+fn merge<T: Serialize + DeserializeOwned>(
+    target: &mut T,
+    change: Map<String, Value>,
+) -> Outcome<()> {
+    let mut fields = json!(target);
+    change
+        .into_iter()
+        .for_each(|(name, value)| fields[name] = value);
+    *target =
+        serde_json::from_value(fields).map_err(|_| Failure::plain(400, "Cannot parse the JSON"))?;
+    Ok(())
 }
 
 impl Call {
@@ -39,10 +86,7 @@ impl Call {
                 .and_then(|realm| self.roles_in(realm));
             let mut roles = roles.ok_or_else(|| Failure::plain(401, "HTTP 401 Unauthorized"))?;
             let held = roles.of(Some("realm-management"));
-            any_of
-                .iter()
-                .chain(&["realm-admin"])
-                .any(|role| held.contains(*role))
+            any_of.iter().any(|role| held.contains(*role))
         };
         allowed
             .then_some(())
@@ -58,10 +102,35 @@ impl Call {
         self.in_realm(|realm, _| work(realm))
     }
 
+    /// Makes a change, given the realm and its issuer, and stores it as this kind of admin event.
+    fn change(
+        &self,
+        any_of: &[&str],
+        (operation, resource): (&'static str, &'static str),
+        work: impl FnOnce(&mut Realm, &str) -> Outcome<()>,
+    ) -> Outcome<StatusCode> {
+        self.authorise(any_of)?;
+        self.in_realm(|realm, issuer| {
+            work(realm, issuer)?;
+            let within_realm = self.path().splitn(5, '/').nth(4).unwrap_or_default();
+            realm.record_admin_event(operation, resource, within_realm);
+            Ok(StatusCode::NO_CONTENT)
+        })
+    }
+
     /// 201, with the new thing's address under the request's.
     fn created(&self, id: &str) -> Response {
-        let collection = self.head.uri.path().trim_end_matches('/');
-        let location = format!("{}/admin/realms{collection}/{id}", self.asked_at);
+        let id = utf8_percent_encode(id, NON_ALPHANUMERIC)
+            .to_string()
+            .replace("%2D", "-");
+        let location = format!("{}{}/{id}", self.asked_at, self.path());
         (StatusCode::CREATED, [(header::LOCATION, location)]).into_response()
+    }
+
+    fn path(&self) -> &str {
+        self.head
+            .extensions
+            .get()
+            .map_or("", |OriginalUri(uri)| uri.path())
     }
 }

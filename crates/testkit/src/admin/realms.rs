@@ -2,9 +2,12 @@ use std::sync::Arc;
 
 use axum::http::StatusCode;
 use axum::response::Response;
-use axum::routing::{delete, post};
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::{MANAGE_USERS, merge};
 
 use crate::failure::{Failure, Outcome};
 use crate::keys::{Algorithm, SigningKey};
@@ -14,7 +17,8 @@ use crate::server::{Call, Server};
 pub(super) fn routes() -> Router<Arc<Server>> {
     Router::new()
         .route("/", post(create))
-        .route("/{realm}", delete(remove))
+        .route("/{realm}", get(show).put(update).delete(remove))
+        .route("/{realm}/logout-all", post(logout_all))
         .route("/{realm}/components", post(add_key))
 }
 
@@ -30,6 +34,26 @@ async fn create(call: Call, Json(file): Json<RealmFile>) -> Outcome<Response> {
     }
     realms.insert(name.clone(), Realm::import(file, call.server.clock.clone()));
     Ok(call.created(&name))
+}
+
+async fn show(call: Call) -> Outcome<Json<Value>> {
+    call.administer(&["view-realm", "manage-realm"], |realm| {
+        Ok(Json(json!(realm.settings)))
+    })
+}
+
+async fn update(call: Call, Json(change): Json<Map<String, Value>>) -> Outcome<StatusCode> {
+    call.change(&["manage-realm"], ("UPDATE", "REALM"), |realm, _| {
+        merge(&mut realm.settings, change)
+    })
+}
+
+async fn logout_all(call: Call) -> Outcome<Json<Value>> {
+    let ended = call.change(MANAGE_USERS, ("ACTION", "REALM"), |realm, _| {
+        realm.sessions.clear();
+        Ok(())
+    });
+    ended.map(|_| Json(json!({})))
 }
 
 async fn remove(call: Call) -> Outcome<StatusCode> {

@@ -4,7 +4,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Client, Group, Mappings, Role, User, new_id};
+use super::events::{AdminEvent, UserEvent};
+use super::profile::Profile;
+use super::session::Session;
+use super::{Client, Code, Group, LogoutNotice, Mappings, Role, User, new_id};
 use crate::ManualClock;
 use crate::keys::{Algorithm, SigningKey};
 
@@ -36,6 +39,14 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub(crate) revoke_refresh_token: bool,
     #[serde(default)]
+    pub(crate) events_enabled: bool,
+    #[serde(default)]
+    pub(crate) admin_events_enabled: bool,
+    #[serde(default)]
+    pub(crate) password_policy: String,
+    #[serde(default)]
+    pub(crate) smtp_server: BTreeMap<String, String>,
+    #[serde(default)]
     pub(crate) attributes: BTreeMap<String, String>,
 }
 
@@ -58,16 +69,15 @@ pub(crate) struct Realm {
     pub(crate) groups: Vec<Group>,
     pub(crate) users: Vec<User>,
     pub(crate) sessions: HashMap<String, Session>,
+    pub(crate) codes: HashMap<String, Code>,
+    pub(crate) profile: Profile,
+    pub(crate) user_events: Vec<UserEvent>,
+    pub(crate) admin_events: Vec<AdminEvent>,
+    pub(crate) outbox: Vec<LogoutNotice>,
     /// The last one signs.
     pub(crate) keys: Vec<Arc<SigningKey>>,
     /// Signs refresh tokens, and is never published.
     pub(crate) refresh_key: SigningKey,
-}
-
-pub(crate) struct Session {
-    pub(crate) user_id: String,
-    /// Each client that takes part, with the id of its newest refresh token.
-    pub(crate) clients: BTreeMap<String, String>,
 }
 
 impl Realm {
@@ -84,6 +94,11 @@ impl Realm {
             groups: Vec::new(),
             users: file.users,
             sessions: HashMap::new(),
+            codes: HashMap::new(),
+            profile: Profile::default(),
+            user_events: Vec::new(),
+            admin_events: Vec::new(),
+            outbox: Vec::new(),
         };
         for user in &mut realm.users {
             user.username = user.username.to_lowercase();
@@ -119,6 +134,14 @@ impl Realm {
                 .extend(serde_json::from_value(json!({"clientId": client})).ok());
             self.roles_mut(Some(client))
                 .extend(roles.iter().copied().map(Role::named));
+        }
+        let everything = management.map(String::from);
+        let mut management_roles = self.roles_mut(Some("realm-management")).iter_mut();
+        if let Some(admin) = management_roles.find(|role| role.name == "realm-admin") {
+            admin
+                .composites
+                .of(Some("realm-management"))
+                .extend(everything);
         }
         let mut defaults = Role::named(&self.default_role());
         defaults.composites.of(None).extend(stock.map(Into::into));
@@ -218,15 +241,5 @@ impl Realm {
             }
         }
         effective
-    }
-
-    pub(crate) fn start_session(&mut self, user_id: &str) -> String {
-        let session = Session {
-            user_id: user_id.into(),
-            clients: BTreeMap::new(),
-        };
-        let id = new_id().replace('-', "")[..24].to_owned();
-        self.sessions.insert(id.clone(), session);
-        id
     }
 }

@@ -21,6 +21,9 @@ pub(super) struct ClientForm {
     pub(super) password: String,
     pub(super) refresh_token: String,
     pub(super) token: String,
+    pub(super) code: String,
+    pub(super) redirect_uri: String,
+    pub(super) code_verifier: String,
 }
 
 impl ClientForm {

@@ -1,5 +1,6 @@
-//! The token endpoint, and logout by refresh token.
+//! The endpoints that issue and end tokens.
 
+use aws_lc_rs::digest::{SHA256, digest};
 use axum::http::StatusCode;
 use axum::{Form, Json};
 use serde_json::Value;
@@ -8,14 +9,16 @@ use super::form::ClientForm;
 use super::inspect::Issued;
 use super::issue::Grant;
 use crate::failure::{Failure, Outcome};
+use crate::keys::encode;
 use crate::model::{Client, Realm, User};
 use crate::server::Call;
 
 /// Whom a grant turned out to be for.
-pub(super) struct Subject {
-    pub(super) user: User,
-    pub(super) session_id: Option<String>,
-    pub(super) openid: bool,
+struct Subject {
+    user: User,
+    session_id: Option<String>,
+    openid: bool,
+    nonce: Option<String>,
 }
 
 pub(super) async fn token(call: Call, Form(form): Form<ClientForm>) -> Outcome<Json<Value>> {
@@ -27,6 +30,7 @@ pub(super) async fn token(call: Call, Form(form): Form<ClientForm>) -> Outcome<J
         let subject = match form.grant_type.as_str() {
             "password" => password(realm, &client, &form)?,
             "client_credentials" => service_account(realm, &client, &form)?,
+            "authorization_code" => redeem_code(realm, &client, &form)?,
             "refresh_token" => refresh(realm, issuer, &client, &form)?,
             _ => {
                 return Err(Failure::oauth(
@@ -43,7 +47,7 @@ pub(super) async fn token(call: Call, Form(form): Form<ClientForm>) -> Outcome<J
             session_id: subject.session_id.as_deref(),
             openid: subject.openid,
         };
-        Ok(Json(grant.issue(realm)))
+        Ok(Json(grant.issue(realm, subject.nonce)))
     })
 }
 
@@ -83,6 +87,7 @@ fn password(realm: &mut Realm, client: &Client, form: &ClientForm) -> Outcome<Su
         session_id: Some(realm.start_session(&user.id)),
         user,
         openid: asks_openid(form),
+        nonce: None,
     })
 }
 
@@ -101,6 +106,48 @@ fn service_account(realm: &Realm, client: &Client, form: &ClientForm) -> Outcome
         user: account.ok_or_else(missing)?.clone(),
         session_id: None,
         openid: asks_openid(form),
+        nonce: None,
+    })
+}
+
+fn redeem_code(realm: &mut Realm, client: &Client, form: &ClientForm) -> Outcome<Subject> {
+    let not_valid = || Failure::invalid_grant("Code not valid");
+    let code = realm
+        .codes
+        .get_mut(&form.code)
+        .filter(|code| code.client_id == client.client_id)
+        .ok_or_else(not_valid)?;
+    let session = realm
+        .sessions
+        .get_mut(&code.session_id)
+        .ok_or_else(not_valid)?;
+    if std::mem::replace(&mut code.is_spent, true) {
+        session.clients.remove(&client.client_id);
+        return Err(not_valid());
+    }
+    if code.redirect_uri != form.redirect_uri {
+        return Err(Failure::invalid_grant("Incorrect redirect_uri"));
+    }
+    let challenge = encode(digest(&SHA256, form.code_verifier.as_bytes()));
+    if code
+        .challenge
+        .as_ref()
+        .is_some_and(|expected| *expected != challenge)
+    {
+        return Err(Failure::invalid_grant(
+            "PKCE verification failed: Code mismatch",
+        ));
+    }
+    Ok(Subject {
+        user: realm
+            .users
+            .iter()
+            .find(|user| user.id == session.user_id)
+            .ok_or_else(not_valid)?
+            .clone(),
+        session_id: Some(code.session_id.clone()),
+        openid: code.openid,
+        nonce: code.nonce.clone(),
     })
 }
 
@@ -154,6 +201,7 @@ fn refresh(
             .ok_or_else(|| Failure::invalid_grant("User disabled"))?
             .clone(),
         openid: issued.is_openid(),
+        nonce: None,
         session_id: issued.sid,
     })
 }
@@ -162,7 +210,27 @@ pub(super) async fn logout(call: Call, Form(form): Form<ClientForm>) -> Outcome<
     call.in_realm(|realm, issuer| {
         let client = form.authenticate(&call, realm)?;
         let issued = refresh_token(realm, issuer, &client, &form.refresh_token)?;
-        realm.sessions.remove(&issued.sid.unwrap_or_default());
+        let session_id = issued.sid.unwrap_or_default();
+        realm.record_user_event("LOGOUT", &client.client_id, &session_id);
+        realm.end_session(&session_id, issuer);
         Ok(StatusCode::NO_CONTENT)
+    })
+}
+
+/// The stand-in revokes refresh tokens only.
+pub(super) async fn revoke(call: Call, Form(form): Form<ClientForm>) -> Outcome<StatusCode> {
+    call.in_realm(|realm, issuer| {
+        let client = form.authenticate(&call, realm)?;
+        let issued = refresh_token(realm, issuer, &client, &form.token);
+        let session_id = issued
+            .map_err(|_| Failure::oauth(200, "invalid_token", "Invalid token"))?
+            .sid
+            .unwrap_or_default();
+        realm.record_user_event("REVOKE_GRANT", &client.client_id, &session_id);
+        realm
+            .sessions
+            .entry(session_id)
+            .and_modify(|session| drop(session.clients.remove(&client.client_id)));
+        Ok(StatusCode::OK)
     })
 }

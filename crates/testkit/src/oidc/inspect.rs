@@ -1,11 +1,13 @@
 //! Reads back the tokens that the realm issued.
 
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
 use axum::{Form, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::form::ClientForm;
-use super::issue::Grant;
+use super::issue::{Grant, add_profile};
 use crate::failure::{Failure, Outcome};
 use crate::keys::decode;
 use crate::model::{Realm, User};
@@ -125,4 +127,23 @@ fn current_claims(realm: &Realm, issuer: &str, token: &str) -> Option<Value> {
     claims["username"] = json!(grant.user.username);
     claims["client_id"] = json!(issued.azp);
     Some(claims)
+}
+
+pub(super) async fn userinfo(call: Call) -> Outcome<Response> {
+    call.in_realm(|realm, issuer| {
+        Ok(
+            match call
+                .bearer()
+                .and_then(|token| live_token(realm, issuer, token))
+            {
+                None => StatusCode::UNAUTHORIZED.into_response(),
+                Some((issued, _)) if !issued.is_openid() => StatusCode::FORBIDDEN.into_response(),
+                Some((_, user)) => {
+                    let mut claims = json!({"sub": user.id});
+                    add_profile(&mut claims, user);
+                    Json(claims).into_response()
+                }
+            },
+        )
+    })
 }

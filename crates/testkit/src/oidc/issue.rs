@@ -20,7 +20,7 @@ pub(super) struct Grant<'a> {
 
 impl Grant<'_> {
     /// The token endpoint's reply.
-    pub(super) fn issue(&self, realm: &mut Realm) -> Value {
+    pub(super) fn issue(&self, realm: &mut Realm, nonce: Option<String>) -> Value {
         let key = realm.signing_key();
         let mut access = self.access_claims(realm);
         if self
@@ -40,6 +40,9 @@ impl Grant<'_> {
         if self.openid {
             let mut id = self.claims(realm, "ID", self.lifespan(realm));
             id["aud"] = json!(self.client.client_id);
+            if let Some(nonce) = nonce {
+                id["nonce"] = json!(nonce);
+            }
             add_profile(&mut id, self.user);
             reply["id_token"] = json!(sign(&key, &Map::new(), &id));
         }
@@ -100,6 +103,12 @@ impl Grant<'_> {
         });
         if let Some(id) = self.session_id {
             claims["sid"] = json!(id);
+            claims["auth_time"] = json!(
+                realm
+                    .sessions
+                    .get(id)
+                    .map(|session| session.authenticated_at)
+            );
         }
         claims
     }

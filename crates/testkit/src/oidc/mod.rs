@@ -1,5 +1,6 @@
 //! The endpoints under `/realms/{realm}`.
 
+mod browser;
 mod form;
 mod grants;
 mod inspect;
@@ -21,7 +22,13 @@ pub(crate) fn routes() -> Router<Arc<Server>> {
         .route("/certs", get(keys))
         .route("/token", post(grants::token))
         .route("/token/introspect", post(inspect::introspect))
-        .route("/logout", post(grants::logout));
+        .route(
+            "/auth",
+            get(browser::show_login).post(browser::submit_login),
+        )
+        .route("/userinfo", get(inspect::userinfo))
+        .route("/revoke", post(grants::revoke))
+        .route("/logout", get(browser::logout).post(grants::logout));
     Router::new()
         .route("/.well-known/openid-configuration", get(discovery))
         .nest("/protocol/openid-connect", protocol)

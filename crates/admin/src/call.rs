@@ -1,0 +1,229 @@
+//! One request to the admin API: its address, its token and its retries.
+
+use std::fmt;
+use std::time::Duration;
+
+use backon::{BackoffBuilder, ExponentialBuilder};
+use http::header::{ACCEPT, CONTENT_TYPE, LOCATION};
+use http::{Method, StatusCode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tower_keycloak_core::internal::{Excerpt, Reply};
+use url::Url;
+
+use crate::rights::Right;
+use crate::{AdminClient, AdminError, Result};
+
+/// Stricter than a URL needs: Keycloak also reads `;` in a path as syntax.
+const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'.')
+    .remove(b'_')
+    .remove(b'~');
+
+const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(100))
+    .with_max_times(3)
+    .with_jitter();
+
+/// A call from [`AdminClient::raw`]. Only `GET` is retried once Keycloak may have seen it.
+#[derive(Clone)]
+#[must_use]
+pub struct RawCall {
+    pub(crate) admin: AdminClient,
+    method: Method,
+    url: Result<Url>,
+    body: Option<Vec<u8>>,
+    pub(crate) right: Option<Right>,
+    repeatable: bool,
+}
+
+/// A failed attempt, and what trying again would mean.
+enum Failure {
+    Final(AdminError),
+    /// Keycloak has not acted.
+    Unseen(AdminError),
+    /// Keycloak may have acted.
+    Uncertain(AdminError),
+}
+
+impl RawCall {
+    pub(crate) fn new(admin: &AdminClient, method: Method, path: &[&str]) -> Self {
+        let url = path
+            .iter()
+            .try_fold(admin.shared.base.clone(), |mut url, segment| {
+                // No encoding keeps these from meaning another path.
+                if matches!(*segment, "" | "." | "..") {
+                    return Err(AdminError::NotFound(format!(
+                        "{} is no id or name",
+                        Excerpt(segment)
+                    )));
+                }
+                url.set_path(&format!(
+                    "{}/{}",
+                    url.path(),
+                    utf8_percent_encode(segment, SEGMENT)
+                ));
+                Ok(url)
+            });
+        Self {
+            admin: admin.clone(),
+            repeatable: method.is_safe(),
+            method,
+            url,
+            body: None,
+            right: None,
+        }
+    }
+
+    /// Adds a query parameter, encoded.
+    pub fn query(mut self, name: &str, value: impl fmt::Display) -> Self {
+        if let Ok(url) = &mut self.url {
+            url.query_pairs_mut().append_pair(name, &value.to_string());
+        }
+        self
+    }
+
+    /// Sets the body.
+    pub fn json(mut self, body: &(impl Serialize + ?Sized)) -> Self {
+        match serde_json::to_vec(body) {
+            Ok(body) => self.body = Some(body),
+            Err(error) => {
+                self.url = Err(AdminError::BadRequest(format!(
+                    "the body is not JSON: {error}"
+                )))
+            }
+        }
+        self
+    }
+
+    /// Makes the call, and ignores the reply's body.
+    pub async fn send(self) -> Result<()> {
+        self.execute().await.map(drop)
+    }
+
+    /// Makes the call, and reads the reply as JSON.
+    pub async fn fetch<T: DeserializeOwned>(self) -> Result<T> {
+        let reply = self.execute().await?;
+        // The parser's own message may quote a secret.
+        serde_json::from_slice(&reply.body).map_err(|error| {
+            let (expected, column) = (std::any::type_name::<T>(), error.column());
+            AdminError::Unavailable(format!(
+                "Keycloak's reply is no {expected} (column {column})"
+            ))
+        })
+    }
+
+    /// Makes the call, and gives the id at the end of `Location`.
+    pub(crate) async fn create(self) -> Result<String> {
+        let reply = self.execute().await?;
+        let location = reply
+            .headers
+            .get(LOCATION)
+            .and_then(|value| value.to_str().ok());
+        let (_, id) = location
+            .and_then(|url| url.rsplit_once('/'))
+            .ok_or_else(|| AdminError::Unavailable("Keycloak's reply has no Location".into()))?;
+        Ok(percent_decode_str(id).decode_utf8_lossy().into())
+    }
+
+    pub(crate) fn needs(mut self, right: Right) -> Self {
+        self.right = Some(right);
+        self
+    }
+
+    pub(crate) fn repeatable(mut self) -> Self {
+        self.repeatable = true;
+        self
+    }
+
+    async fn execute(&self) -> Result<Reply> {
+        let url = self.url.clone()?;
+        let mut pauses = BACKOFF.build();
+        let mut may_have_acted = false;
+        loop {
+            let error = match self.attempt(&url, may_have_acted).await {
+                Ok(reply) => return Ok(reply),
+                Err(Failure::Unseen(error)) => error,
+                Err(Failure::Uncertain(error)) if self.repeatable => {
+                    may_have_acted = true;
+                    error
+                }
+                Err(Failure::Uncertain(error) | Failure::Final(error)) => return Err(error),
+            };
+            tracing::debug!(%error, "admin call failed");
+            tokio::time::sleep(pauses.next().ok_or(error)?).await;
+        }
+    }
+
+    async fn attempt(&self, url: &Url, may_have_acted: bool) -> Result<Reply, Failure> {
+        let mut reply = self.send_once(url).await?;
+        // The token may have ended early, or predate a right that the account has now.
+        if matches!(
+            reply.status,
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
+        ) {
+            reply = self.send_once(url).await?;
+        }
+        let error = || AdminError::from_reply(&reply, self.right);
+        let is_web_page = reply.body.trim_ascii_start().starts_with(b"<");
+        match reply.status.as_u16() {
+            200..300 if is_web_page => Err(Failure::Uncertain(AdminError::Unavailable(
+                "the admin API's address answered with a web page".into(),
+            ))),
+            200..300 => Ok(reply),
+            // Our own earlier attempt deleted it.
+            404 if may_have_acted && self.method == Method::DELETE => Ok(reply),
+            429 => Err(Failure::Unseen(error())),
+            502..=504 => Err(Failure::Uncertain(error())),
+            _ => Err(Failure::Final(error())),
+        }
+    }
+
+    async fn send_once(&self, url: &Url) -> Result<Reply, Failure> {
+        let shared = &self.admin.shared;
+        let tokens = shared
+            .account
+            .tokens()
+            .await
+            .map_err(|error| match error.into() {
+                error @ AdminError::Unavailable(_) => Failure::Unseen(error),
+                error => Failure::Final(error),
+            })?;
+        let request = shared.transport.request(self.method.clone(), url.clone());
+        let mut request = request
+            .bearer_auth(tokens.access_token())
+            .header(ACCEPT, "application/json");
+        if let Some(body) = &self.body {
+            request = request
+                .header(CONTENT_TYPE, "application/json")
+                .body(body.clone());
+        }
+        let reply = shared.transport.send(request).await.map_err(|error| {
+            let failure = if error.unsent {
+                Failure::Unseen
+            } else {
+                Failure::Uncertain
+            };
+            failure(AdminError::Unavailable(error.to_string()))
+        })?;
+        if matches!(
+            reply.status,
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
+        ) {
+            shared.account.discard(&tokens);
+        }
+        Ok(reply)
+    }
+}
+
+/// The body may hold a password.
+impl fmt::Debug for RawCall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RawCall")
+            .field("method", &self.method)
+            .field("path", &self.url.as_ref().map(Url::path))
+            .finish_non_exhaustive()
+    }
+}

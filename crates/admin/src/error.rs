@@ -1,0 +1,163 @@
+use http::StatusCode;
+use serde::Deserialize;
+use tower_keycloak_core::internal::{Excerpt, Reply};
+use tower_keycloak_core::oauth::{GrantError, GrantErrorKind};
+use tower_keycloak_core::{Cause, Refusal};
+
+use crate::rights::Right;
+
+/// Why an admin call failed.
+///
+/// It converts into a [`Refusal`]: 400, 404 or 409 for what the request asked, and 503, with the
+/// details in the log alone, for what is this service's or Keycloak's fault.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum AdminError {
+    /// There is no such user, role, group, client or realm.
+    #[error("{0}")]
+    NotFound(String),
+    /// The name or e-mail address is taken.
+    #[error("{0}")]
+    Conflict(String),
+    /// The realm's password policy refuses the password.
+    #[error("{0}")]
+    PasswordPolicy(String),
+    /// The realm's user profile refuses these fields.
+    #[error("{}", .0.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "))]
+    InvalidFields(Vec<FieldError>),
+    /// The request is wrong in another way.
+    #[error("{0}")]
+    BadRequest(String),
+    /// This feature role is not on the allowlist.
+    #[error("Role {} cannot be granted or removed", Excerpt(.0))]
+    NotGrantable(String),
+    /// Keycloak would drop this attribute without a word.
+    #[error(
+        "the user profile does not let administrators write the attribute {}, so Keycloak would drop it; \
+         declare it with `profile().declare(..)`, or under Realm settings > User profile",
+        Excerpt(.0)
+    )]
+    UndeclaredAttribute(String),
+    /// The service account lacks a right.
+    #[error("the service account needs {}", needed(*.role))]
+    #[non_exhaustive]
+    Forbidden {
+        /// The role that the call needs; `None` for a raw call.
+        role: Option<&'static str>,
+    },
+    /// The service account gets no token, or Keycloak does not take it.
+    #[error("{0}")]
+    Misconfigured(String),
+    /// Keycloak gave no usable answer. A change may still have been made.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+fn needed(role: Option<&str>) -> String {
+    match role {
+        Some(role @ "create-realm") => format!("the role `{role}` in the realm `master`"),
+        Some(role) => format!("the `realm-management` role `{role}`"),
+        None => "another `realm-management` role".into(),
+    }
+}
+
+/// A field that the user profile refuses.
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize, thiserror::Error)]
+#[error("{field}: {code}")]
+#[non_exhaustive]
+pub struct FieldError {
+    /// Keycloak's name for it, such as `firstName`.
+    pub field: String,
+    /// Keycloak's reason, such as `error-invalid-email`.
+    #[serde(rename = "errorMessage")]
+    pub code: String,
+}
+
+/// The members of all five shapes that Keycloak's errors come in.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct ErrorReply {
+    #[serde(rename = "errorMessage")]
+    message: Option<String>,
+    error: Option<String>,
+    error_description: Option<String>,
+    field: Option<String>,
+    errors: Vec<FieldError>,
+}
+
+impl AdminError {
+    pub(crate) fn from_reply(reply: &Reply, right: Option<Right>) -> Self {
+        let mut body: ErrorReply = serde_json::from_slice(&reply.body).unwrap_or_default();
+        if let (Some(field), Some(code)) = (body.field, body.message.clone()) {
+            body.errors.push(FieldError { field, code });
+        }
+        let is_policy = body
+            .error
+            .as_ref()
+            .is_some_and(|code| code.starts_with("invalidPassword"));
+        let words = match (body.message, body.error_description, body.error) {
+            (Some(message), ..) => message,
+            (_, Some(description), _) if is_policy => description,
+            (.., Some(error)) => error,
+            // Not Keycloak's own 404, so it says nothing about what we asked for.
+            _ if reply.status == StatusCode::NOT_FOUND => {
+                return Self::Misconfigured("the admin API is not at this address (404)".into());
+            }
+            _ => reply.status.to_string(),
+        };
+        let words = words.replace(char::is_control, " ");
+        match reply.status {
+            StatusCode::BAD_REQUEST if is_policy => Self::PasswordPolicy(words),
+            StatusCode::BAD_REQUEST if !body.errors.is_empty() => Self::InvalidFields(body.errors),
+            StatusCode::UNAUTHORIZED => {
+                Self::Misconfigured("the admin API refuses the service account's token".into())
+            }
+            StatusCode::FORBIDDEN => Self::Forbidden {
+                role: right.map(Right::role),
+            },
+            StatusCode::NOT_FOUND => Self::NotFound(words),
+            StatusCode::CONFLICT => Self::Conflict(words),
+            status if status.is_client_error() && status != StatusCode::TOO_MANY_REQUESTS => {
+                Self::BadRequest(words)
+            }
+            status => Self::Unavailable(format!("Keycloak answered {status}: {}", Excerpt(&words))),
+        }
+    }
+}
+
+/// Turns "not found" into `None`.
+pub(crate) fn found<T>(result: crate::Result<T>) -> crate::Result<Option<T>> {
+    match result {
+        Err(AdminError::NotFound(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl From<GrantError> for AdminError {
+    fn from(error: GrantError) -> Self {
+        let words = format!("the service account got no token: {error}");
+        match error.kind() {
+            GrantErrorKind::Unavailable => Self::Unavailable(words),
+            _ => Self::Misconfigured(words),
+        }
+    }
+}
+
+impl From<AdminError> for Refusal {
+    fn from(error: AdminError) -> Self {
+        use AdminError::*;
+        let (for_caller, for_log) = (Self::with_message, Self::with_detail);
+        let words = error.to_string();
+        match error {
+            NotFound(_) => for_caller(Self::new(Cause::NotFound), words),
+            Conflict(_) => for_caller(Self::new(Cause::Conflict), words),
+            PasswordPolicy(_) | InvalidFields(_) | BadRequest(_) | NotGrantable(_) => {
+                for_caller(Self::new(Cause::BadRequest), words)
+            }
+            UndeclaredAttribute(_) | Forbidden { .. } | Misconfigured(_) => {
+                for_log(Self::new(Cause::Misconfigured), words)
+            }
+            Unavailable(_) => for_log(Self::new(Cause::Unavailable), words),
+        }
+    }
+}

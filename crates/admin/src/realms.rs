@@ -1,0 +1,86 @@
+use http::Method;
+use serde::{Deserialize, Serialize};
+
+use crate::error::found;
+use crate::rights::Right::{CreateRealm, ManageRealm, ViewRealm};
+use crate::{AdminClient, AdminError, RawCall, Result};
+
+/// A realm.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Realm {
+    /// The last part of its issuer.
+    #[serde(rename = "realm")]
+    pub name: String,
+    /// Whether it issues tokens. A disabled realm still serves its keys.
+    pub enabled: bool,
+}
+
+/// From [`AdminClient::realms`]. For any realm but its own, the client must be one of `master`;
+/// with `create-realm`, it administers the realms that it creates.
+#[derive(Debug, Clone, Copy)]
+pub struct Realms<'a>(pub(crate) &'a AdminClient);
+
+impl Realms<'_> {
+    /// The realm with this name.
+    pub async fn find(&self, name: &str) -> Result<Option<Realm>> {
+        #[derive(Deserialize)]
+        struct Shown {
+            enabled: Option<bool>,
+        }
+        let Some(Shown { enabled }) =
+            found(self.0.in_realm(name).get(&[], ViewRealm).fetch().await)?
+        else {
+            return Ok(None);
+        };
+        // Without the right, Keycloak answers 200 and leaves most fields out.
+        let enabled = enabled.ok_or(AdminError::Forbidden {
+            role: Some(ViewRealm.role()),
+        })?;
+        Ok(Some(Realm {
+            name: name.into(),
+            enabled,
+        }))
+    }
+
+    /// Creates an enabled realm with Keycloak's stock settings.
+    pub async fn create(&self, name: &str) -> Result<()> {
+        let realm = Realm {
+            name: name.into(),
+            enabled: true,
+        };
+        RawCall::new(self.0, Method::POST, &[])
+            .needs(CreateRealm)
+            .json(&realm)
+            .send()
+            .await
+    }
+
+    /// Lets a realm issue tokens.
+    pub async fn enable(&self, name: &str) -> Result<()> {
+        self.set_enabled(name, true).await
+    }
+
+    /// Keeps a realm from issuing tokens.
+    pub async fn disable(&self, name: &str) -> Result<()> {
+        self.set_enabled(name, false).await
+    }
+
+    async fn set_enabled(&self, name: &str, enabled: bool) -> Result<()> {
+        let realm = Realm {
+            name: name.into(),
+            enabled,
+        };
+        self.0
+            .in_realm(name)
+            .put(&[], ManageRealm)
+            .json(&realm)
+            .send()
+            .await
+    }
+
+    /// Deletes a realm, with all its users.
+    pub async fn delete(&self, name: &str) -> Result<()> {
+        self.0.in_realm(name).delete(&[], ManageRealm).send().await
+    }
+}

@@ -1,0 +1,259 @@
+//! What we tell Keycloak of users.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Serialize, Serializer};
+
+use super::User;
+
+/// A user to create: enabled, with an unverified address, unless told otherwise.
+#[derive(Debug, Clone, Serialize)]
+#[must_use]
+pub struct NewUser {
+    username: String,
+    #[serde(flatten)]
+    pub(super) fields: UserUpdate,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    credentials: Option<[Password; 1]>,
+    #[serde(skip)]
+    pub(super) may_be_incomplete: bool,
+}
+
+impl NewUser {
+    /// Keycloak lower-cases the name, and it cannot be changed.
+    pub fn new(username: &str) -> Self {
+        Self {
+            username: username.trim().into(),
+            fields: UserUpdate::new().enabled(true),
+            credentials: None,
+            may_be_incomplete: false,
+        }
+    }
+
+    /// Sets the e-mail address.
+    pub fn email(self, email: &str) -> Self {
+        self.with(|fields| fields.email(email))
+    }
+
+    /// Sets whether the address is verified.
+    pub fn email_verified(self, verified: bool) -> Self {
+        self.with(|fields| fields.email_verified(verified))
+    }
+
+    /// Sets the given name.
+    pub fn first_name(self, name: &str) -> Self {
+        self.with(|fields| fields.first_name(name))
+    }
+
+    /// Sets the family name.
+    pub fn last_name(self, name: &str) -> Self {
+        self.with(|fields| fields.last_name(name))
+    }
+
+    /// Sets whether the user may log in.
+    pub fn enabled(self, enabled: bool) -> Self {
+        self.with(|fields| fields.enabled(enabled))
+    }
+
+    /// Sets an attribute's values.
+    pub fn attribute(
+        self,
+        name: &str,
+        values: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        self.with(|fields| fields.attribute(name, values))
+    }
+
+    /// Sets the password.
+    pub fn password(mut self, password: &str) -> Self {
+        self.credentials = Some([Password::new(password, false)]);
+        self
+    }
+
+    /// Sets a password that the user must change at the first login, which takes a browser.
+    pub fn temporary_password(mut self, password: &str) -> Self {
+        self.credentials = Some([Password::new(password, true)]);
+        self
+    }
+
+    /// Creates the user even without a field that the user profile requires. They cannot log in
+    /// until they have filled it in, in a browser.
+    pub fn allow_incomplete(mut self) -> Self {
+        self.may_be_incomplete = true;
+        self
+    }
+
+    fn with(mut self, change: impl FnOnce(UserUpdate) -> UserUpdate) -> Self {
+        self.fields = change(self.fields);
+        self
+    }
+}
+
+/// Changes to a user. What it does not name stays as it is, and an empty text clears a field.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[must_use]
+pub struct UserUpdate {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) email: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    email_verified: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    first_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    enabled: Option<bool>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) attributes: BTreeMap<String, Vec<String>>,
+}
+
+impl UserUpdate {
+    /// No change yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets the e-mail address. A different one is unverified, unless this update says otherwise.
+    pub fn email(mut self, email: &str) -> Self {
+        self.email = Some(email.trim().to_lowercase());
+        self
+    }
+
+    /// Sets whether the address is verified.
+    pub fn email_verified(mut self, verified: bool) -> Self {
+        self.email_verified = Some(verified);
+        self
+    }
+
+    /// Sets the given name.
+    pub fn first_name(mut self, name: &str) -> Self {
+        self.first_name = Some(name.into());
+        self
+    }
+
+    /// Sets the family name.
+    pub fn last_name(mut self, name: &str) -> Self {
+        self.last_name = Some(name.into());
+        self
+    }
+
+    /// Sets whether the user may log in.
+    pub fn enabled(mut self, enabled: bool) -> Self {
+        self.enabled = Some(enabled);
+        self
+    }
+
+    /// Sets an attribute's values. With none, the attribute is removed.
+    pub fn attribute(
+        mut self,
+        name: &str,
+        values: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        self.attributes
+            .insert(name.into(), values.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Whether it gives a value to the field that the user profile calls `name`.
+    pub(super) fn fills(&self, name: &str) -> bool {
+        let value = match name {
+            "username" => return true,
+            "email" => self.email.as_ref(),
+            "firstName" => self.first_name.as_ref(),
+            "lastName" => self.last_name.as_ref(),
+            attribute => self
+                .attributes
+                .get(attribute)
+                .and_then(|values| values.first()),
+        };
+        value.is_some_and(|text| !text.trim().is_empty())
+    }
+
+    /// The body that has this effect on `current`, given two habits of Keycloak's: a changed
+    /// address stays verified, and a body with `attributes` erases every field that it leaves out.
+    pub(super) fn completed_from(mut self, current: User) -> Self {
+        if self.email.is_some() && self.email != current.email {
+            self.email_verified.get_or_insert(false);
+        }
+        if !self.attributes.is_empty() {
+            self.email = self.email.or(current.email);
+            self.first_name = self.first_name.or(current.first_name);
+            self.last_name = self.last_name.or(current.last_name);
+            self.attributes = current
+                .attributes
+                .into_iter()
+                .chain(self.attributes)
+                .collect();
+        }
+        self
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(tag = "type", rename = "password")]
+pub(super) struct Password {
+    #[serde(serialize_with = "expose")]
+    value: SecretString,
+    temporary: bool,
+}
+
+impl Password {
+    pub(super) fn new(value: &str, temporary: bool) -> Self {
+        Self {
+            value: value.into(),
+            temporary,
+        }
+    }
+}
+
+pub(crate) fn expose<S: Serializer>(
+    secret: &SecretString,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(secret.expose_secret())
+}
+
+/// An e-mail in which Keycloak asks a user to do something.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct ActionEmail {
+    pub(super) actions: Vec<String>,
+    pub(super) lifespan: Option<Duration>,
+    pub(super) client_and_redirect: Option<(String, String)>,
+}
+
+impl ActionEmail {
+    /// Asks for these required actions, by Keycloak's names for them.
+    pub fn new(actions: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self {
+            actions: actions.into_iter().map(Into::into).collect(),
+            lifespan: None,
+            client_and_redirect: None,
+        }
+    }
+
+    /// Asks the user to confirm their address.
+    pub fn verify_email() -> Self {
+        Self::new(["VERIFY_EMAIL"])
+    }
+
+    /// Asks the user to choose a new password.
+    pub fn update_password() -> Self {
+        Self::new(["UPDATE_PASSWORD"])
+    }
+
+    /// How long the link works; 12 hours in a stock realm.
+    pub fn lifespan(mut self, lifespan: Duration) -> Self {
+        self.lifespan = Some(lifespan);
+        self
+    }
+
+    /// Where the user goes afterwards: a valid redirect URI of that client.
+    pub fn redirect(mut self, client_id: &str, uri: &str) -> Self {
+        self.client_and_redirect = Some((client_id.into(), uri.into()));
+        self
+    }
+}

@@ -1,0 +1,124 @@
+use http::StatusCode;
+use serde::Deserialize;
+
+use crate::refusal::Excerpt;
+use crate::transport::{Reply, TransportError};
+use crate::{Cause, Refusal};
+
+/// Why Keycloak gave no tokens, or did not end them.
+///
+/// It converts into a [`Refusal`] in which a wrong password and a disabled user look alike.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{detail}")]
+pub struct GrantError {
+    kind: GrantErrorKind,
+    detail: String,
+}
+
+/// The kind of a [`GrantError`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum GrantErrorKind {
+    /// An unknown user, a wrong password, or a brute-force lock: Keycloak does not say which.
+    WrongCredentials,
+    /// The user is disabled. Keycloak 26.4 says so even for a wrong password.
+    Disabled,
+    /// The user has a required action, or lacks a name or an e-mail address.
+    NotFullySetUp,
+    /// The token or code has expired, is spent, or never was one.
+    InvalidGrant,
+    /// Our client is unknown, has another secret, or may not do this.
+    Misconfigured,
+    /// Keycloak gave no usable answer. It may still have acted.
+    Unavailable,
+}
+
+impl GrantErrorKind {
+    pub(super) fn because(self, detail: impl Into<String>) -> GrantError {
+        GrantError {
+            kind: self,
+            detail: detail.into(),
+        }
+    }
+}
+
+impl GrantError {
+    /// What went wrong.
+    pub fn kind(&self) -> GrantErrorKind {
+        self.kind
+    }
+
+    pub(super) fn from_reply(reply: &Reply) -> Self {
+        let is_passing =
+            reply.status.is_server_error() || reply.status == StatusCode::TOO_MANY_REQUESTS;
+        match ErrorReply::parse(&reply.body) {
+            Some(error) if !is_passing => error.into(),
+            _ => GrantErrorKind::Unavailable.because(format!(
+                "Keycloak's address answered {}, with no verdict",
+                reply.status
+            )),
+        }
+    }
+}
+
+#[derive(Deserialize)]
+pub(super) struct ErrorReply {
+    error: String,
+    #[serde(default)]
+    error_description: String,
+}
+
+impl ErrorReply {
+    pub(super) fn parse(body: &[u8]) -> Option<Self> {
+        serde_json::from_slice(body).ok()
+    }
+}
+
+/// The status differs between versions, so only the words count.
+impl From<ErrorReply> for GrantError {
+    fn from(reply: ErrorReply) -> Self {
+        use GrantErrorKind::{
+            Disabled, InvalidGrant, Misconfigured, NotFullySetUp, WrongCredentials,
+        };
+        let kind = match (reply.error.as_str(), reply.error_description.as_str()) {
+            ("invalid_grant", "Invalid user credentials" | "Account temporarily disabled") => {
+                WrongCredentials
+            }
+            ("invalid_request", "Missing parameter: username") => WrongCredentials,
+            ("invalid_grant", "Account disabled" | "User disabled") => Disabled,
+            ("invalid_grant", "Account is not fully set up") => NotFullySetUp,
+            // We asked by another host name than the one that issued the token.
+            ("invalid_grant", words) if words.starts_with("Invalid token issuer") => Misconfigured,
+            ("invalid_grant" | "invalid_token", _)
+            | ("invalid_request", "Invalid token" | "Unmatching clients" | "No refresh token")
+            | ("access_denied", "Client is not within the token audience") => InvalidGrant,
+            _ => Misconfigured,
+        };
+        kind.because(format!(
+            "Keycloak answered {}: {}",
+            Excerpt(&reply.error),
+            Excerpt(&reply.error_description)
+        ))
+    }
+}
+
+impl From<TransportError> for GrantError {
+    fn from(error: TransportError) -> Self {
+        GrantErrorKind::Unavailable.because(error.to_string())
+    }
+}
+
+impl From<GrantError> for Refusal {
+    fn from(error: GrantError) -> Self {
+        let cause = match error.kind {
+            GrantErrorKind::WrongCredentials | GrantErrorKind::Disabled => {
+                Cause::InvalidCredentials
+            }
+            GrantErrorKind::NotFullySetUp => Cause::NotFullySetUp,
+            GrantErrorKind::InvalidGrant => Cause::InvalidGrant,
+            GrantErrorKind::Misconfigured => Cause::Misconfigured,
+            GrantErrorKind::Unavailable => Cause::Unavailable,
+        };
+        cause.because(error.detail)
+    }
+}

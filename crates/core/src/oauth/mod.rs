@@ -1,0 +1,199 @@
+//! Obtains and ends tokens.
+
+mod error;
+mod service_account;
+mod tokens;
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use serde::de::DeserializeOwned;
+
+pub use error::{GrantError, GrantErrorKind};
+pub use service_account::ServiceAccount;
+pub use tokens::{Tokens, UserInfo};
+
+use self::error::ErrorReply;
+use crate::config::Setting;
+use crate::realm::Realm;
+use crate::{Config, ConfigError};
+
+const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
+
+/// Calls a realm's token endpoints as the configured client: a confidential one if it has a
+/// secret, and otherwise a public one.
+///
+/// No call is retried, since Keycloak punishes the reuse of a code or a refresh token.
+///
+/// ```no_run
+/// # use tower_keycloak_core::{Config, oauth::OAuthClient};
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let client = OAuthClient::new(&Config::from_env()?)?;
+/// let tokens = client.password("alice", "correct horse").await?;
+/// println!("{}", client.userinfo(tokens.access_token()).await?.subject);
+/// # Ok(()) }
+/// ```
+#[derive(Debug, Clone)]
+pub struct OAuthClient {
+    realm: Arc<Realm>,
+    scope: Option<Arc<str>>,
+}
+
+impl OAuthClient {
+    /// Checks the settings, and makes no call.
+    pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        let realm = config.realm()?;
+        if realm.client_id.is_none() {
+            return Err(Setting::CLIENT_ID.error("is missing; obtaining tokens needs it"));
+        }
+        Ok(Self {
+            realm: Arc::new(realm),
+            scope: None,
+        })
+    }
+
+    /// Asks for these scopes. Without them, a login asks for `openid`, and other grants for none.
+    #[must_use]
+    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let scopes: Vec<_> = scopes
+            .into_iter()
+            .map(|scope| scope.as_ref().to_owned())
+            .collect();
+        self.scope = Some(scopes.join(" ").trim().into());
+        self
+    }
+
+    /// Logs a user in by user name or e-mail address. The client needs *Direct access grants*.
+    pub async fn password(&self, username: &str, password: &str) -> Result<Tokens, GrantError> {
+        // Keycloak does not trim, and no user name has spaces around it.
+        let form = [("username", username.trim()), ("password", password)];
+        self.grant("password", &form, self.login_scope()).await
+    }
+
+    /// Trades a refresh token for new tokens. Keep the new refresh token: the old one may be spent.
+    pub async fn refresh(&self, refresh_token: &str) -> Result<Tokens, GrantError> {
+        self.grant("refresh_token", &[("refresh_token", refresh_token)], "")
+            .await
+    }
+
+    /// Gets a token for the client's service account. [`ServiceAccount`] also keeps it fresh.
+    pub async fn client_credentials(&self) -> Result<Tokens, GrantError> {
+        self.grant(
+            "client_credentials",
+            &[],
+            self.scope.as_deref().unwrap_or_default(),
+        )
+        .await
+    }
+
+    /// Redeems the code of a browser login, with its PKCE verifier.
+    pub async fn authorization_code(
+        &self,
+        code: &str,
+        redirect_uri: &str,
+        verifier: &str,
+    ) -> Result<Tokens, GrantError> {
+        let form = [
+            ("code", code),
+            ("redirect_uri", redirect_uri),
+            ("code_verifier", verifier),
+        ];
+        self.grant("authorization_code", &form, "").await
+    }
+
+    /// Exchanges a user's access token, which has our client in `aud`, for one of our own
+    /// (RFC 8693). `audience` narrows it to one API. The client needs *Standard token exchange*.
+    pub async fn exchange(
+        &self,
+        access_token: &str,
+        audience: Option<&str>,
+    ) -> Result<Tokens, GrantError> {
+        let mut form = vec![
+            ("subject_token", access_token),
+            ("subject_token_type", ACCESS_TOKEN_TYPE),
+        ];
+        form.extend(audience.map(|audience| ("audience", audience)));
+        let scope = self.scope.as_deref().unwrap_or_default();
+        self.grant(
+            "urn:ietf:params:oauth:grant-type:token-exchange",
+            &form,
+            scope,
+        )
+        .await
+    }
+
+    /// Ends the refresh token's whole session. Ending it twice is no error.
+    pub async fn logout(&self, refresh_token: &str) -> Result<(), GrantError> {
+        self.post("logout", &[("refresh_token", refresh_token)])
+            .await
+            .map(drop)
+    }
+
+    /// Revokes an access token, or with a refresh token our client's part of its session
+    /// (RFC 7009).
+    pub async fn revoke(&self, token: &str) -> Result<(), GrantError> {
+        // Keycloak reports a token that it cannot read in the body of a 200.
+        match ErrorReply::parse(&self.post("revoke", &[("token", token)]).await?) {
+            Some(error) => Err(error.into()),
+            None => Ok(()),
+        }
+    }
+
+    /// Asks Keycloak about the token's user. The token needs the `openid` scope.
+    pub async fn userinfo(&self, access_token: &str) -> Result<UserInfo, GrantError> {
+        use GrantErrorKind::{InvalidGrant, Misconfigured};
+        if !access_token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(InvalidGrant.because("that is not an access token"));
+        }
+        let request = self
+            .realm
+            .transport
+            .request(Method::GET, self.realm.endpoint(&["userinfo"]));
+        let reply = self
+            .realm
+            .transport
+            .send(request.bearer_auth(access_token))
+            .await?;
+        match reply.status {
+            StatusCode::OK => parse(&reply.body),
+            StatusCode::UNAUTHORIZED => Err(InvalidGrant.because("userinfo refused the token")),
+            StatusCode::FORBIDDEN => {
+                Err(Misconfigured.because("userinfo needs a token with the `openid` scope"))
+            }
+            _ => Err(GrantError::from_reply(&reply)),
+        }
+    }
+
+    pub(crate) fn login_scope(&self) -> &str {
+        self.scope.as_deref().unwrap_or("openid")
+    }
+
+    async fn grant(
+        &self,
+        kind: &str,
+        form: &[(&str, &str)],
+        scope: &str,
+    ) -> Result<Tokens, GrantError> {
+        let mut form = [&[("grant_type", kind)], form].concat();
+        // An empty `scope=` is an error, unlike none.
+        form.extend((!scope.is_empty()).then_some(("scope", scope)));
+        parse(&self.post("token", &form).await?)
+    }
+
+    async fn post(&self, endpoint: &str, form: &[(&str, &str)]) -> Result<Vec<u8>, GrantError> {
+        let reply = self.realm.post_form(&[endpoint], form).await?;
+        // A proxy's web page is no confirmation.
+        let is_ours = reply.body.is_empty() || reply.body.starts_with(b"{");
+        if reply.status.is_success() && is_ours {
+            return Ok(reply.body);
+        }
+        Err(GrantError::from_reply(&reply))
+    }
+}
+
+/// The parser's message is left out: it may quote a token.
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, GrantError> {
+    serde_json::from_slice(body).map_err(|_| {
+        GrantErrorKind::Unavailable.because("Keycloak's reply is not the JSON that we expect")
+    })
+}

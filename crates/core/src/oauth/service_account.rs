@@ -1,0 +1,139 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use reqwest::RequestBuilder;
+use tokio::sync::Mutex;
+
+use super::{GrantError, OAuthClient, Tokens};
+use crate::config::Setting;
+use crate::{Config, ConfigError};
+
+/// After a failed early renewal, the old token serves this long before the next try.
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// This service's own access token, cached and renewed before it expires. Clones share it, and
+/// concurrent callers share one renewal.
+///
+/// ```no_run
+/// # use tower_keycloak_core::{Config, oauth::ServiceAccount};
+/// # async fn example(http: reqwest::Client) -> Result<(), Box<dyn std::error::Error>> {
+/// let account = ServiceAccount::new(&Config::from_env()?)?;
+/// let request = account.authorize(http.get("https://billing.example/invoices")).await?;
+/// let response = request.send().await?;
+/// # Ok(()) }
+/// ```
+#[derive(Debug, Clone)]
+pub struct ServiceAccount {
+    client: OAuthClient,
+    state: Arc<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    held: ArcSwapOption<Held>,
+    renewals: AtomicU64,
+    /// Locked during a renewal. Keeps its outcome for those who waited.
+    last_renewal: Mutex<Option<Result<Arc<Tokens>, GrantError>>>,
+}
+
+#[derive(Debug)]
+struct Held {
+    tokens: Arc<Tokens>,
+    renew_at: Duration,
+    usable_until: Duration,
+}
+
+impl ServiceAccount {
+    /// Checks the settings, which need a client id and secret, and makes no call.
+    pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        let client = OAuthClient::new(config)?;
+        if client.realm.client_secret.is_none() {
+            return Err(Setting::CLIENT_SECRET.error("is missing; a service account needs it"));
+        }
+        Ok(Self {
+            client,
+            state: Arc::default(),
+        })
+    }
+
+    /// The same account, with a token of its own for these scopes.
+    #[must_use]
+    pub fn scopes(self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        Self {
+            client: self.client.scopes(scopes),
+            state: Arc::default(),
+        }
+    }
+
+    /// A current token. After three quarters of its lifetime one caller renews it while the others
+    /// go on using it, as all do if that renewal fails.
+    pub async fn tokens(&self) -> Result<Arc<Tokens>, GrantError> {
+        let state = &*self.state;
+        let renewals_seen = state.renewals.load(Ordering::Acquire);
+        let mut last_renewal = match self.usable() {
+            Some(held) if self.now() < held.renew_at => return Ok(held.tokens.clone()),
+            Some(held) => match state.last_renewal.try_lock() {
+                Ok(lock) => lock,
+                Err(_) => return Ok(held.tokens.clone()),
+            },
+            None => state.last_renewal.lock().await,
+        };
+        if state.renewals.load(Ordering::Acquire) != renewals_seen
+            && let Some(outcome) = &*last_renewal
+        {
+            return outcome.clone();
+        }
+        let outcome = self.renew().await;
+        *last_renewal = Some(outcome.clone());
+        state.renewals.fetch_add(1, Ordering::Release);
+        outcome
+    }
+
+    /// Puts a current token on a reqwest request.
+    pub async fn authorize(&self, request: RequestBuilder) -> Result<RequestBuilder, GrantError> {
+        Ok(request.bearer_auth(self.tokens().await?.access_token()))
+    }
+
+    /// Forgets a token that a server refused, unless it has been replaced already.
+    pub fn discard(&self, refused: &Arc<Tokens>) {
+        let is_kept = |held: &Arc<Held>| !Arc::ptr_eq(&held.tokens, refused);
+        self.state.held.rcu(|held| held.clone().filter(is_kept));
+    }
+
+    async fn renew(&self) -> Result<Arc<Tokens>, GrantError> {
+        let asked_at = self.now();
+        let held = match self.client.client_credentials().await {
+            Ok(tokens) => Held {
+                renew_at: asked_at + tokens.expires_in() * 3 / 4,
+                // The token must still be good when it arrives.
+                usable_until: asked_at + tokens.expires_in() * 19 / 20,
+                tokens: Arc::new(tokens),
+            },
+            Err(error) => {
+                tracing::warn!(%error, "the service account's token was not renewed");
+                let old = self.usable().ok_or(error)?;
+                Held {
+                    tokens: old.tokens.clone(),
+                    renew_at: self.now() + RETRY_INTERVAL,
+                    usable_until: old.usable_until,
+                }
+            }
+        };
+        let tokens = held.tokens.clone();
+        self.state.held.store(Some(Arc::new(held)));
+        Ok(tokens)
+    }
+
+    fn usable(&self) -> Option<Arc<Held>> {
+        self.state
+            .held
+            .load_full()
+            .filter(|held| self.now() < held.usable_until)
+    }
+
+    fn now(&self) -> Duration {
+        self.client.realm.clock.now()
+    }
+}

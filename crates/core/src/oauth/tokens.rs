@@ -1,0 +1,63 @@
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+/// The token endpoint's reply. Its `Debug` output hides the tokens.
+#[derive(Debug, Clone, Deserialize)]
+pub struct Tokens {
+    access_token: SecretString,
+    refresh_token: Option<SecretString>,
+    id_token: Option<SecretString>,
+    expires_in: u32,
+    #[serde(default)]
+    refresh_expires_in: u32,
+}
+
+impl Tokens {
+    /// The access token.
+    pub fn access_token(&self) -> &str {
+        self.access_token.expose_secret()
+    }
+
+    /// The refresh token. A service account gets none.
+    pub fn refresh_token(&self) -> Option<&str> {
+        self.refresh_token.as_ref().map(ExposeSecret::expose_secret)
+    }
+
+    /// The ID token, not validated, if the scope had `openid`.
+    pub fn id_token(&self) -> Option<&str> {
+        self.id_token.as_ref().map(ExposeSecret::expose_secret)
+    }
+
+    /// How long the access token lasts from its issue.
+    pub fn expires_in(&self) -> Duration {
+        Duration::from_secs(self.expires_in.into())
+    }
+
+    /// How long the refresh token lasts; `None` if there is none, or it is an offline token.
+    pub fn refresh_expires_in(&self) -> Option<Duration> {
+        Some(Duration::from_secs(self.refresh_expires_in.into())).filter(|time| !time.is_zero())
+    }
+}
+
+/// The userinfo endpoint's reply.
+#[derive(Debug, Clone, Deserialize)]
+#[non_exhaustive]
+pub struct UserInfo {
+    /// The user's id within the realm.
+    #[serde(rename = "sub")]
+    pub subject: String,
+    /// The user name.
+    #[serde(rename = "preferred_username")]
+    pub username: Option<String>,
+    /// The e-mail address, verified or not.
+    pub email: Option<String>,
+    /// Whether it is verified.
+    #[serde(default)]
+    pub email_verified: bool,
+    /// Every other claim.
+    #[serde(flatten)]
+    pub other_claims: Map<String, Value>,
+}

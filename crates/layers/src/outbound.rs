@@ -1,0 +1,67 @@
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use axum_core::BoxError;
+use http::header::AUTHORIZATION;
+use http::{HeaderValue, Request};
+use tower_keycloak_core::oauth::ServiceAccount;
+use tower_layer::Layer;
+use tower_service::Service;
+
+/// Puts a [`ServiceAccount`]'s token on every request of an HTTP or gRPC client.
+///
+/// Every address that the client calls gets the token. If there is none to be had, the call fails
+/// with a boxed [`GrantError`](tower_keycloak_core::oauth::GrantError).
+#[derive(Debug, Clone)]
+pub struct ServiceAccountLayer(ServiceAccount);
+
+impl ServiceAccountLayer {
+    /// Uses this account.
+    pub fn new(account: ServiceAccount) -> Self {
+        Self(account)
+    }
+}
+
+impl<S> Layer<S> for ServiceAccountLayer {
+    type Service = WithServiceAccount<S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        WithServiceAccount {
+            inner,
+            account: self.0.clone(),
+        }
+    }
+}
+
+/// The service that [`ServiceAccountLayer`] makes.
+#[derive(Debug, Clone)]
+pub struct WithServiceAccount<S> {
+    inner: S,
+    account: ServiceAccount,
+}
+
+impl<S, B> Service<Request<B>> for WithServiceAccount<S>
+where
+    S: Service<Request<B>, Error: Into<BoxError>, Future: Send> + Clone + Send + 'static,
+    B: Send + 'static,
+{
+    type Response = S::Response;
+    type Error = BoxError;
+    type Future = Pin<Box<dyn Future<Output = Result<S::Response, BoxError>> + Send>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.inner.poll_ready(cx).map_err(Into::into)
+    }
+
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        let fresh = self.clone();
+        let mut ready = std::mem::replace(self, fresh);
+        Box::pin(async move {
+            let tokens = ready.account.tokens().await?;
+            let mut value = HeaderValue::try_from(format!("Bearer {}", tokens.access_token()))?;
+            value.set_sensitive(true);
+            request.headers_mut().insert(AUTHORIZATION, value);
+            ready.inner.call(request).await.map_err(Into::into)
+        })
+    }
+}

@@ -1,0 +1,45 @@
+use async_trait::async_trait;
+use axum::http::StatusCode;
+use tower_keycloak_core::oauth::Tokens;
+use tower_keycloak_core::{Cause, Credential, Principal, Refusal, Verifier};
+
+/// The application's say on a login that Keycloak has accepted.
+///
+/// Closures implement it; to wait, as for a database, implement it with `#[async_trait]`.
+#[async_trait]
+pub trait LoginGate: Send + Sync + 'static {
+    /// Lets the user in, or gives the refusal.
+    async fn admit(&self, user: &Principal) -> Result<(), Refusal>;
+}
+
+#[async_trait]
+impl<F: Fn(&Principal) -> Result<(), Refusal> + Send + Sync + 'static> LoginGate for F {
+    async fn admit(&self, user: &Principal) -> Result<(), Refusal> {
+        self(user)
+    }
+}
+
+pub(crate) async fn admit(gates: &[Box<dyn LoginGate>], user: &Principal) -> Result<(), Refusal> {
+    for gate in gates {
+        gate.admit(user)
+            .await
+            .map_err(|refusal| refusal.with_principal(user))?;
+    }
+    Ok(())
+}
+
+/// Verifies tokens that we have just been given. If they are bad, that is our set-up's fault.
+pub(crate) async fn verify_fresh(
+    verifier: &dyn Verifier,
+    tokens: &Tokens,
+) -> Result<Principal, Refusal> {
+    let verdict = verifier
+        .verify(Credential::bearer(tokens.access_token()))
+        .await;
+    verdict.map_err(|refusal| match refusal.status() {
+        StatusCode::UNAUTHORIZED => Refusal::new(Cause::Misconfigured).with_detail(format!(
+            "our validator refuses the token of a new login: {refusal}"
+        )),
+        _ => refusal,
+    })
+}

@@ -1,0 +1,31 @@
+use async_trait::async_trait;
+use tower_keycloak_core::Refusal;
+use tower_keycloak_core::oauth::{OAuthClient, Tokens};
+
+/// Where [`TokenRoutes`](crate::TokenRoutes) get their tokens. [`OAuthClient`] is the usual one.
+#[async_trait]
+pub trait TokenBackend: Send + Sync + 'static {
+    /// Tokens for a password.
+    async fn login(&self, email: &str, password: &str) -> Result<Tokens, Refusal>;
+
+    /// Tokens for a refresh token.
+    async fn refresh(&self, refresh_token: &str) -> Result<Tokens, Refusal>;
+
+    /// Ends a refresh token's session.
+    async fn logout(&self, refresh_token: &str) -> Result<(), Refusal>;
+}
+
+#[async_trait]
+impl TokenBackend for OAuthClient {
+    async fn login(&self, email: &str, password: &str) -> Result<Tokens, Refusal> {
+        Ok(self.password(email, password).await?)
+    }
+
+    async fn refresh(&self, refresh_token: &str) -> Result<Tokens, Refusal> {
+        Ok(Self::refresh(self, refresh_token).await?)
+    }
+
+    async fn logout(&self, refresh_token: &str) -> Result<(), Refusal> {
+        Ok(Self::logout(self, refresh_token).await?)
+    }
+}

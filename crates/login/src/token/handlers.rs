@@ -1,0 +1,158 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use tower_keycloak_core::oauth::Tokens;
+use tower_keycloak_core::{Principal, Refusal};
+use tower_keycloak_layers::internal::verifier_of;
+use tower_keycloak_roles::AdminRole;
+
+use super::TokenRoutes;
+use crate::body::JsonFields;
+use crate::gate::{admit, verify_fresh};
+use crate::rate_limit::check_rate;
+use crate::task::uninterrupted;
+
+type Routes = State<Arc<TokenRoutes>>;
+
+/// The reply of a route that only confirms.
+#[derive(Debug, Serialize)]
+pub struct Message {
+    /// For the user.
+    pub message: &'static str,
+}
+
+pub(super) async fn login(
+    State(routes): Routes,
+    request: Parts,
+    body: JsonFields,
+) -> Result<Response, Refusal> {
+    let (email, password) = (
+        body.text("email")?.trim().to_owned(),
+        body.text("password")?.to_owned(),
+    );
+    check_rate(&routes.rate_limit, &request, &email).await?;
+    uninterrupted(async move {
+        let tokens = routes.backend.login(&email, &password).await?;
+        if let Err(refusal) = routes.judge(&tokens).await {
+            routes.end_session(&tokens).await;
+            return Err(refusal);
+        }
+        Ok(token_reply(&tokens))
+    })
+    .await
+}
+
+pub(super) async fn refresh(State(routes): Routes, body: JsonFields) -> Result<Response, Refusal> {
+    uninterrupted(async move {
+        let tokens = routes
+            .backend
+            .refresh(body.text("refresh_token")?.trim())
+            .await?;
+        if let Err(refusal) = routes.judge(&tokens).await {
+            // An outage logs nobody out.
+            if !refusal.status().is_server_error() {
+                routes.end_session(&tokens).await;
+            }
+            return Err(refusal);
+        }
+        Ok(token_reply(&tokens))
+    })
+    .await
+}
+
+pub(super) async fn logout(
+    State(routes): Routes,
+    body: JsonFields,
+) -> Result<Json<Message>, Refusal> {
+    uninterrupted(async move {
+        routes
+            .backend
+            .logout(body.text("refresh_token")?.trim())
+            .await
+    })
+    .await?;
+    Ok(Json(Message {
+        message: "Logout successful",
+    }))
+}
+
+pub(super) async fn verify_session(
+    State(routes): Routes,
+    user: Principal,
+) -> Result<Response, Refusal> {
+    #[derive(Serialize)]
+    struct Session<'a> {
+        valid: bool,
+        subject: &'a str,
+        username: &'a str,
+    }
+    admit(&routes.gates, &user).await?;
+    Ok(Json(Session {
+        valid: true,
+        subject: user.subject(),
+        username: username(&user),
+    })
+    .into_response())
+}
+
+pub(super) async fn me(State(routes): Routes, user: Principal) -> Result<Response, Refusal> {
+    #[derive(Serialize)]
+    struct Me<'a> {
+        subject: &'a str,
+        username: &'a str,
+        role: Option<AdminRole>,
+    }
+    admit(&routes.gates, &user).await?;
+    Ok(Json(Me {
+        subject: user.subject(),
+        username: username(&user),
+        role: user.admin_role(),
+    })
+    .into_response())
+}
+
+fn username(user: &Principal) -> &str {
+    user.username().unwrap_or(user.subject())
+}
+
+fn token_reply(tokens: &Tokens) -> Response {
+    #[derive(Serialize)]
+    struct Reply<'a> {
+        access_token: &'a str,
+        refresh_token: Option<&'a str>,
+        expires_in: u64,
+        token_type: &'static str,
+    }
+    Json(Reply {
+        access_token: tokens.access_token(),
+        refresh_token: tokens.refresh_token(),
+        expires_in: tokens.expires_in().as_secs(),
+        token_type: "Bearer",
+    })
+    .into_response()
+}
+
+impl TokenRoutes {
+    async fn judge(&self, tokens: &Tokens) -> Result<(), Refusal> {
+        if self.gates.is_empty() {
+            return Ok(());
+        }
+        admit(
+            &self.gates,
+            &verify_fresh(verifier_of(&self.auth), tokens).await?,
+        )
+        .await
+    }
+
+    async fn end_session(&self, tokens: &Tokens) {
+        if let Some(refresh_token) = tokens.refresh_token()
+            && let Err(error) = self.backend.logout(refresh_token).await
+        {
+            tracing::warn!(%error, "the session of a refused login could not be ended");
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! Login for clients that hold their own tokens.
+
+mod backend;
+mod handlers;
+
+use std::fmt;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::http::HeaderValue;
+use axum::http::header::{CACHE_CONTROL, PRAGMA};
+use axum::middleware::map_response;
+use axum::response::Response;
+use axum::routing::{get, post};
+use tower_keycloak_layers::AuthLayer;
+use tower_keycloak_layers::internal::render_refusal;
+
+pub use backend::TokenBackend;
+pub use handlers::Message;
+
+use crate::{LoginGate, RateLimit};
+
+/// Routes that trade a password for tokens. Nest them anywhere, outside your auth layer.
+///
+/// | Route | Takes | Gives |
+/// | --- | --- | --- |
+/// | `POST /login` | `{email, password}` | `{access_token, refresh_token, expires_in, token_type}` |
+/// | `POST /refresh` | `{refresh_token}` | the same |
+/// | `POST /logout` | `{refresh_token}` | `{"message": "Logout successful"}` |
+/// | `POST /verify-session` | a bearer token | `{valid, subject, username}` |
+/// | `GET /me` | a bearer token | `{subject, username, role}` |
+///
+/// ```
+/// # use tower_keycloak_core::{Config, Validator, oauth::OAuthClient};
+/// # use tower_keycloak_layers::AuthLayer;
+/// # use tower_keycloak_login::TokenRoutes;
+/// # let config = Config::new("https://sso.example/realms/acme").client_id("orders-api");
+/// let auth = AuthLayer::new(Validator::new(&config)?);
+/// let routes = TokenRoutes::new(OAuthClient::new(&config)?, auth);
+/// let app: axum::Router = axum::Router::new().nest("/auth", routes.into_router());
+/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// ```
+#[must_use]
+pub struct TokenRoutes {
+    backend: Box<dyn TokenBackend>,
+    auth: AuthLayer,
+    gates: Vec<Box<dyn LoginGate>>,
+    rate_limit: RateLimit,
+}
+
+impl TokenRoutes {
+    /// `auth` judges the tokens, and its `on_refusal` words these routes' refusals too.
+    pub fn new(backend: impl TokenBackend, auth: AuthLayer) -> Self {
+        Self {
+            backend: Box::new(backend),
+            auth,
+            gates: Vec::new(),
+            rate_limit: RateLimit::new(),
+        }
+    }
+
+    /// Adds a check at login, at refresh and on the two bearer routes. A login or refresh that it
+    /// refuses has its Keycloak session ended.
+    pub fn gate(mut self, gate: impl LoginGate) -> Self {
+        self.gates.push(Box::new(gate));
+        self
+    }
+
+    /// Limits login attempts. There is no limit by default.
+    pub fn rate_limit(mut self, limit: RateLimit) -> Self {
+        self.rate_limit = limit;
+        self
+    }
+
+    /// The routes.
+    pub fn into_router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
+        let open = Router::new()
+            .route("/login", post(handlers::login))
+            .route("/refresh", post(handlers::refresh))
+            .route("/logout", post(handlers::logout));
+        Router::new()
+            .route("/verify-session", post(handlers::verify_session))
+            .route("/me", get(handlers::me))
+            .route_layer(self.auth.clone())
+            .route_layer(map_response(no_store))
+            .merge(finish_routes(open, self.auth.clone()))
+            .with_state(Arc::new(self))
+    }
+}
+
+/// For routes outside `auth`: words their refusals as it would, and keeps replies out of caches.
+pub fn finish_routes<S: Clone + Send + Sync + 'static>(
+    routes: Router<S>,
+    auth: AuthLayer,
+) -> Router<S> {
+    routes.route_layer(map_response(move |response| {
+        no_store(render_refusal(&auth, response))
+    }))
+}
+
+async fn no_store(mut response: Response) -> Response {
+    response
+        .headers_mut()
+        .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+        .headers_mut()
+        .insert(PRAGMA, HeaderValue::from_static("no-cache"));
+    response
+}
+
+impl fmt::Debug for TokenRoutes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TokenRoutes")
+            .field("rate_limit", &self.rate_limit)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,95 @@
+use std::sync::Arc;
+
+use axum::extract::Query;
+use axum::http::StatusCode;
+use axum::response::Response;
+use axum::routing::{get, post, put};
+use axum::{Json, Router};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::{Page, VIEW_CLIENTS, merge};
+use crate::failure::{Failure, Outcome};
+use crate::model::{Client, Mapper, Realm};
+use crate::server::{Call, Server};
+
+const MANAGE_CLIENTS: &[&str] = &["manage-clients"];
+
+pub(super) fn routes() -> Router<Arc<Server>> {
+    Router::new()
+        .route("/clients", get(list).post(create))
+        .route("/clients/{client}", put(update).delete(remove))
+        .route(
+            "/clients/{client}/protocol-mappers/models",
+            post(add_mapper),
+        )
+}
+
+impl Call {
+    pub(super) fn client<'r>(&self, realm: &'r mut Realm) -> Outcome<&'r mut Client> {
+        let client = realm
+            .clients
+            .iter_mut()
+            .find(|client| Some(&*client.id) == self.parameter("client"));
+        client.ok_or_else(|| Failure::plain(404, "Could not find client"))
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Filter {
+    client_id: String,
+}
+
+async fn list(
+    call: Call,
+    Query(filter): Query<Filter>,
+    Query(page): Query<Page>,
+) -> Outcome<Json<Value>> {
+    let may_view = call.authorise(VIEW_CLIENTS).is_ok();
+    call.administer(
+        &["query-clients", "view-clients", "manage-clients"],
+        |realm| {
+            let is_wanted = |client: &&Client| {
+                filter.client_id.is_empty() || client.client_id == filter.client_id
+            };
+            Ok(page.of(realm.clients.iter().filter(|_| may_view).filter(is_wanted)))
+        },
+    )
+}
+
+async fn create(call: Call, Json(client): Json<Client>) -> Outcome<Response> {
+    call.administer(MANAGE_CLIENTS, |realm| {
+        if realm.client(&client.client_id).is_some() {
+            return Err(Failure::message(
+                409,
+                &format!("Client {} already exists", client.client_id),
+            ));
+        }
+        let response = call.created(&client.id);
+        realm.add_client(client);
+        Ok(response)
+    })
+}
+
+async fn update(call: Call, Json(change): Json<Map<String, Value>>) -> Outcome<StatusCode> {
+    call.change(MANAGE_CLIENTS, ("UPDATE", "CLIENT"), |realm, _| {
+        merge(call.client(realm)?, change)
+    })
+}
+
+async fn remove(call: Call) -> Outcome<StatusCode> {
+    call.change(MANAGE_CLIENTS, ("DELETE", "CLIENT"), |realm, _| {
+        let id = call.client(realm)?.id.clone();
+        realm.clients.retain(|client| client.id != id);
+        Ok(())
+    })
+}
+
+async fn add_mapper(call: Call, Json(mapper): Json<Mapper>) -> Outcome<Response> {
+    call.administer(MANAGE_CLIENTS, |realm| {
+        let response = call.created(&mapper.id);
+        call.client(realm)?.protocol_mappers.push(mapper);
+        Ok(response)
+    })
+}

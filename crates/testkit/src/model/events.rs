@@ -1,0 +1,66 @@
+use serde::Serialize;
+
+use super::{Realm, new_id};
+
+#[derive(Debug, Clone, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct UserEvent {
+    pub(crate) id: String,
+    pub(crate) time: u64,
+    #[serde(rename = "type")]
+    pub(crate) kind: &'static str,
+    pub(crate) client_id: String,
+    pub(crate) user_id: String,
+    pub(crate) session_id: String,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct AdminEvent {
+    id: String,
+    pub(crate) time: u64,
+    pub(crate) operation_type: &'static str,
+    resource_type: &'static str,
+    resource_path: String,
+}
+
+impl Realm {
+    pub(crate) fn record_user_event(
+        &mut self,
+        kind: &'static str,
+        client_id: &str,
+        session_id: &str,
+    ) {
+        if let Some(session) = self
+            .sessions
+            .get(session_id)
+            .filter(|_| self.settings.events_enabled)
+        {
+            self.user_events.push(UserEvent {
+                id: new_id(),
+                time: self.clock.milliseconds(),
+                kind,
+                client_id: client_id.into(),
+                user_id: session.user_id.clone(),
+                session_id: session_id.into(),
+            });
+        }
+    }
+
+    pub(crate) fn record_admin_event(
+        &mut self,
+        operation_type: &'static str,
+        resource_type: &'static str,
+        path: &str,
+    ) {
+        if self.settings.admin_events_enabled {
+            self.admin_events.push(AdminEvent {
+                id: new_id(),
+                time: self.clock.milliseconds(),
+                operation_type,
+                resource_type,
+                resource_path: path.into(),
+            });
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! The login page, and logout in the browser.
+
+use axum::Form;
+use axum::extract::Query;
+use axum::http::header::{COOKIE, SET_COOKIE};
+use axum::response::{Html, IntoResponse, Redirect, Response};
+use serde::Deserialize;
+
+use super::grants::log_in;
+use super::inspect::Issued;
+use crate::failure::{Failure, Outcome};
+use crate::model::{Code, Realm, new_id};
+use crate::server::Call;
+
+const SESSION_COOKIE: &str = "KEYCLOAK_IDENTITY";
+
+#[derive(Deserialize)]
+pub(super) struct LoginRequest {
+    client_id: String,
+    redirect_uri: String,
+    #[serde(default)]
+    scope: String,
+    state: Option<String>,
+    nonce: Option<String>,
+    code_challenge: Option<String>,
+    max_age: Option<u64>,
+    prompt: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct LoginForm {
+    username: String,
+    password: String,
+}
+
+impl LoginRequest {
+    fn check(&self, realm: &Realm) -> Outcome<()> {
+        let client = realm
+            .client(&self.client_id)
+            .filter(|client| client.standard_flow_enabled);
+        if client.is_some_and(|client| allows(&client.redirect_uris, &self.redirect_uri)) {
+            return Ok(());
+        }
+        Err(Failure::plain(400, "Invalid parameter: redirect_uri"))
+    }
+
+    fn send_back(self, realm: &mut Realm, issuer: &str, session_id: &str) -> Response {
+        let code = new_id();
+        let mut parameters = vec![("iss", issuer), ("code", &code)];
+        parameters.extend(self.state.as_deref().map(|state| ("state", state)));
+        let redirect = redirect(&self.redirect_uri, &parameters);
+        realm.codes.insert(
+            code,
+            Code {
+                session_id: session_id.into(),
+                client_id: self.client_id,
+                redirect_uri: self.redirect_uri,
+                challenge: self.code_challenge,
+                nonce: self.nonce,
+                openid: self.scope.split(' ').any(|scope| scope == "openid"),
+                is_spent: false,
+            },
+        );
+        let cookie = format!(
+            "{SESSION_COOKIE}={session_id}; Path=/realms/{}/; HttpOnly",
+            realm.settings.realm
+        );
+        ([(SET_COOKIE, cookie)], redirect).into_response()
+    }
+}
+
+/// A pattern may end in `*`, and one for `http://127.0.0.1` holds on any port.
+fn allows(patterns: &[String], uri: &str) -> bool {
+    let portless = uri.strip_prefix("http://127.0.0.1:").map(|rest| {
+        format!(
+            "http://127.0.0.1{}",
+            rest.trim_start_matches(|c: char| c.is_ascii_digit())
+        )
+    });
+    let fits = |pattern: &String, uri: &str| {
+        pattern
+            .strip_suffix('*')
+            .map_or(uri == pattern, |start| uri.starts_with(start))
+    };
+    patterns.iter().any(|pattern| {
+        fits(pattern, uri) || portless.as_ref().is_some_and(|uri| fits(pattern, uri))
+    })
+}
+
+fn redirect(uri: &str, parameters: &[(&str, &str)]) -> Redirect {
+    let query = form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(parameters)
+        .finish();
+    Redirect::to(&match (query.is_empty(), uri.contains('?')) {
+        (true, _) => uri.into(),
+        (false, true) => format!("{uri}&{query}"),
+        (false, false) => format!("{uri}?{query}"),
+    })
+}
+
+fn session_of(call: &Call) -> Option<&str> {
+    call.header(COOKIE)?
+        .split("; ")
+        .find_map(|pair| pair.strip_prefix(SESSION_COOKIE)?.strip_prefix('='))
+}
+
+pub(super) async fn show_login(
+    call: Call,
+    Query(request): Query<LoginRequest>,
+) -> Outcome<Response> {
+    call.in_realm(|realm, issuer| {
+        request.check(realm)?;
+        let is_recent = |at: u64| {
+            request
+                .max_age
+                .is_none_or(|most| realm.clock.seconds() - at <= most)
+        };
+        let signed_in = session_of(&call)
+            .filter(|id| {
+                realm
+                    .sessions
+                    .get(*id)
+                    .is_some_and(|session| is_recent(session.authenticated_at))
+            })
+            .filter(|_| request.prompt.as_deref() != Some("login"));
+        Ok(match signed_in {
+            Some(id) => request.send_back(realm, issuer, id),
+            None => page(""),
+        })
+    })
+}
+
+pub(super) async fn submit_login(
+    call: Call,
+    Query(request): Query<LoginRequest>,
+    Form(form): Form<LoginForm>,
+) -> Outcome<Response> {
+    call.in_realm(|realm, issuer| {
+        request.check(realm)?;
+        let user = match log_in(realm, form.username.trim(), &form.password) {
+            Ok(user) => user,
+            Err(problem) => return Ok(page(problem)),
+        };
+        let own = session_of(&call).filter(|id| {
+            realm
+                .sessions
+                .get(*id)
+                .is_some_and(|session| session.user_id == user.id)
+        });
+        let id = own.map_or_else(|| realm.start_session(&user.id), Into::into);
+        let now = realm.clock.seconds();
+        realm
+            .sessions
+            .entry(id.clone())
+            .and_modify(|session| session.authenticated_at = now);
+        Ok(request.send_back(realm, issuer, &id))
+    })
+}
+
+fn page(problem: &'static str) -> Response {
+    Html(include_str!("login.html").replace("{problem}", problem)).into_response()
+}
+
+#[derive(Deserialize)]
+pub(super) struct LogoutRequest {
+    id_token_hint: String,
+    post_logout_redirect_uri: String,
+}
+
+pub(super) async fn logout(call: Call, Query(request): Query<LogoutRequest>) -> Outcome<Redirect> {
+    call.in_realm(|realm, issuer| {
+        let hint = Issued::read(realm, &request.id_token_hint)
+            .ok_or_else(|| Failure::plain(400, "Invalid parameter: id_token_hint"))?;
+        if !realm
+            .client(&hint.azp)
+            .is_some_and(|client| allows(&client.redirect_uris, &request.post_logout_redirect_uri))
+        {
+            return Err(Failure::plain(400, "Invalid redirect uri"));
+        }
+        let session_id = hint.sid.unwrap_or_default();
+        realm.record_user_event("LOGOUT", &hint.azp, &session_id);
+        realm.end_session(&session_id, issuer);
+        Ok(redirect(&request.post_logout_redirect_uri, &[]))
+    })
+}

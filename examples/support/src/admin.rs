@@ -1,0 +1,41 @@
+//! The variables that `admin-api` and `platform-api` both read.
+
+use tower_keycloak::admin::{AdminClient, FeatureRoles};
+use tower_keycloak::roles::RolePolicy;
+
+use crate::variable;
+
+/// From `FULL_ADMIN_ROLE` and `VIEWER_ROLE`.
+pub fn role_policy() -> RolePolicy {
+    RolePolicy::default().admin_roles(
+        variable("FULL_ADMIN_ROLE").unwrap_or_else(|| "full_admin".into()),
+        variable("VIEWER_ROLE").unwrap_or_else(|| "viewer".into()),
+    )
+}
+
+/// From `FEATURE_ROLES_CLIENT_ID`, or else the service's own client, or else `default`.
+pub fn feature_roles_client(default: &str) -> String {
+    let named = variable("FEATURE_ROLES_CLIENT_ID").or_else(|| variable("KEYCLOAK_CLIENT_ID"));
+    named.unwrap_or_else(|| default.into())
+}
+
+/// From `DEFAULT_FEATURE_ROLES` and `GRANTABLE_FEATURE_ROLES`, which are comma-separated.
+pub fn feature_roles(admin: AdminClient, client_id: &str) -> FeatureRoles {
+    let list = |name, default: &str| -> Vec<String> {
+        let listed = variable(name).unwrap_or_else(|| default.into());
+        listed
+            .split(',')
+            .map(|role| role.trim().to_owned())
+            .filter(|role| !role.is_empty())
+            .collect()
+    };
+    FeatureRoles::new(admin, client_id)
+        .defaults(list(
+            "DEFAULT_FEATURE_ROLES",
+            "functions:read, functions:write, sites:read, sites:write",
+        ))
+        .grantable(list(
+            "GRANTABLE_FEATURE_ROLES",
+            "container:read, container:write, webhook:read, webhook:write",
+        ))
+}
