@@ -122,6 +122,10 @@ impl Answer {
         serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
     }
 
+    pub fn parse<T: serde::de::DeserializeOwned>(&self) -> T {
+        serde_json::from_value(self.json()).unwrap()
+    }
+
     #[track_caller]
     pub fn string(&self, field: &str) -> String {
         self.json()[field]

@@ -212,7 +212,7 @@ impl Realm {
         let answer = self
             .try_login(client, user, &format!("{user}-password"))
             .await;
-        serde_json::from_value(answer.expect(200).json()).unwrap()
+        answer.expect(200).parse()
     }
 
     pub async fn service_token(&self, client: &str) -> String {
@@ -256,6 +256,30 @@ impl Realm {
         self.keycloak
             .admin(method, &format!("/{}{path}", self.name), body)
             .await
+    }
+
+    /// Sets a client's back-channel logout URL.
+    pub async fn post_logouts_to(&self, client: &str, url: &str) {
+        self.change_client(client, |client| {
+            client["attributes"]["backchannel.logout.url"] = json!(url)
+        })
+        .await;
+    }
+
+    pub async fn change_client(&self, client: &str, change: impl FnOnce(&mut Value)) {
+        let mut client = self
+            .admin("GET", &format!("/clients?clientId={client}"), None)
+            .await
+            .json()[0]
+            .take();
+        change(&mut client);
+        self.admin(
+            "PUT",
+            &format!("/clients/{}", client["id"].as_str().unwrap()),
+            Some(client),
+        )
+        .await
+        .expect(204);
     }
 
     pub async fn rotate_key(&self) {

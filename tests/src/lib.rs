@@ -9,6 +9,7 @@ mod keycloak;
 mod logs;
 pub mod notes_service;
 mod process;
+mod redis;
 mod smtp;
 
 use std::time::{Duration, Instant};
@@ -17,7 +18,8 @@ pub use browser::Browser;
 pub use http::{Answer, Call, client};
 pub use keycloak::{Keycloak, Realm, Tokens, Version, claims_of, give_rights};
 pub use logs::Logs;
-pub use process::Process;
+pub use process::{Process, free_port, serve, signal};
+pub use redis::RedisServer;
 pub use smtp::SmtpSink;
 
 /// Turns each `async fn(Keycloak)` into tests on the stand-in and on both real versions.

@@ -1,4 +1,4 @@
-//! Runs an example as its user would.
+//! Runs examples, as their users would, and other servers.
 
 use std::process::Stdio;
 
@@ -68,4 +68,31 @@ impl Process {
         assert!(!promised.is_empty(), "{:?}", self.banner);
         assert_eq!(got, promised, "{script}\n{output}");
     }
+}
+
+/// Serves a router until the test's runtime ends, and gives its address.
+pub async fn serve(router: axum::Router) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(axum::serve(listener, router).into_future());
+    url
+}
+
+/// A port for a server that cannot pick its own. It is below the range that outgoing connections
+/// take theirs from, so it stays free across a restart.
+pub fn free_port() -> u16 {
+    let candidates =
+        std::iter::repeat_with(|| 10_000 + uuid::Uuid::new_v4().as_u128() as u16 % 10_000);
+    candidates
+        .into_iter()
+        .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .unwrap()
+}
+
+/// Signals a process that this test started.
+pub fn signal(process_id: u32, name: &str) {
+    let sent = std::process::Command::new("sh")
+        .args(["-c", &format!("kill -{name} {process_id}")])
+        .status();
+    assert!(sent.unwrap().success());
 }

@@ -11,6 +11,7 @@ pub mod oauth;
 mod principal;
 mod realm;
 mod refusal;
+mod revocations;
 mod transport;
 mod validator;
 mod verifier;
@@ -22,6 +23,11 @@ pub use refusal::{Cause, Refusal};
 pub use validator::Validator;
 pub use verifier::{Credential, Verifier};
 
+/// The list of what has ended, which every validation consults.
+pub mod revocation {
+    pub use crate::revocations::{Revocation, RevocationList, RevocationListBuilder};
+}
+
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
@@ -32,5 +38,7 @@ pub mod internal {
     pub use crate::principal::Voucher;
     pub use crate::realm::Realm;
     pub use crate::refusal::{Excerpt, default_body, refuse};
+    pub use crate::revocations::{Certainty, Feed, Record};
     pub use crate::transport::{Reply, Transport, TransportError};
+    pub use crate::validator::{TokenKind, realm_of, verified_claims};
 }

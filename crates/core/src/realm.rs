@@ -9,6 +9,7 @@ use url::Url;
 
 use crate::clock::SharedClock;
 use crate::config::address::realm_name;
+use crate::revocations::RevocationList;
 use crate::transport::{Reply, Transport, TransportError};
 use crate::{Config, ConfigError};
 
@@ -20,17 +21,25 @@ pub struct Realm {
     /// The realm's address for our own calls: the issuer, unless an internal URL is set.
     pub backend: Url,
     pub(crate) allow_http: bool,
-    pub(crate) client_id: Option<String>,
+    /// Our own client.
+    pub client_id: Option<String>,
     pub(crate) client_secret: Option<SecretString>,
     /// For every call.
     pub transport: Transport,
     pub(crate) clock: SharedClock,
+    /// Where logouts are noted.
+    pub revocations: Option<RevocationList>,
 }
 
 impl Realm {
     /// Checks the settings.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         config.realm()
+    }
+
+    /// Time since the epoch, by the configured clock.
+    pub fn now(&self) -> std::time::Duration {
+        self.clock.now()
     }
 
     /// The realm's name.

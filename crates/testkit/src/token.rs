@@ -4,7 +4,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 use tower_keycloak_core::internal::Voucher;
-use tower_keycloak_core::{Origin, Principal};
+use tower_keycloak_core::{Config, Origin, Principal};
 use tower_keycloak_roles::RolePolicy;
 
 use crate::keys::{SigningKey, encode};
@@ -110,12 +110,11 @@ impl Token {
     /// Like [`principal`](Self::principal), with a role policy of your own.
     pub fn principal_with(self, roles: RolePolicy) -> Principal {
         let claims = self.claims("https://keycloak.test/realms/test", &ManualClock::default());
-        let voucher = Arc::new(Voucher {
-            issuer: claims["iss"].as_str().unwrap_or_default().into(),
-            origin: Origin::Own,
-            roles,
-            own_client: FakeRealm::CLIENT_ID.into(),
-        });
+        let issuer = claims["iss"].as_str().unwrap_or_default();
+        let config = Config::new(issuer)
+            .client_id(FakeRealm::CLIENT_ID)
+            .roles(roles);
+        let voucher = Arc::new(Voucher::new(issuer, Origin::Own, &config));
         voucher
             .dangerous_vouch(&claims.to_string())
             .expect("the token has `sub` and `exp`")

@@ -31,6 +31,8 @@
 //! | `axum` (default) | Extractors, and [`Refusal`] as a response |
 //! | `admin` | The admin REST client and feature roles |
 //! | `login` | Ready-made login routes |
+//! | `revocation` | Back-channel logout, and the poller of Keycloak's events |
+//! | `redis` | Sharing revocations among replicas |
 //! | `cors` | `AuthLayer::cors` |
 //! | `dev-bypass` | `AuthLayer::dangerous_dev_bypass` |
 
@@ -58,6 +60,18 @@ pub use tower_keycloak_admin as admin;
 #[cfg(feature = "login")]
 #[doc(inline)]
 pub use tower_keycloak_login as login;
+
+/// Refuses tokens as soon as their session or user has ended.
+pub mod revocation {
+    pub use tower_keycloak_core::revocation::*;
+    #[cfg(feature = "redis")]
+    pub use tower_keycloak_revocation::RedisSharing;
+    #[cfg(feature = "revocation")]
+    pub use tower_keycloak_revocation::{BackchannelLogout, EventPoller, FeedHandle, FeedStatus};
+}
+
+#[cfg(feature = "redis")]
+pub use tower_keycloak_revocation::Redis;
 
 /// Traits to implement: where a credential comes from, who judges it, and what time it is.
 pub mod extend {

@@ -15,6 +15,8 @@ use tracing_subscriber::EnvFilter;
 /// What an example's `main` returns.
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
+const DEFAULT_ADDRESS: &str = "127.0.0.1:3000";
+
 /// The lines to try on `quickstart`, and on `plain-hyper`, which has the same routes.
 pub const NOTES_TOUR: &[&str] = &[
     "ALICE=$({login alice})",
@@ -78,7 +80,7 @@ impl Example {
             .with_writer(std::io::stderr)
             .init();
 
-        let listen = variable("LISTEN").unwrap_or_else(|| "127.0.0.1:3000".into());
+        let listen = variable("LISTEN").unwrap_or_else(|| DEFAULT_ADDRESS.into());
         let listener = TcpListener::bind(&listen)
             .await
             .map_err(|error| format!("LISTEN={listen}: {error}"))?;
@@ -90,7 +92,8 @@ impl Example {
         let (config, stand_in) = if is_configured {
             (Config::from_env()?, None)
         } else if address.ip().is_loopback() {
-            let realm = FakeKeycloak::start().await.import(realm_json)?;
+            let at_our_address = realm_json.replace(DEFAULT_ADDRESS, &address.to_string());
+            let realm = FakeKeycloak::start().await.import(&at_our_address)?;
             (
                 realm.config(),
                 Some((realm, serde_json::from_str(realm_json)?)),
@@ -113,7 +116,7 @@ impl Example {
     }
 
     /// Says where the example listens. On the stand-in it first prints the users and these shell
-    /// lines, in which `{url}` is the example's address and `{login NAME}` prints a user's token.
+    /// lines, in which `{url}` and `{issuer}` are addresses and `{login NAME}` prints a user's token.
     /// A line may end in `# STATUS`.
     pub fn announce(&self, lines_to_try: &[&str]) {
         let url = format!("http://{}", self.address);
@@ -132,13 +135,14 @@ impl Example {
             }
             println!("\nTry:");
             for line in lines_to_try {
-                let line =
-                    file.logins()
-                        .fold(line.replace("{url}", &url), |line, (user, password)| {
-                            let login =
-                                file.login_command(&realm.issuer(), &user.username, password);
-                            line.replace(&format!("{{login {}}}", user.username), &login)
-                        });
+                let line = file.logins().fold(
+                    line.replace("{url}", &url)
+                        .replace("{issuer}", &realm.issuer()),
+                    |line, (user, password)| {
+                        let login = file.login_command(&realm.issuer(), &user.username, password);
+                        line.replace(&format!("{{login {}}}", user.username), &login)
+                    },
+                );
                 // Some shells take no comment after a pasted command, so the status goes before it.
                 match line.rsplit_once(" # ") {
                     Some((command, status)) => println!("  # {status}\n  {command}"),
@@ -148,6 +152,11 @@ impl Example {
             println!();
         }
         println!("listening on {url}");
+    }
+
+    /// Whether it runs without a real Keycloak.
+    pub fn is_on_stand_in(&self) -> bool {
+        self.stand_in.is_some()
     }
 
     /// The settings, introspecting every request unless `KEYCLOAK_VALIDATION` says otherwise.

@@ -23,6 +23,16 @@ impl Config {
             self.introspection_ttl,
             Duration::ZERO..=HOUR,
         )?;
+        within(
+            Setting::MAX_STALENESS,
+            self.max_staleness,
+            MILLISECOND..=DAY,
+        )?;
+        within(
+            Setting::OUTAGE_GRACE,
+            self.outage_grace,
+            Duration::ZERO..=DAY,
+        )?;
         within(Setting::TIMEOUT, self.timeout, MILLISECOND..=HOUR)?;
         if self.client_secret.is_some() && self.client_id.is_none() {
             return Err(Setting::CLIENT_ID.error("is missing; KEYCLOAK_CLIENT_SECRET needs it"));
@@ -44,6 +54,7 @@ impl Config {
             client_secret: self.client_secret.clone(),
             transport: self.transport()?,
             clock: self.clock.clone(),
+            revocations: self.revocations.clone(),
         })
     }
 

@@ -55,6 +55,8 @@ impl Config {
             seconds,
             &mut config.introspection_ttl,
         )?;
+        values.read(Setting::MAX_STALENESS, seconds, &mut config.max_staleness)?;
+        values.read(Setting::OUTAGE_GRACE, seconds, &mut config.outage_grace)?;
         values.read(Setting::TIMEOUT, seconds, &mut config.timeout)?;
         values.read(Setting::DANGEROUS_ALLOW_HTTP, flag, &mut config.allow_http)?;
         Ok(config)
@@ -120,10 +122,11 @@ impl Values {
 
 fn validation(value: &str) -> Result<Validation, String> {
     match value.to_ascii_lowercase().as_str() {
+        "hybrid" => Ok(Validation::Hybrid),
         "local" => Ok(Validation::Local),
         "introspect" | "introspection" => Ok(Validation::Introspect),
         _ => Err(format!(
-            "expected local or introspect, found {}",
+            "expected local, hybrid or introspect, found {}",
             Excerpt(value)
         )),
     }

@@ -15,6 +15,7 @@ pub use setting::ConfigError;
 pub(crate) use setting::Setting;
 
 use crate::clock::SharedClock;
+use crate::revocations::RevocationList;
 use crate::{Clock, Origin};
 
 /// How tokens are checked.
@@ -27,6 +28,10 @@ pub enum Validation {
     Local,
     /// Asks Keycloak about every request, so a logout counts at once. Needs a client secret.
     Introspect,
+    /// Checks the signature here, and has Keycloak confirm each token at first sight and then in
+    /// the background, so that no verdict is older than [`Config::max_staleness`]. Needs a client
+    /// secret.
+    Hybrid,
 }
 
 /// The settings for one realm: built in code, read [from the environment](Self::from_env), or
@@ -48,18 +53,21 @@ pub struct Config {
     internal_url: Option<String>,
     audience: Vec<String>,
     pub(crate) strict_audience: bool,
-    client_id: Option<String>,
+    pub(crate) client_id: Option<String>,
     client_secret: Option<SecretString>,
     pub(crate) validation: Validation,
     pub(crate) jwt_leeway: Duration,
     pub(crate) jwks_ttl: Duration,
     pub(crate) introspection_ttl: Duration,
+    pub(crate) max_staleness: Duration,
+    pub(crate) outage_grace: Duration,
     timeout: Duration,
     allow_http: bool,
     pub(crate) cache_bytes: u64,
     pub(crate) roles: RolePolicy,
     pub(crate) origin: Origin,
-    clock: SharedClock,
+    pub(crate) revocations: Option<RevocationList>,
+    pub(crate) clock: SharedClock,
     http_client: Arc<OnceLock<Result<reqwest::Client, String>>>,
 }
 
@@ -77,6 +85,9 @@ impl Config {
             jwt_leeway: Duration::from_secs(60),
             jwks_ttl: Duration::from_secs(300),
             introspection_ttl: Duration::ZERO,
+            max_staleness: Duration::from_secs(30),
+            outage_grace: Duration::from_secs(60),
+            revocations: None,
             timeout: Duration::from_secs(5),
             allow_http: false,
             cache_bytes: 64 * 1024 * 1024,
@@ -146,6 +157,26 @@ impl Config {
     /// unnoticed. With the default of zero, every request asks.
     pub fn introspection_ttl(mut self, lifetime: Duration) -> Self {
         self.introspection_ttl = lifetime;
+        self
+    }
+
+    /// The oldest verdict that [`Validation::Hybrid`] acts on while Keycloak answers; 30 seconds
+    /// by default.
+    pub fn max_staleness(mut self, age: Duration) -> Self {
+        self.max_staleness = age;
+        self
+    }
+
+    /// How much longer than that a confirmed token keeps working while Keycloak is down; 60
+    /// seconds by default.
+    pub fn outage_grace(mut self, grace: Duration) -> Self {
+        self.outage_grace = grace;
+        self
+    }
+
+    /// Turns revocation on: every validation consults this list, and every logout adds to it.
+    pub fn revocations(mut self, list: RevocationList) -> Self {
+        self.revocations = Some(list);
         self
     }
 

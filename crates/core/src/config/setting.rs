@@ -17,6 +17,8 @@ impl Setting {
     pub(crate) const JWT_LEEWAY: Self = Self("jwt_leeway");
     pub(crate) const JWKS_TTL: Self = Self("jwks_ttl");
     pub(crate) const INTROSPECTION_TTL: Self = Self("introspection_ttl");
+    pub(crate) const MAX_STALENESS: Self = Self("max_staleness");
+    pub(crate) const OUTAGE_GRACE: Self = Self("outage_grace");
     pub(crate) const TIMEOUT: Self = Self("timeout");
     pub(crate) const DANGEROUS_ALLOW_HTTP: Self = Self("dangerous_allow_http");
 
@@ -33,6 +35,8 @@ impl Setting {
         Self::JWT_LEEWAY,
         Self::JWKS_TTL,
         Self::INTROSPECTION_TTL,
+        Self::MAX_STALENESS,
+        Self::OUTAGE_GRACE,
         Self::TIMEOUT,
         Self::DANGEROUS_ALLOW_HTTP,
     ];

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use serde::de::DeserializeOwned;
+use tower_keycloak_roles::internal::ClaimSet;
 
 pub use error::{GrantError, GrantErrorKind};
 pub use service_account::ServiceAccount;
@@ -15,7 +16,9 @@ pub use tokens::{Tokens, UserInfo};
 
 use self::error::ErrorReply;
 use crate::config::Setting;
+use crate::jose::with_unverified_claims;
 use crate::realm::Realm;
+use crate::revocations::{Certainty, Revocation};
 use crate::{Config, ConfigError};
 
 const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
@@ -125,17 +128,43 @@ impl OAuthClient {
     /// Ends the refresh token's whole session. Ending it twice is no error.
     pub async fn logout(&self, refresh_token: &str) -> Result<(), GrantError> {
         self.post("logout", &[("refresh_token", refresh_token)])
-            .await
-            .map(drop)
+            .await?;
+        self.note_ended(refresh_token, |issuer, claims| {
+            Some(Revocation::session(issuer, &claims.text("sid")?))
+        });
+        Ok(())
     }
 
     /// Revokes an access token, or with a refresh token our client's part of its session
     /// (RFC 7009).
     pub async fn revoke(&self, token: &str) -> Result<(), GrantError> {
         // Keycloak reports a token that it cannot read in the body of a 200.
-        match ErrorReply::parse(&self.post("revoke", &[("token", token)]).await?) {
-            Some(error) => Err(error.into()),
-            None => Ok(()),
+        if let Some(error) = ErrorReply::parse(&self.post("revoke", &[("token", token)]).await?) {
+            return Err(error.into());
+        }
+        self.note_ended(token, |issuer, claims| match &*claims.text("typ")? {
+            "Refresh" | "Offline" => Some(Revocation::client_session(
+                issuer,
+                &claims.text("sid")?,
+                &claims.text("azp")?,
+            )),
+            _ => Some(Revocation::token(issuer, &claims.text("jti")?)),
+        });
+        Ok(())
+    }
+
+    /// Keycloak has just accepted the token, so its claims are genuine.
+    fn note_ended(
+        &self,
+        token: &str,
+        revocation: impl FnOnce(&str, &ClaimSet<'_>) -> Option<Revocation>,
+    ) {
+        if let Some(list) = &self.realm.revocations
+            && let Some(ended) = with_unverified_claims(token.as_bytes(), |claims| {
+                revocation(self.realm.issuer.as_str(), claims)
+            })
+        {
+            list.revoke(ended.with_certainty(Certainty::Ended));
         }
     }
 

@@ -1,14 +1,17 @@
 mod access;
+mod standing;
 mod voucher;
 
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime};
 
 use serde::Deserialize;
 use tower_keycloak_roles::internal::Entitlements;
 
+pub(crate) use standing::unsettled;
 pub use voucher::{Origin, Voucher};
 
 /// A caller whose token has been verified. Cheap to clone.
@@ -44,7 +47,11 @@ struct Identity {
     client_id: Range<usize>,
     organizations: Vec<Range<usize>>,
     email_verified: bool,
+    token_id: Range<usize>,
+    issued_at: Option<Duration>,
     expires_at: Duration,
+    confirmed_at: Option<Duration>,
+    cleared_generation: AtomicU64,
     entitlements: Entitlements,
 }
 
@@ -97,6 +104,11 @@ impl Principal {
     /// The Keycloak session (`sid`). A service account has none.
     pub fn session_id(&self) -> Option<&str> {
         self.optional(&self.0.session_id)
+    }
+
+    /// The token's own id (`jti`).
+    pub fn token_id(&self) -> Option<&str> {
+        self.optional(&self.0.token_id)
     }
 
     /// The client that obtained the token (`azp`).

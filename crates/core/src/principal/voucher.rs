@@ -1,12 +1,16 @@
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::{Claim, ClaimSet, Entitlements};
 
 use super::{Identity, Principal};
+use crate::clock::SharedClock;
 use crate::jose::Claims;
-use crate::{Cause, Refusal};
+use crate::revocations::RevocationList;
+use crate::{Cause, Config, Refusal};
 
 /// Whose realm vouched for a [`Principal`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
@@ -25,23 +29,51 @@ pub enum Origin {
 /// Makes principals in the name of one issuer, from claims that have been verified.
 #[derive(Debug)]
 pub struct Voucher {
-    /// Becomes [`Principal::issuer`].
-    pub issuer: String,
-    /// Becomes [`Principal::origin`].
-    pub origin: Origin,
-    /// How roles are read.
-    pub roles: RolePolicy,
+    pub(crate) issuer: String,
+    pub(crate) origin: Origin,
+    pub(crate) roles: RolePolicy,
     /// The client that the policy calls our own.
-    pub own_client: String,
+    pub(crate) own_client: String,
+    pub(crate) leeway: Duration,
+    pub(crate) clock: SharedClock,
+    pub(crate) revocations: Option<RevocationList>,
 }
 
 impl Voucher {
-    /// A principal from claims that no token stands behind.
-    pub fn dangerous_vouch(self: &Arc<Self>, claims: &str) -> Result<Principal, Refusal> {
-        self.vouch(&Claims::parse(claims)?)
+    /// Takes the role policy, the client id, the clock and the revocation list from `config`.
+    pub fn new(issuer: &str, origin: Origin, config: &Config) -> Self {
+        if let Some(list) = &config.revocations {
+            list.allow_for_leeway(config.jwt_leeway);
+        }
+        Self {
+            issuer: issuer.into(),
+            origin,
+            roles: config.roles.clone(),
+            own_client: config.client_id.clone().unwrap_or_default(),
+            leeway: config.jwt_leeway,
+            clock: config.clock.clone(),
+            revocations: config.revocations.clone(),
+        }
     }
 
-    pub(crate) fn vouch(self: &Arc<Self>, claims: &Claims<'_>) -> Result<Principal, Refusal> {
+    /// A principal from claims that no validator has checked.
+    pub fn dangerous_vouch(self: &Arc<Self>, claims: &str) -> Result<Principal, Refusal> {
+        self.vouch(&Claims::parse(claims)?, None)
+    }
+
+    pub(crate) fn check_expiry(&self, expiry: Duration, now: Duration) -> Result<(), Refusal> {
+        if now < expiry + self.leeway {
+            return Ok(());
+        }
+        let ago = now.saturating_sub(expiry).as_secs();
+        Err(Cause::Expired.because(format!("the token expired {ago} s ago")))
+    }
+
+    pub(crate) fn vouch(
+        self: &Arc<Self>,
+        claims: &Claims<'_>,
+        confirmed_at: Option<Duration>,
+    ) -> Result<Principal, Refusal> {
         let mut packer = Packer::new(claims);
         let subject = packer.claim("sub");
         if subject.is_empty() {
@@ -65,6 +97,10 @@ impl Voucher {
             session_id: packer.claim("sid"),
             client_id: packer.claim("azp"),
             organizations: packer.organizations(),
+            token_id: packer.claim("jti"),
+            issued_at: claims.time("iat")?,
+            confirmed_at,
+            cleared_generation: AtomicU64::new(0),
             expires_at: claims.expiry()?,
             entitlements: Entitlements::read(claims, &self.roles, &self.own_client),
             text: packer.text,
@@ -80,7 +116,7 @@ struct Packer<'a> {
 
 impl<'a> Packer<'a> {
     fn new(claims: &'a Claims<'a>) -> Self {
-        let mut text = String::with_capacity(claims.json().len() + 224);
+        let mut text = String::with_capacity(claims.json().len() + 256);
         text.push_str(claims.json());
         Self { claims, text }
     }

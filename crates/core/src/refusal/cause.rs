@@ -36,6 +36,10 @@ pub enum Cause {
     NotYetValid,
     /// 401: Keycloak calls the token inactive.
     Inactive,
+    /// 401: the revocation list covers the token.
+    Revoked,
+    /// 401: the token lives longer than revocations are kept.
+    LivesTooLong,
     /// 401: a login with an unknown user, a wrong password, or a user disabled in Keycloak.
     InvalidCredentials,
     /// 401: a refresh token or a code has expired, is spent, or never was one.
@@ -113,6 +117,8 @@ impl Cause {
             Self::Expired => unauthorized("expired", "Token has expired"),
             Self::NotYetValid => invalid("not_yet_valid"),
             Self::Inactive => invalid("inactive"),
+            Self::Revoked => invalid("revoked"),
+            Self::LivesTooLong => invalid("lives_too_long"),
             Self::InvalidCredentials => unauthorized("invalid_credentials", "Invalid credentials"),
             Self::InvalidGrant => invalid("invalid_grant"),
             Self::NotFullySetUp => forbidden("not_fully_set_up", "Account is not fully set up"),

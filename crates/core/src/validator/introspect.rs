@@ -1,93 +1,45 @@
-//! Validation by asking Keycloak (RFC 7662).
+//! Asks Keycloak about a token (RFC 7662).
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::StatusCode;
-use moka::future::Cache;
 use tokio::sync::Semaphore;
 use tower_keycloak_roles::internal::{Claim, ClaimSet};
 
 use super::Parts;
-use super::cache::{Fingerprint, fingerprint};
+use super::cache::Verdict;
 use super::rules::shown;
 use crate::config::Setting;
 use crate::jose::{Claims, Jws};
-use crate::realm::Realm;
 use crate::refusal::Excerpt;
-use crate::{Cause, Config, ConfigError, Principal, Refusal};
+use crate::{Cause, ConfigError, Refusal};
 
 const MAX_CALLS_IN_FLIGHT: usize = 1024;
-/// moka's own records, and the text of a refusal.
-const ANSWER_OVERHEAD_BYTES: usize = 1024;
 
 pub(super) struct Introspector {
+    parts: Arc<Parts>,
     calls: Semaphore,
-    answers: Cache<Fingerprint, Answer>,
-    answer_lifetime: Duration,
-}
-
-#[derive(Clone)]
-struct Answer {
-    verdict: Result<Principal, Refusal>,
-    asked_at: Duration,
 }
 
 impl Introspector {
-    pub(super) fn new(config: &Config, realm: &Realm) -> Result<Self, ConfigError> {
-        if realm.client_id.is_none() {
+    pub(super) fn new(parts: Arc<Parts>) -> Result<Self, ConfigError> {
+        if parts.realm.client_id.is_none() {
             return Err(Setting::CLIENT_ID.error("is missing; introspection needs it"));
         }
-        if realm.client_secret.is_none() {
+        if parts.realm.client_secret.is_none() {
             return Err(Setting::CLIENT_SECRET.error("is missing; introspection needs it"));
         }
-        let answers = Cache::builder()
-            .max_capacity(config.cache_bytes)
-            .time_to_live(config.introspection_ttl)
-            .weigher(|_, answer: &Answer| {
-                let principal = answer.verdict.as_ref().map_or(0, Principal::heap_size);
-                u32::try_from(ANSWER_OVERHEAD_BYTES + principal).unwrap_or(u32::MAX)
-            });
-        Ok(Self {
-            calls: Semaphore::new(MAX_CALLS_IN_FLIGHT),
-            answers: answers.build(),
-            answer_lifetime: config.introspection_ttl,
-        })
+        let calls = Semaphore::new(MAX_CALLS_IN_FLIGHT);
+        Ok(Self { parts, calls })
     }
 
-    pub(super) async fn validate(&self, parts: &Parts, token: &[u8]) -> Result<Principal, Refusal> {
+    pub(super) async fn ask(&self, token: &[u8]) -> Verdict {
+        let parts = &*self.parts;
         let payload = Jws::split(token)?.payload()?;
-        let unverified = Claims::parse(&payload)?;
-        parts.rules.screen(&unverified)?;
-        if self.answer_lifetime.is_zero() {
-            return self.ask(parts, token, &unverified).await;
-        }
+        let unverified = &Claims::parse(&payload)?;
+        parts.rules.screen(unverified)?;
 
-        let (key, now) = (fingerprint(token), parts.realm.clock.now());
-        let load = || async {
-            match self.ask(parts, token, &unverified).await {
-                Err(no_verdict) if no_verdict.status().is_server_error() => Err(no_verdict),
-                verdict => Ok(Answer {
-                    verdict,
-                    asked_at: now,
-                }),
-            }
-        };
-        // moka expires entries by its own clock, and counts from the reply; ours has the last word.
-        let is_stale = |answer: Answer| answer.asked_at + self.answer_lifetime <= now;
-        if self.answers.get(&key).await.is_some_and(is_stale) {
-            self.answers.invalidate(&key).await;
-        }
-        let answer = self.answers.try_get_with(key, load()).await;
-        answer.map_err(Arc::unwrap_or_clone)?.verdict
-    }
-
-    async fn ask(
-        &self,
-        parts: &Parts,
-        token: &[u8],
-        unverified: &Claims<'_>,
-    ) -> Result<Principal, Refusal> {
+        let asked_at = parts.realm.clock.now();
         let _place = self.calls.try_acquire().map_err(|_| {
             Cause::Overloaded.because(format!(
                 "{MAX_CALLS_IN_FLIGHT} introspections are already under way"
@@ -111,7 +63,7 @@ impl Introspector {
                 // Keycloak calls ID tokens and bound tokens active, so its answer gets every check.
                 let claims = Claims::parse(answer)?;
                 parts.rules.screen(&claims)?;
-                parts.rules.admit(&claims)
+                parts.rules.admit(&claims, Some(asked_at))
             }
             Some("false") => Err(explain_inactive(parts, unverified).await),
             _ => Err(Cause::Unavailable.because("the introspection reply has no `active`")),

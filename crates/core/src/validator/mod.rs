@@ -1,17 +1,21 @@
 mod cache;
 mod introspect;
-mod local;
+mod other_tokens;
+mod remote;
 mod rules;
+mod signed;
 
 use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 
+pub use other_tokens::{TokenKind, realm_of, verified_claims};
+
 use self::introspect::Introspector;
-use self::local::Local;
+use self::remote::Remote;
 use self::rules::Rules;
-use crate::jose::Jws;
+use self::signed::Signed;
 use crate::keys::Keys;
 use crate::realm::Realm;
 use crate::{Config, ConfigError, Credential, Principal, Refusal, Validation, Verifier};
@@ -29,10 +33,8 @@ use crate::{Config, ConfigError, Credential, Principal, Refusal, Validation, Ver
 /// # Ok::<(), tower_keycloak_core::ConfigError>(()) }).unwrap();
 /// ```
 #[derive(Clone)]
-pub struct Validator(Arc<Inner>);
-
-struct Inner {
-    parts: Parts,
+pub struct Validator {
+    parts: Arc<Parts>,
     mode: Mode,
 }
 
@@ -43,9 +45,10 @@ struct Parts {
     keys: Keys,
 }
 
+#[derive(Clone)]
 enum Mode {
-    Local(Local),
-    Introspect(Introspector),
+    Signed(Arc<Signed>),
+    Remote(Arc<Remote>),
 }
 
 impl Validator {
@@ -56,39 +59,44 @@ impl Validator {
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         let realm = config.realm()?;
         let rules = Rules::new(config, &realm)?;
-        let mode = match config.validation {
-            Validation::Local => Mode::Local(Local::new(config.cache_bytes)),
-            Validation::Introspect => Mode::Introspect(Introspector::new(config, &realm)?),
-        };
         let keys = Keys::new(realm.clone(), config.jwks_ttl);
-        let parts = Parts { realm, rules, keys };
-        Ok(Self(Arc::new(Inner { parts, mode })))
+        let parts = Arc::new(Parts { realm, rules, keys });
+        let introspector = Introspector::new(parts.clone());
+        let signed =
+            |introspector| Mode::Signed(Arc::new(Signed::new(config, parts.clone(), introspector)));
+        let mode = match config.validation {
+            Validation::Local => signed(introspector.ok()),
+            Validation::Hybrid => signed(Some(introspector?)),
+            Validation::Introspect => {
+                Mode::Remote(Arc::new(Remote::new(config, parts.clone(), introspector?)))
+            }
+        };
+        Ok(Self { parts, mode })
     }
 
     /// Validates a bearer token.
     pub async fn validate(&self, token: impl AsRef<[u8]>) -> Result<Principal, Refusal> {
-        let (Inner { parts, mode }, token) = (&*self.0, token.as_ref());
-        match mode {
-            Mode::Local(local) => local.validate(parts, &Jws::split(token)?).await,
-            Mode::Introspect(introspector) => introspector.validate(parts, token).await,
+        match &self.mode {
+            Mode::Signed(signed) => signed.validate(token.as_ref()).await,
+            Mode::Remote(remote) => remote.validate(token.as_ref()).await,
         }
     }
 
     /// Whether the realm's keys have been fetched, for a readiness probe. It stays true through a
     /// later outage, so that Keycloak's failure does not take every replica out of service.
     pub fn is_ready(&self) -> bool {
-        self.0.parts.keys.is_ready()
+        self.parts.keys.is_ready()
     }
 
     /// Waits, without a time limit, until [`is_ready`](Self::is_ready).
     pub async fn ready(&self) {
-        self.0.parts.keys.ready().await;
+        self.parts.keys.ready().await;
     }
 
     fn validate_now(&self, token: &[u8]) -> Result<Option<Principal>, Refusal> {
-        match &self.0.mode {
-            Mode::Local(local) => local.validate_now(&self.0.parts, &Jws::split(token)?),
-            Mode::Introspect(_) => Ok(None),
+        match &self.mode {
+            Mode::Signed(signed) => signed.validate_now(token),
+            Mode::Remote(_) => Ok(None),
         }
     }
 }
@@ -107,7 +115,7 @@ impl Verifier for Validator {
 impl fmt::Debug for Validator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Validator")
-            .field("issuer", &self.0.parts.realm.issuer.as_str())
+            .field("issuer", &self.parts.realm.issuer.as_str())
             .finish_non_exhaustive()
     }
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use tower_keycloak_roles::internal::Claim;
 
-use crate::clock::SharedClock;
 use crate::jose::Claims;
 use crate::principal::Voucher;
 use crate::realm::Realm;
@@ -16,25 +15,24 @@ pub(super) struct Rules {
     voucher: Arc<Voucher>,
     audiences: Vec<String>,
     strict_audience: bool,
-    leeway: Duration,
-    clock: SharedClock,
 }
 
 impl Rules {
     pub(super) fn new(config: &Config, realm: &Realm) -> Result<Self, ConfigError> {
         let audiences = config.audiences()?;
-        let own_client = realm.client_id.as_ref().or(audiences.first());
+        let own_client = realm
+            .client_id
+            .as_ref()
+            .or(audiences.first())
+            .cloned()
+            .unwrap_or_default();
         Ok(Self {
             voucher: Arc::new(Voucher {
-                issuer: realm.issuer.to_string(),
-                origin: config.origin.clone(),
-                roles: config.roles.clone(),
-                own_client: own_client.cloned().unwrap_or_default(),
+                own_client,
+                ..Voucher::new(realm.issuer.as_str(), config.origin.clone(), config)
             }),
             audiences,
             strict_audience: config.strict_audience,
-            leeway: config.jwt_leeway,
-            clock: realm.clock.clone(),
         })
     }
 
@@ -46,22 +44,17 @@ impl Rules {
     }
 
     /// Finishes the checks of claims that were screened, and have since proved authentic.
-    pub(super) fn admit(&self, claims: &Claims<'_>) -> Result<Principal, Refusal> {
-        let principal = self.voucher.vouch(claims)?;
+    pub(super) fn admit(
+        &self,
+        claims: &Claims<'_>,
+        confirmed_at: Option<Duration>,
+    ) -> Result<Principal, Refusal> {
+        let principal = self.voucher.vouch(claims, confirmed_at)?;
         self.check_audience(claims)?;
         Ok(principal)
     }
 
-    pub(super) fn check_expiry(&self, expiry: Duration) -> Result<(), Refusal> {
-        let now = self.clock.now();
-        if now < expiry + self.leeway {
-            return Ok(());
-        }
-        let ago = now.saturating_sub(expiry).as_secs();
-        Err(Cause::Expired.because(format!("the token expired {ago} s ago")))
-    }
-
-    fn check_issuer(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
+    pub(super) fn check_issuer(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
         let expected = &self.voucher.issuer;
         if claims.text("iss").is_some_and(|issuer| issuer == *expected) {
             return Ok(());
@@ -72,11 +65,14 @@ impl Rules {
         )))
     }
 
-    fn check_times(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
-        self.check_expiry(claims.expiry()?)?;
-        let now = self.clock.now();
+    pub(super) fn check_times(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
+        let now = self.voucher.clock.now();
+        self.voucher.check_expiry(claims.expiry()?, now)?;
         for name in ["nbf", "iat"] {
-            if let Some(time) = claims.time(name)?.filter(|time| *time > now + self.leeway) {
+            if let Some(time) = claims
+                .time(name)?
+                .filter(|time| *time > now + self.voucher.leeway)
+            {
                 let ahead = (time - now).as_secs();
                 return Err(
                     Cause::NotYetValid.because(format!("`{name}` is {ahead} s ahead of our clock"))

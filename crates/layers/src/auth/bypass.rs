@@ -6,8 +6,7 @@ use http::HeaderName;
 use http::request::Parts;
 use serde_json::json;
 use tower_keycloak_core::internal::{Voucher, flag, variable};
-use tower_keycloak_core::{ConfigError, Origin, Principal, Refusal};
-use tower_keycloak_roles::RolePolicy;
+use tower_keycloak_core::{Config, ConfigError, Origin, Principal, Refusal};
 
 use super::AuthLayer;
 use crate::{BearerHeader, CredentialSource, Lookup};
@@ -37,12 +36,11 @@ impl AuthLayer {
             return Ok(self);
         }
         tracing::error!("AUTHENTICATION IS BYPASSED: whoever sends x-admin-role gets that role");
-        let bypass = Bypass(Arc::new(Voucher {
-            issuer: ISSUER.into(),
-            origin: Origin::Development,
-            roles: RolePolicy::default(),
-            own_client: String::new(),
-        }));
+        let bypass = Bypass(Arc::new(Voucher::new(
+            ISSUER,
+            Origin::Development,
+            &Config::new(ISSUER),
+        )));
         Ok(self.with(|settings| settings.bypass = Some(bypass)))
     }
 }

@@ -1,0 +1,60 @@
+//! ID and logout tokens, which share only their signature, issuer and times with access tokens.
+
+use super::Validator;
+use super::rules::shown;
+use crate::jose::{Claims, Jws};
+use crate::realm::Realm;
+use crate::{Cause, Refusal};
+
+/// A token that is not an access token.
+#[derive(Debug, Clone, Copy)]
+pub enum TokenKind {
+    /// From a browser login.
+    Id,
+    /// From a back-channel logout.
+    Logout,
+}
+
+/// The validator's realm.
+pub fn realm_of(validator: &Validator) -> &Realm {
+    &validator.parts.realm
+}
+
+/// The claims' JSON, if the realm signed a current token of this kind for one of these clients.
+pub async fn verified_claims(
+    validator: &Validator,
+    token: &str,
+    kind: TokenKind,
+    clients: &[String],
+) -> Result<String, Refusal> {
+    let parts = &*validator.parts;
+    let jws = Jws::split(token.as_bytes())?;
+    let payload = jws.payload()?;
+    let claims = Claims::parse(&payload)?;
+    parts.rules.check_issuer(&claims)?;
+    let expected = match kind {
+        TokenKind::Id => "ID",
+        TokenKind::Logout => "Logout",
+    };
+    if !claims
+        .text("typ")
+        .is_some_and(|found| found.eq_ignore_ascii_case(expected))
+    {
+        let found = shown(&claims, "typ");
+        return Err(
+            Cause::WrongTokenType.because(format!("expected `typ` {expected:?}, found {found}"))
+        );
+    }
+    parts.rules.check_times(&claims)?;
+    claims
+        .time("iat")?
+        .ok_or_else(|| Cause::Malformed.because("the token has no `iat`"))?;
+    if !claims.has_audience(|audience| clients.iter().any(|client| client == audience)) {
+        let found = shown(&claims, "aud");
+        return Err(Cause::WrongAudience.because(format!(
+            "expected one of {clients:?} in `aud`, found {found}"
+        )));
+    }
+    parts.keys.signer(&jws).await?;
+    Ok(payload)
+}

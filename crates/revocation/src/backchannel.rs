@@ -1,0 +1,113 @@
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use axum::body::{Body, to_bytes};
+use axum::http::header::CACHE_CONTROL;
+use axum::routing::{MethodRouter, post};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+use tower_keycloak_core::internal::{Certainty, TokenKind, realm_of, verified_claims};
+use tower_keycloak_core::revocation::{Revocation, RevocationList};
+use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
+
+const MAX_BODY_BYTES: usize = 64 * 1024;
+
+/// The endpoint that Keycloak posts logout tokens to (OpenID Connect Back-Channel Logout 1.0).
+///
+/// Keycloak tells only the clients that took part in a session. So set the *Backchannel logout
+/// URL* on each client that obtains tokens, and name those clients here.
+///
+/// ```
+/// # use tower_keycloak_core::{ConfigError, Validator};
+/// # use tower_keycloak_revocation::BackchannelLogout;
+/// fn routes(validator: &Validator) -> Result<axum::Router, ConfigError> {
+///     let endpoint = BackchannelLogout::new(validator)?.clients(["orders-web"]);
+///     Ok(axum::Router::new().route("/backchannel-logout", endpoint.into_route()))
+/// }
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct BackchannelLogout {
+    validator: Validator,
+    list: RevocationList,
+    clients: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct LogoutClaims {
+    iat: u32,
+    #[serde(rename = "jti")]
+    _jti: String,
+    #[serde(rename = "events")]
+    _events: Events,
+    sid: Option<String>,
+    sub: Option<String>,
+    nonce: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+struct Events {
+    #[serde(rename = "http://schemas.openid.net/event/backchannel-logout")]
+    _logout: serde_json::Map<String, serde_json::Value>,
+}
+
+impl BackchannelLogout {
+    /// Takes logout tokens for our own client. The validator must have a revocation list.
+    pub fn new(validator: &Validator) -> Result<Self, ConfigError> {
+        let realm = realm_of(validator);
+        Ok(Self {
+            validator: validator.clone(),
+            list: crate::list_of(realm)?,
+            clients: realm.client_id.iter().cloned().collect(),
+        })
+    }
+
+    /// Also takes those for these clients, such as a single-page application's.
+    pub fn clients(mut self, client_ids: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.clients.extend(client_ids.into_iter().map(Into::into));
+        self
+    }
+
+    /// The `POST` route. Keep it outside the auth layer: the logout token is its credential.
+    pub fn into_route<S: Clone + Send + Sync + 'static>(self) -> MethodRouter<S> {
+        let this = Arc::new(self);
+        post(async move |body: Body| ([(CACHE_CONTROL, "no-store")], this.receive(body).await))
+    }
+
+    async fn receive(&self, body: Body) -> Result<(), Refusal> {
+        let form = to_bytes(body, MAX_BODY_BYTES)
+            .await
+            .map_err(|_| Refusal::new(Cause::BodyTooLarge))?;
+        let token = form_urlencoded::parse(&form).find(|(name, _)| name == "logout_token");
+        let (_, token) = token.ok_or_else(|| invalid("the form has no `logout_token`"))?;
+        let verified =
+            verified_claims(&self.validator, &token, TokenKind::Logout, &self.clients).await;
+        let claims = verified.map_err(|refusal| match refusal.status().is_server_error() {
+            true => refusal,
+            false => invalid(&refusal.to_string()),
+        })?;
+        let claims: LogoutClaims = serde_json::from_str(&claims)
+            .map_err(|_| invalid("`jti` or the logout event is missing"))?;
+
+        let issuer = realm_of(&self.validator).issuer.as_str();
+        let revocation = match (&claims.sid, &claims.sub) {
+            _ if claims.nonce.is_some() => return Err(invalid("it has a `nonce`")),
+            (Some(sid), _) => Revocation::session(issuer, sid),
+            // Keycloak leaves `sid` out unless the client asks for it, and may mean one session.
+            (None, Some(subject)) => {
+                Revocation::subject(issuer, subject).with_certainty(Certainty::Changed)
+            }
+            (None, None) => return Err(invalid("it has neither `sid` nor `sub`")),
+        };
+        // Dated by the token, so that a replay reaches no later login.
+        self.list
+            .revoke(revocation.at(UNIX_EPOCH + Duration::from_secs(claims.iat.into())));
+        Ok(())
+    }
+}
+
+fn invalid(detail: &str) -> Refusal {
+    Refusal::new(Cause::BadRequest)
+        .with_message("Invalid logout token")
+        .with_detail(format!("logout token: {detail}"))
+}

@@ -1,0 +1,55 @@
+//! Local validation that notices logouts, disabled users and removed roles, on every replica.
+
+use axum::routing::get;
+use axum::{Json, Router};
+use example_support::{Example, variable};
+use serde_json::{Value, json};
+use tower_keycloak::revocation::{BackchannelLogout, EventPoller, RedisSharing, RevocationList};
+use tower_keycloak::{AuthLayer, Principal, Redis, RequireLayer, Validator};
+
+async fn me(user: Principal) -> Json<Value> {
+    let roles: Vec<_> = user.roles().collect();
+    Json(json!({"subject": user.subject(), "username": user.username(), "roles": roles}))
+}
+
+#[tokio::main]
+async fn main() -> example_support::Result {
+    let (example, listener) = Example::start(include_str!("../realm.json")).await?;
+    let list = RevocationList::new();
+    let config = example.config.clone().revocations(list.clone());
+    let validator = Validator::new(&config)?;
+
+    // Each feed runs for as long as its handle lives.
+    let mut feeds = Vec::new();
+    if let Some(url) = variable("REDIS_URL") {
+        feeds.push(RedisSharing::new(&Redis::new(&url)?, &list).spawn());
+    }
+    if example.is_on_stand_in() || variable("KEYCLOAK_CLIENT_SECRET").is_some() {
+        feeds.push(EventPoller::new(&config)?.spawn());
+    }
+    for feed in &feeds {
+        feed.started().await;
+    }
+
+    // The single-page client obtains the tokens, so it is the one that Keycloak tells.
+    let told = variable("BACKCHANNEL_CLIENTS").unwrap_or_else(|| "web".into());
+    let backchannel = BackchannelLogout::new(&validator)?.clients(told.split(',').map(str::trim));
+    let app = Router::new()
+        .route("/me", get(me))
+        .route(
+            "/admin",
+            get("Welcome, admin\n").route_layer(RequireLayer::any_role(["admin"])),
+        )
+        .route_layer(AuthLayer::new(validator))
+        .route("/backchannel-logout", backchannel.into_route());
+
+    example.announce(&[
+        "TOKENS=$(curl -s {issuer}/protocol/openid-connect/token -d 'grant_type=password&client_id=web&username=alice&password=alice-password')",
+        r#"ACCESS=$(echo "$TOKENS" | cut -d'"' -f4)"#,
+        r#"REFRESH=$(echo "$TOKENS" | sed 's/.*"refresh_token":"//; s/".*//')"#,
+        r#"curl -i {url}/me -H "Authorization: Bearer $ACCESS" # 200"#,
+        r#"curl -i {issuer}/protocol/openid-connect/logout -d "client_id=web&refresh_token=$REFRESH" # 204"#,
+        r#"curl -i {url}/me -H "Authorization: Bearer $ACCESS" # 401"#,
+    ]);
+    Ok(axum::serve(listener, app).await?)
+}
