@@ -23,6 +23,7 @@ use crate::race::{Cost, lap, median, race, request};
 
 const OURS: &str = "tower-keycloak";
 const BARE: &str = "bare router";
+const EMPTY: &str = "a layer that does nothing";
 const SIGNATURE: &str = "signature check alone";
 const MIB: f64 = 1024.0 * 1024.0;
 
@@ -90,7 +91,7 @@ async fn against_peers(realm: &FakeRealm, warm: &[HeaderValue]) {
         eventually(name, async || status(&warm[0]).await == 200).await;
         assert_eq!(status(&forged).await, 401, "{name} checks signatures");
     }
-    routers.push((BARE, bare()));
+    routers.extend([(BARE, bare()), (EMPTY, bare().layer(tower::layer::util::Identity::new()))]);
 
     lap(&mut our_router, warm).await;
     let warm = race(&mut routers, std::iter::repeat_n(warm, 61), |_| {}).await;
@@ -190,18 +191,10 @@ async fn threads(realm: &FakeRealm, warm: &[HeaderValue]) {
     let run = |router: &Router, threads: usize| {
         let start = Barrier::new(threads);
         let work = |number: usize| {
-            // Copies, or the threads would contend for the header values' reference counts.
-            let own = warm
-                .iter()
-                .cycle()
-                .skip(number * warm.len() / 2)
-                .take(warm.len());
-            let own: Vec<_> = own
-                .map(|token| HeaderValue::from_bytes(token.as_bytes()).unwrap())
-                .collect();
+            let mut own = warm.to_vec();
+            own.rotate_left(number * warm.len() / 2);
             let (mut router, runtime) = (
-                router.clone(),
-                tokio::runtime::Builder::new_current_thread()
+                router.clone().with_state(()), tokio::runtime::Builder::new_current_thread()
                     .build()
                     .unwrap(),
             );

@@ -1,7 +1,7 @@
 //! Times routers in turns, so that whatever else the machine does hits all of them alike.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::body::Body;
@@ -20,26 +20,31 @@ pub struct Cost {
 
 pub fn request(authorization: &HeaderValue) -> Request<Body> {
     Request::get("/orders")
-        .header(header::AUTHORIZATION, authorization)
+        .header(header::AUTHORIZATION, authorization.as_bytes())
         .body(Body::empty())
         .unwrap()
 }
 
-/// One request for each token, with every response checked. Making the requests is not timed.
+/// One request for each token, with every response checked.
+///
+/// Requests are made a few at a time, outside the timing, so that they are in the processor's
+/// cache as those that a server has just parsed are.
 pub async fn lap(router: &mut Router, tokens: &[HeaderValue]) -> Cost {
-    let requests: Vec<_> = tokens.iter().map(request).collect();
-    let (allocations_before, start) = (allocations(), Instant::now());
-    for request in requests {
-        let mut response = router.call(request).await.unwrap();
-        assert_eq!(response.status(), 200);
-        assert_eq!(
-            response.frame().await.unwrap().unwrap().data_ref().unwrap(),
-            "ok"
-        );
+    let (mut time, mut allocated, mut requests) = (Duration::ZERO, 0, Vec::new());
+    for few in tokens.chunks(10) {
+        requests.extend(few.iter().map(request));
+        let (allocations_before, start) = (allocations(), Instant::now());
+        for request in requests.drain(..) {
+            let mut response = router.call(request).await.unwrap();
+            assert_eq!(response.status(), 200);
+            assert_eq!(response.frame().await.unwrap().unwrap().data_ref().unwrap(), "ok");
+        }
+        time += start.elapsed();
+        allocated += allocations() - allocations_before;
     }
     Cost {
-        nanoseconds: start.elapsed().as_nanos() as f64 / tokens.len() as f64,
-        allocations: (allocations() - allocations_before) as f64 / tokens.len() as f64,
+        nanoseconds: time.as_nanos() as f64 / tokens.len() as f64,
+        allocations: allocated as f64 / tokens.len() as f64,
     }
 }
 
@@ -49,6 +54,10 @@ pub async fn race<'t>(
     batches: impl Iterator<Item = &'t [HeaderValue]>,
     before_lap: impl Fn(&str),
 ) -> BTreeMap<&'static str, Cost> {
+    for (_, router) in &mut *routers {
+        // As `axum::serve` does, or the router would build its routes anew for each request.
+        *router = router.clone().with_state(());
+    }
     let mut laps = BTreeMap::<_, Vec<Cost>>::new();
     for batch in batches {
         for (name, router) in &mut *routers {

@@ -36,11 +36,6 @@ impl<'a> ClaimSet<'a> {
             .try_fold(self.get(first)?, |claim, name| claim.object()?.get(name))
     }
 
-    /// Whether more than one member has this name.
-    pub fn repeats(&self, name: &str) -> bool {
-        self.0.iter().filter(|(key, _)| key == name).count() > 1
-    }
-
     /// Every member.
     pub fn iter(&self) -> impl Iterator<Item = (&str, Claim<'a>)> {
         self.0.iter().map(|(key, claim)| (&**key, *claim))

@@ -127,8 +127,9 @@ impl Entitlements {
     pub fn has_role(&self, name: &str, source: Option<Source<'_>>) -> bool {
         let matching = self.policy.0.matching;
         self.roles.iter().any(|role| {
-            matching.same(self.name_of(role), name)
-                && source.is_none_or(|source| source == self.source_of(role))
+            // The lengths rule most roles out without a look at the text, which is seldom in the processor's cache.
+            (matching == Matching::Normalised || role.name.len() == name.len())
+                && matching.same(self.name_of(role), name) && source.is_none_or(|source| source == self.source_of(role))
         })
     }
 

@@ -21,7 +21,7 @@ impl<'a> Claims<'a> {
     pub(crate) fn parse(json: &'a str) -> Result<Self, Refusal> {
         let set = ClaimSet::parse(json)
             .ok_or_else(|| Cause::Malformed.because("the payload is not a JSON object"))?;
-        match DECISIVE.into_iter().find(|name| set.repeats(name)) {
+        match repeated(&set) {
             Some(name) => Err(Cause::Malformed.because(format!("`{name}` appears twice"))),
             None => Ok(Self { json, set }),
         }
@@ -54,6 +54,13 @@ impl<'a> Claims<'a> {
         let mut items = self.get("aud").into_iter().flat_map(|aud| aud.items());
         items.try_fold(false, |found, item| Some(wanted(&item.text()?) || found)) == Some(true)
     }
+}
+
+fn repeated(set: &ClaimSet<'_>) -> Option<&'static str> {
+    let mut seen = [false; DECISIVE.len()];
+    let short = set.iter().filter_map(|(name, _)| name.as_bytes().as_array::<3>());
+    let mut decisive = short.filter_map(|name| DECISIVE.iter().position(|own| own.as_bytes() == name));
+    decisive.find(|index| std::mem::replace(&mut seen[*index], true)).map(|index| DECISIVE[index])
 }
 
 impl<'a> Deref for Claims<'a> {

@@ -1,7 +1,7 @@
 use std::borrow::Cow;
 
 use serde::Deserialize;
-use tower_keycloak_roles::internal::ClaimSet;
+use serde::de::IgnoredAny;
 
 use super::{Algorithm, decode_base64url};
 use crate::refusal::Excerpt;
@@ -28,6 +28,7 @@ struct HeaderFields<'a> {
     #[serde(borrow)]
     alg: Cow<'a, str>,
     kid: Option<String>,
+    crit: Option<IgnoredAny>,
     #[serde(borrow, rename = "typ")]
     _typ: Option<Cow<'a, str>>,
 }
@@ -47,17 +48,12 @@ impl<'a> Jws<'a> {
 
     pub(crate) fn header(&self) -> Result<Header, Refusal> {
         let json = decode_text("header", self.header_and_payload()?.0)?;
-        let unreadable = || Cause::Malformed.because("the header is not a JOSE header");
-        if ClaimSet::parse(&json)
-            .ok_or_else(unreadable)?
-            .get("crit")
-            .is_some()
-        {
-            return Err(
-                Cause::Malformed.because("the header has `crit`; no extension is supported")
-            );
+        // serde would also fill a struct from an array.
+        let fields = serde_json::from_str::<HeaderFields<'_>>(&json).ok().filter(|_| json.trim_start().starts_with('{'));
+        let fields = fields.ok_or_else(|| Cause::Malformed.because("the header is not a JOSE header"))?;
+        if fields.crit.is_some() {
+            return Err(Cause::Malformed.because("the header has `crit`; no extension is supported"));
         }
-        let fields: HeaderFields<'_> = serde_json::from_str(&json).map_err(|_| unreadable())?;
         let algorithm = Algorithm::named(&fields.alg).ok_or_else(|| {
             Cause::WrongAlgorithm.because(format!("{} is not supported", Excerpt(&fields.alg)))
         })?;

@@ -46,6 +46,9 @@ async fn discovery(call: Call) -> Outcome<Json<Value>> {
             "end_session_endpoint": endpoint("logout"),
             "revocation_endpoint": endpoint("revoke"),
             "jwks_uri": endpoint("certs"),
+            "response_types_supported": ["code"],
+            "subject_types_supported": ["public"],
+            "id_token_signing_alg_values_supported": ["RS256"],
         })))
     })
 }
