@@ -91,7 +91,10 @@ async fn against_peers(realm: &FakeRealm, warm: &[HeaderValue]) {
         eventually(name, async || status(&warm[0]).await == 200).await;
         assert_eq!(status(&forged).await, 401, "{name} checks signatures");
     }
-    routers.extend([(BARE, bare()), (EMPTY, bare().layer(tower::layer::util::Identity::new()))]);
+    routers.extend([
+        (BARE, bare()),
+        (EMPTY, bare().layer(tower::layer::util::Identity::new())),
+    ]);
 
     lap(&mut our_router, warm).await;
     let warm = race(&mut routers, std::iter::repeat_n(warm, 61), |_| {}).await;
@@ -194,7 +197,8 @@ async fn threads(realm: &FakeRealm, warm: &[HeaderValue]) {
             let mut own = warm.to_vec();
             own.rotate_left(number * warm.len() / 2);
             let (mut router, runtime) = (
-                router.clone().with_state(()), tokio::runtime::Builder::new_current_thread()
+                router.clone().with_state(()),
+                tokio::runtime::Builder::new_current_thread()
                     .build()
                     .unwrap(),
             );

@@ -37,7 +37,10 @@ pub async fn lap(router: &mut Router, tokens: &[HeaderValue]) -> Cost {
         for request in requests.drain(..) {
             let mut response = router.call(request).await.unwrap();
             assert_eq!(response.status(), 200);
-            assert_eq!(response.frame().await.unwrap().unwrap().data_ref().unwrap(), "ok");
+            assert_eq!(
+                response.frame().await.unwrap().unwrap().data_ref().unwrap(),
+                "ok"
+            );
         }
         time += start.elapsed();
         allocated += allocations() - allocations_before;

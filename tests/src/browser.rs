@@ -63,6 +63,13 @@ impl Browser {
         panic!("a redirect loop through {url}");
     }
 
+    /// Goes through an application's whole login, and gives its callback's answer.
+    pub async fn log_in_to(&mut self, login_route: &str, user: &str) -> Answer {
+        let to_keycloak = self.navigate(login_route).await.expect(303);
+        let callback = self.log_in(to_keycloak.header("location"), user).await;
+        self.navigate(&callback).await
+    }
+
     /// Logs in at Keycloak's page, unless already logged in, and gives the address it sends us to.
     pub async fn log_in(&mut self, login_url: &str, user: &str) -> String {
         let mut answer = self.navigate(login_url).await;

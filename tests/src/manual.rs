@@ -8,8 +8,10 @@ pages! {
     readme: "../../README.md",
     admin: "../../docs/admin.md",
     grants: "../../docs/token-login.md",
+    browser_login: "../../docs/browser-login.md",
     configuration: "../../docs/configuration.md",
     layers: "../../docs/layers.md",
+    revocation: "../../docs/revocation.md",
     roles: "../../docs/roles.md",
     testing: "../../docs/testing.md",
 }

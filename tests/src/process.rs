@@ -89,10 +89,10 @@ pub fn free_port() -> u16 {
         .unwrap()
 }
 
-/// Signals a process that this test started.
-pub fn signal(process_id: u32, name: &str) {
-    let sent = std::process::Command::new("sh")
-        .args(["-c", &format!("kill -{name} {process_id}")])
+/// Signals a process, or with a negative id a process group, that this test started.
+pub fn signal(process_id: impl std::fmt::Display, name: &str) {
+    let sent = std::process::Command::new("bash")
+        .args(["-c", &format!("kill -{name} -- {process_id}")])
         .status();
     assert!(sent.unwrap().success());
 }

@@ -2,6 +2,7 @@
 
 mod admin;
 mod admin_faults;
+mod browser;
 mod contract;
 mod differential;
 mod feeds;
@@ -10,6 +11,7 @@ mod introspection;
 mod keys;
 mod layers;
 mod revocation;
+mod sessions;
 mod token_routes;
 mod tokens;
 mod validation;

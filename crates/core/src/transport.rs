@@ -49,7 +49,8 @@ impl Transport {
         }
     }
 
-    pub(crate) fn timeout(&self) -> Duration {
+    /// The limit on each call.
+    pub fn timeout(&self) -> Duration {
         self.timeout
     }
 

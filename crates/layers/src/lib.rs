@@ -19,5 +19,5 @@ pub use source::{Amendments, BearerHeader, CredentialSource, Lookup};
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::auth::{render_refusal, verifier_of};
+    pub use crate::auth::{render_refusal, source_of, verifier_of};
 }

@@ -26,6 +26,18 @@ pub trait CredentialSource: Send + Sync + 'static {
         let _ = (request, response);
         Ok(None)
     }
+
+    /// Gets another token, once, after the verifier gave a 401 for the fetched one. An error
+    /// refuses the request, as the default does with the verifier's own.
+    async fn fetch_again(
+        &self,
+        request: &mut request::Parts,
+        response: &mut Amendments,
+        refusal: Refusal,
+    ) -> Result<Option<SecretString>, Refusal> {
+        let _ = (request, response);
+        Err(refusal)
+    }
 }
 
 /// What a [`CredentialSource`] saw.

@@ -1,13 +1,22 @@
-//! Ready-made axum routes for logging in.
+//! Ready-made axum routes for logging in: [`BrowserLogin`] for pages, and [`TokenRoutes`] for
+//! clients that hold their own tokens.
 
 mod body;
+mod browser;
+mod cookies;
 mod gate;
 mod rate_limit;
+mod secret;
+mod session;
+mod store;
 mod task;
 mod token;
 
+pub use browser::{BrowserLogin, BrowserLoginBuilder, CsrfGuard, Session, SessionLayer};
 pub use gate::LoginGate;
 pub use rate_limit::RateLimit;
+pub use session::Sessions;
+pub use store::{MemoryStore, SessionStore};
 pub use token::{TokenBackend, TokenRoutes};
 
 /// Shared with the other tower-keycloak crates. Not part of the public API.

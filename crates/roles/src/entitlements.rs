@@ -129,7 +129,8 @@ impl Entitlements {
         self.roles.iter().any(|role| {
             // The lengths rule most roles out without a look at the text, which is seldom in the processor's cache.
             (matching == Matching::Normalised || role.name.len() == name.len())
-                && matching.same(self.name_of(role), name) && source.is_none_or(|source| source == self.source_of(role))
+                && matching.same(self.name_of(role), name)
+                && source.is_none_or(|source| source == self.source_of(role))
         })
     }
 

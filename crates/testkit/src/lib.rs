@@ -19,6 +19,7 @@
 
 mod admin;
 mod clock;
+pub mod conformance;
 mod failure;
 mod fake;
 mod keys;

@@ -30,9 +30,9 @@
 //! | --- | --- |
 //! | `axum` (default) | Extractors, and [`Refusal`] as a response |
 //! | `admin` | The admin REST client and feature roles |
-//! | `login` | Ready-made login routes |
+//! | `login` | Ready-made routes for token login and browser login |
 //! | `revocation` | Back-channel logout, and the poller of Keycloak's events |
-//! | `redis` | Sharing revocations among replicas |
+//! | `redis` | Sharing revocations and sessions among replicas |
 //! | `cors` | `AuthLayer::cors` |
 //! | `dev-bypass` | `AuthLayer::dangerous_dev_bypass` |
 

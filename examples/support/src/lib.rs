@@ -154,6 +154,11 @@ impl Example {
         println!("listening on {url}");
     }
 
+    /// `PUBLIC_URL`, or else the address that it listens on.
+    pub fn public_url(&self) -> String {
+        variable("PUBLIC_URL").unwrap_or_else(|| format!("http://{}", self.address))
+    }
+
     /// Whether it runs without a real Keycloak.
     pub fn is_on_stand_in(&self) -> bool {
         self.stand_in.is_some()

@@ -58,9 +58,14 @@ impl<'a> Claims<'a> {
 
 fn repeated(set: &ClaimSet<'_>) -> Option<&'static str> {
     let mut seen = [false; DECISIVE.len()];
-    let short = set.iter().filter_map(|(name, _)| name.as_bytes().as_array::<3>());
-    let mut decisive = short.filter_map(|name| DECISIVE.iter().position(|own| own.as_bytes() == name));
-    decisive.find(|index| std::mem::replace(&mut seen[*index], true)).map(|index| DECISIVE[index])
+    let short = set
+        .iter()
+        .filter_map(|(name, _)| name.as_bytes().as_array::<3>());
+    let mut decisive =
+        short.filter_map(|name| DECISIVE.iter().position(|own| own.as_bytes() == name));
+    decisive
+        .find(|index| std::mem::replace(&mut seen[*index], true))
+        .map(|index| DECISIVE[index])
 }
 
 impl<'a> Deref for Claims<'a> {

@@ -49,10 +49,15 @@ impl<'a> Jws<'a> {
     pub(crate) fn header(&self) -> Result<Header, Refusal> {
         let json = decode_text("header", self.header_and_payload()?.0)?;
         // serde would also fill a struct from an array.
-        let fields = serde_json::from_str::<HeaderFields<'_>>(&json).ok().filter(|_| json.trim_start().starts_with('{'));
-        let fields = fields.ok_or_else(|| Cause::Malformed.because("the header is not a JOSE header"))?;
+        let fields = serde_json::from_str::<HeaderFields<'_>>(&json)
+            .ok()
+            .filter(|_| json.trim_start().starts_with('{'));
+        let fields =
+            fields.ok_or_else(|| Cause::Malformed.because("the header is not a JOSE header"))?;
         if fields.crit.is_some() {
-            return Err(Cause::Malformed.because("the header has `crit`; no extension is supported"));
+            return Err(
+                Cause::Malformed.because("the header has `crit`; no extension is supported")
+            );
         }
         let algorithm = Algorithm::named(&fields.alg).ok_or_else(|| {
             Cause::WrongAlgorithm.because(format!("{} is not supported", Excerpt(&fields.alg)))

@@ -45,7 +45,11 @@ pub struct OAuthClient {
 impl OAuthClient {
     /// Checks the settings, and makes no call.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        let realm = config.realm()?;
+        Self::of_realm(config.realm()?)
+    }
+
+    #[doc(hidden)]
+    pub fn of_realm(realm: Realm) -> Result<Self, ConfigError> {
         if realm.client_id.is_none() {
             return Err(Setting::CLIENT_ID.error("is missing; obtaining tokens needs it"));
         }
@@ -193,7 +197,7 @@ impl OAuthClient {
         }
     }
 
-    pub(crate) fn login_scope(&self) -> &str {
+    fn login_scope(&self) -> &str {
         self.scope.as_deref().unwrap_or("openid")
     }
 

@@ -54,6 +54,8 @@ pub enum Cause {
     ReadOnly,
     /// 403: the token is a tenant's, and the route does not admit that tenant.
     WrongOrigin,
+    /// 403: a request with a session cookie failed the check for cross-site forgery.
+    Csrf,
     /// 403: a check of the application's own said no.
     Forbidden,
     /// 400: the body or query of a request to a ready-made route is not usable.
@@ -135,6 +137,7 @@ impl Cause {
             Self::NoAdminRole => forbidden("no_admin_role", "No valid admin role found"),
             Self::ReadOnly => forbidden("read_only", "Access is read-only"),
             Self::WrongOrigin => forbidden("wrong_origin", "Access denied"),
+            Self::Csrf => forbidden("csrf", "CSRF check failed"),
             Self::Forbidden => forbidden("forbidden", "Access denied"),
             Self::Unavailable => no_verdict("unavailable"),
             Self::Overloaded => no_verdict("overloaded"),

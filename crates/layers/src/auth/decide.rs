@@ -1,9 +1,9 @@
 //! Decides who a request is from.
 
-use http::Method;
 use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
 use http::request::Parts;
-use secrecy::ExposeSecret;
+use http::{Method, StatusCode};
+use secrecy::{ExposeSecret, SecretString};
 use tower_keycloak_core::internal::Unidentified;
 use tower_keycloak_core::{Cause, Credential, Origin, Principal, Refusal};
 
@@ -43,23 +43,39 @@ impl Settings {
         request: &mut Parts,
         amendments: &mut Amendments,
     ) -> Result<Caller, Refusal> {
-        let fetched;
-        let credential = match self.source.find(request) {
-            Lookup::Found(credential) => Some(credential),
+        let principal = match self.source.find(request) {
+            Lookup::Found(credential) => Some(self.verifier.verify(credential).await?),
             Lookup::Absent => None,
             Lookup::Refused(refusal) => return Err(refusal),
-            Lookup::Later => {
-                fetched = self.source.fetch(request, amendments).await?;
-                fetched
-                    .as_ref()
-                    .map(|token| Credential::bearer(token.expose_secret()))
-            }
-        };
-        let principal = match credential {
-            Some(credential) => Some(self.verifier.verify(credential).await?),
-            None => None,
+            Lookup::Later => self.fetch_and_verify(request, amendments).await?,
         };
         self.admit(principal, request)
+    }
+
+    async fn fetch_and_verify(
+        &self,
+        request: &mut Parts,
+        amendments: &mut Amendments,
+    ) -> Result<Option<Principal>, Refusal> {
+        let verify = async |token: SecretString| {
+            self.verifier
+                .verify(Credential::bearer(token.expose_secret()))
+                .await
+        };
+        let Some(token) = self.source.fetch(request, amendments).await? else {
+            return Ok(None);
+        };
+        match verify(token).await {
+            Err(refusal) if refusal.status() == StatusCode::UNAUTHORIZED => match self
+                .source
+                .fetch_again(request, amendments, refusal)
+                .await?
+            {
+                Some(token) => verify(token).await.map(Some),
+                None => Ok(None),
+            },
+            verdict => verdict.map(Some),
+        }
     }
 
     fn admit(&self, principal: Option<Principal>, request: &Parts) -> Result<Caller, Refusal> {

@@ -123,6 +123,11 @@ pub fn verifier_of(layer: &AuthLayer) -> &dyn Verifier {
     &*layer.0.verifier
 }
 
+/// The layer's source.
+pub fn source_of(layer: &AuthLayer) -> Arc<dyn CredentialSource> {
+    layer.0.source.clone()
+}
+
 /// Applies the layer's [`on_refusal`](AuthLayer::on_refusal) to a response from outside it.
 pub fn render_refusal(layer: &AuthLayer, response: Response<Body>) -> Response<Body> {
     match &layer.0.renderer {

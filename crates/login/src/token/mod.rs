@@ -78,11 +78,10 @@ impl TokenRoutes {
             .route("/login", post(handlers::login))
             .route("/refresh", post(handlers::refresh))
             .route("/logout", post(handlers::logout));
-        Router::new()
+        let with_bearer = Router::new()
             .route("/verify-session", post(handlers::verify_session))
-            .route("/me", get(handlers::me))
-            .route_layer(self.auth.clone())
-            .route_layer(map_response(no_store))
+            .route("/me", get(handlers::me));
+        never_cached(with_bearer.route_layer(self.auth.clone()))
             .merge(finish_routes(open, self.auth.clone()))
             .with_state(Arc::new(self))
     }
@@ -96,6 +95,10 @@ pub fn finish_routes<S: Clone + Send + Sync + 'static>(
     routes.route_layer(map_response(move |response| {
         no_store(render_refusal(&auth, response))
     }))
+}
+
+pub(crate) fn never_cached<S: Clone + Send + Sync + 'static>(routes: Router<S>) -> Router<S> {
+    routes.route_layer(map_response(no_store))
 }
 
 async fn no_store(mut response: Response) -> Response {

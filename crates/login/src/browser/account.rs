@@ -1,0 +1,89 @@
+//! The routes for a user who is logged in.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Redirect, Response};
+use serde::Serialize;
+use tower_keycloak_core::oauth::GrantErrorKind;
+use tower_keycloak_core::revocation::Revocation;
+use tower_keycloak_core::{Principal, Refusal};
+use tower_keycloak_roles::Role;
+
+use super::source::{Asker, HX_REDIRECT};
+use super::{Session, Site};
+use crate::cookies::add_cookies;
+use crate::task::uninterrupted;
+use crate::token::Message;
+
+pub(super) async fn show(user: Principal, session: Option<Session>) -> Response {
+    #[derive(Serialize)]
+    struct Shown<'a> {
+        subject: &'a str,
+        username: Option<&'a str>,
+        name: Option<&'a str>,
+        email: Option<&'a str>,
+        roles: Vec<Role<'a>>,
+        csrf_token: Option<&'a str>,
+    }
+    Json(Shown {
+        subject: user.subject(),
+        username: user.username(),
+        name: user.name(),
+        email: user.email(),
+        roles: user.roles().collect(),
+        csrf_token: session.as_ref().map(Session::csrf_token),
+    })
+    .into_response()
+}
+
+/// It needs no good access token, so that logging out works while Keycloak is down.
+pub(super) async fn logout(
+    State(site): State<Arc<Site>>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let (head, body) = request.into_parts();
+    let record = site.keeper.find(&head.headers).await?;
+    if let Some(record) = &record {
+        drop(site.check_csrf(&head, body, &record.csrf_token).await?);
+    }
+    uninterrupted(async move {
+        let mut cookies = Vec::new();
+        let mut at_keycloak = Ok(());
+        if let Some(record) = record {
+            let realm = &site.context.realm;
+            if let (Some(list), Some(id)) = (&realm.revocations, &record.session_id) {
+                list.revoke(Revocation::session(realm.issuer.as_str(), id).lasting(site.context.lifetimes.absolute));
+            }
+            site.keeper.end(&head.headers, &mut cookies).await?;
+            at_keycloak = site.end_at_keycloak(record.refresh_token.as_deref()).await;
+            tracing::info!(subject = record.subject, "logged out");
+        }
+
+        let (home, done) = (site.after_logout.as_str(), Json(Message { message: "Logout successful" }));
+        let half_done = "You are logged out here, but Keycloak could not be told. Close your browser to be sure.";
+        let mut response = match (at_keycloak.map_err(|refusal| refusal.with_message(half_done)), Asker::of(&head)) {
+            (Ok(()), Asker::Page) => Redirect::to(home).into_response(),
+            (Ok(()), Asker::Htmx) => ([(HX_REDIRECT, home)], done).into_response(),
+            (Ok(()), Asker::Api) => done.into_response(),
+            (Err(refusal), _) => refusal.into_response(),
+        };
+        add_cookies(response.headers_mut(), cookies);
+        Ok(response)
+    })
+    .await
+}
+
+impl Site {
+    /// From the server, so there is no confirmation page and no ID token to keep.
+    pub(super) async fn end_at_keycloak(&self, refresh_token: Option<&str>) -> Result<(), Refusal> {
+        let Some(refresh_token) = refresh_token else {
+            return Ok(());
+        };
+        match self.context.client.logout(refresh_token).await {
+            Err(error) if error.kind() != GrantErrorKind::InvalidGrant => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+}

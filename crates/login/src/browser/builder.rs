@@ -1,0 +1,184 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tower_http::csrf::CsrfLayer;
+use tower_keycloak_core::internal::{is_private_channel, parse_address, realm_of};
+use tower_keycloak_core::oauth::OAuthClient;
+use tower_keycloak_core::{ConfigError, Validator};
+use tower_keycloak_layers::AuthLayer;
+use url::Url;
+
+use super::return_to::ReturnTo;
+use super::{BrowserLogin, Site};
+use crate::cookies::CookieRules;
+use crate::session::{Context, Lifetimes};
+use crate::{LoginGate, Sessions};
+
+const HOUR: Duration = Duration::from_secs(3600);
+/// Browsers keep no cookie longer.
+const LONGEST_LIFETIME: Duration = Duration::from_secs(400 * 24 * 3600);
+
+/// The settings of a [`BrowserLogin`].
+#[must_use]
+pub struct BrowserLoginBuilder {
+    validator: Validator,
+    public_url: String,
+    auth: AuthLayer,
+    mount: String,
+    after_logout: String,
+    cookie_name: String,
+    scopes: Vec<String>,
+    sessions: Sessions,
+    lifetimes: Lifetimes,
+    gates: Vec<Box<dyn LoginGate>>,
+}
+
+impl BrowserLoginBuilder {
+    pub(super) fn new(validator: &Validator, public_url: &str) -> Self {
+        Self {
+            validator: validator.clone(),
+            public_url: public_url.into(),
+            auth: AuthLayer::new(validator.clone()),
+            mount: "/auth".into(),
+            after_logout: "/".into(),
+            cookie_name: "session".into(),
+            scopes: vec!["openid".into()],
+            sessions: Sessions::default(),
+            lifetimes: Lifetimes {
+                idle: HOUR / 2,
+                absolute: HOUR * 10,
+            },
+            gates: Vec::new(),
+        }
+    }
+
+    /// Where sessions are kept; in memory by default.
+    pub fn sessions(mut self, sessions: Sessions) -> Self {
+        self.sessions = sessions;
+        self
+    }
+
+    /// The path at which you nest the routes, as the browser sees it; `/auth` by default.
+    pub fn mounted_at(mut self, path: &str) -> Self {
+        self.mount = path.into();
+        self
+    }
+
+    /// The page that a logout leads to; `/` by default.
+    pub fn after_logout(mut self, path: &str) -> Self {
+        self.after_logout = path.into();
+        self
+    }
+
+    /// The cookie's name, before any `__Host-` prefix; `session` by default.
+    pub fn cookie_name(mut self, name: &str) -> Self {
+        self.cookie_name = name.into();
+        self
+    }
+
+    /// Asks for these scopes beside `openid`.
+    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.scopes.extend(
+            scopes
+                .into_iter()
+                .map(Into::into)
+                .filter(|scope| scope != "openid"),
+        );
+        self
+    }
+
+    /// How long an unused session lasts; 30 minutes by default. Keycloak's own limits hold too.
+    pub fn idle_lifetime(mut self, lifetime: Duration) -> Self {
+        self.lifetimes.idle = lifetime.min(LONGEST_LIFETIME);
+        self
+    }
+
+    /// How long any session lasts; 10 hours by default.
+    pub fn absolute_lifetime(mut self, lifetime: Duration) -> Self {
+        self.lifetimes.absolute = lifetime.min(LONGEST_LIFETIME);
+        self
+    }
+
+    /// Adds a check at login. A login that it refuses has its Keycloak session ended.
+    pub fn gate(mut self, gate: impl LoginGate) -> Self {
+        self.gates.push(Box::new(gate));
+        self
+    }
+
+    /// The auth layer to build on, for its verifier, its `on_refusal` and its own source.
+    pub fn auth_layer(mut self, auth: AuthLayer) -> Self {
+        self.auth = auth;
+        self
+    }
+
+    /// Checks the settings, and makes no call.
+    pub fn build(self) -> Result<BrowserLogin, ConfigError> {
+        let url = site_url(&self.public_url)
+            .map_err(|problem| ConfigError::new("PUBLIC_URL", problem))?;
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
+        if self.cookie_name.is_empty()
+            || self.cookie_name.starts_with("__")
+            || !self.cookie_name.chars().all(is_plain)
+        {
+            return Err(ConfigError::new(
+                "cookie_name",
+                "must be letters, digits, - and _, with no prefix",
+            ));
+        }
+        let own_path = |setting, path: &str| {
+            let resolved = ReturnTo::new(&url, path);
+            (resolved.as_str() == path)
+                .then_some(resolved)
+                .ok_or_else(|| ConfigError::new(setting, "must be a path that starts with /"))
+        };
+        let realm = realm_of(&self.validator).clone();
+        let context = Context {
+            client: OAuthClient::of_realm(realm.clone())?,
+            realm,
+            cookies: CookieRules::new(&self.cookie_name, url.scheme() == "https"),
+            lifetimes: self.lifetimes,
+        };
+        let (keeper, logins) = self.sessions.into_keeper(context.clone())?;
+        let origin_check = CsrfLayer::new().add_trusted_origin(url.origin().ascii_serialization());
+        Ok(BrowserLogin(Arc::new(Site {
+            mount: own_path("mounted_at", &self.mount)?
+                .as_str()
+                .trim_end_matches('/')
+                .into(),
+            after_logout: own_path("after_logout", &self.after_logout)?,
+            origin_check: origin_check.map_err(|error| ConfigError::new("PUBLIC_URL", error))?,
+            client_id: context.realm.client_id.clone().unwrap_or_default(),
+            scope: self.scopes.join(" "),
+            validator: self.validator,
+            auth: self.auth,
+            gates: self.gates,
+            url,
+            context,
+            keeper,
+            logins,
+        })))
+    }
+}
+
+fn site_url(typed: &str) -> Result<Url, String> {
+    let url = parse_address(typed)?;
+    if url.path() != "/" {
+        return Err("must have no path; a prefix goes in `mounted_at`".into());
+    }
+    if !is_private_channel(&url) {
+        return Err(
+            "must be https, unless it is on loopback: the session cookie would travel in the clear"
+                .into(),
+        );
+    }
+    Ok(url)
+}
+
+impl fmt::Debug for BrowserLoginBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BrowserLoginBuilder")
+            .field("sessions", &self.sessions)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,226 @@
+//! The authorization code flow: to Keycloak, and back.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Redirect, Response};
+use serde::Deserialize;
+use tower_keycloak_core::internal::{Excerpt, TokenKind, verified_claims};
+use tower_keycloak_core::oauth::Tokens;
+use tower_keycloak_core::{Cause, Principal, Refusal};
+use tower_keycloak_layers::internal::verifier_of;
+
+use super::Site;
+use super::pending::{self, Pending, is_restarted};
+use super::return_to::ReturnTo;
+use crate::body::bad_request;
+use crate::cookies::{SetCookie, add_cookies};
+use crate::gate::{admit, verify_fresh};
+use crate::secret::{Secret, same_secret};
+use crate::session::Record;
+use crate::task::uninterrupted;
+
+fn parameter(request: &Parts, name: &str) -> Option<String> {
+    let mut pairs = form_urlencoded::parse(request.uri.query()?.as_bytes());
+    pairs
+        .find(|(own, _)| own == name)
+        .map(|(_, value)| value.into())
+}
+
+pub(super) async fn login(State(site): State<Arc<Site>>, request: Parts) -> Response {
+    let return_to = site.return_to(&parameter(&request, "return_to").unwrap_or_default());
+    let mut cookies = Vec::new();
+    let outcome = site.send_to_keycloak(&request.headers, return_to, false, &mut cookies);
+    site.respond(outcome, cookies)
+}
+
+pub(super) async fn callback(
+    State(site): State<Arc<Site>>,
+    request: Parts,
+) -> Result<Response, Refusal> {
+    uninterrupted(async move {
+        let mut cookies = Vec::new();
+        let outcome = site.come_back(&request, &mut cookies).await;
+        Ok(site.respond(outcome, cookies))
+    })
+    .await
+}
+
+impl Site {
+    fn respond(&self, outcome: Result<Redirect, Refusal>, cookies: Vec<SetCookie>) -> Response {
+        let mut response = outcome.map_or_else(
+            |refusal| self.failure_page(refusal),
+            IntoResponse::into_response,
+        );
+        add_cookies(response.headers_mut(), cookies);
+        response
+    }
+
+    fn send_to_keycloak(
+        &self,
+        request: &HeaderMap,
+        return_to: ReturnTo,
+        restarted: bool,
+        cookies: &mut Vec<SetCookie>,
+    ) -> Result<Redirect, Refusal> {
+        let login = Pending::new(self, return_to)?;
+        login.remember(self, request, cookies);
+        let mut url = self.context.realm.issuer.clone();
+        url.set_path(&format!("{}/protocol/openid-connect/auth", url.path()));
+        url.query_pairs_mut().extend_pairs([
+            ("response_type", "code"),
+            ("client_id", &self.client_id),
+            ("redirect_uri", &self.redirect_uri()),
+            ("scope", &self.scope),
+            ("state", &login.state(restarted)),
+            ("nonce", &login.nonce()),
+            ("code_challenge", &login.challenge()),
+            ("code_challenge_method", "S256"),
+        ]);
+        Ok(Redirect::to(url.as_str()))
+    }
+
+    async fn come_back(
+        &self,
+        request: &Parts,
+        cookies: &mut Vec<SetCookie>,
+    ) -> Result<Redirect, Refusal> {
+        let state = parameter(request, "state").unwrap_or_default();
+        let login = Pending::find(self, &request.headers, &state);
+        cookies.extend(login.as_ref().map(|login| login.forget(self)));
+
+        let error = parameter(request, "error");
+        let description = parameter(request, "error_description").unwrap_or_default();
+        // Keycloak's words for a login page that was left open too long.
+        let is_stale = error.as_deref() == Some("temporarily_unavailable")
+            && description == "authentication_expired";
+        if let Some(error) = error.filter(|_| !is_stale) {
+            return Err(refused_by_keycloak(&error, &description));
+        }
+        let login = match login {
+            Some(login) if !is_stale => login,
+            _ if is_restarted(&state) || state.is_empty() => {
+                return Err(bad_request(
+                    "This login has expired, or your browser does not keep our cookies.",
+                ));
+            }
+            stale => {
+                let return_to = stale.map_or_else(|| self.return_to("/"), |login| login.return_to);
+                return self.send_to_keycloak(&request.headers, return_to, true, cookies);
+            }
+        };
+
+        // RFC 9207: a code from another server must not reach ours, nor ours theirs.
+        if parameter(request, "iss").as_deref() != Some(self.context.realm.issuer.as_str()) {
+            return Err(bad_request("This login did not come from our Keycloak.")
+                .with_detail("the callback's `iss` is not our issuer"));
+        }
+        let code =
+            parameter(request, "code").ok_or_else(|| bad_request("This login has no code."))?;
+        let asked_at = self.context.now();
+        let tokens = self.redeem_once(&login, &code).await?;
+        let user = self.identify(&login, &tokens).await?;
+        if let Err(refusal) = admit(&self.gates, &user).await {
+            self.end_at_keycloak(tokens.refresh_token()).await?;
+            return Err(refusal);
+        }
+
+        // The user's other tabs have the earlier session's token in their pages.
+        let csrf_token = match self.keeper.find(&request.headers).await? {
+            Some(earlier) if earlier.subject == user.subject() => earlier.csrf_token,
+            _ => Secret::random()?.expose().into(),
+        };
+        self.keeper
+            .start(
+                &request.headers,
+                &Record::new(&user, &tokens, csrf_token, asked_at),
+                cookies,
+            )
+            .await?;
+        tracing::info!(subject = user.subject(), "logged in");
+        Ok(Redirect::to(login.return_to.as_str()))
+    }
+
+    /// A code that Keycloak sees twice ends the tokens of its first use.
+    async fn redeem_once(&self, login: &Pending, code: &str) -> Result<Tokens, Refusal> {
+        let key = login.used_key();
+        if !self
+            .logins
+            .swap(&key, None, b"used", pending::LIFETIME)
+            .await?
+        {
+            return Err(bad_request("This login has already been used."));
+        }
+        let redeemed = self
+            .context
+            .client
+            .authorization_code(code, &self.redirect_uri(), &login.verifier())
+            .await;
+        if redeemed.is_err() {
+            // Only real logins may take room in the store.
+            self.logins.remove(&key).await?;
+        }
+        redeemed.map_err(|error| match Refusal::from(error) {
+            refusal if refusal.status().is_server_error() => refusal,
+            refusal => bad_request("This login has expired.").with_detail(refusal.to_string()),
+        })
+    }
+
+    /// OpenID Connect Core, section 3.1.3.7.
+    async fn identify(&self, login: &Pending, tokens: &Tokens) -> Result<Principal, Refusal> {
+        #[derive(Deserialize)]
+        struct IdClaims {
+            sub: String,
+            nonce: String,
+            azp: String,
+        }
+        let invalid = |detail: &str| {
+            bad_request("This login could not be confirmed.")
+                .with_detail(format!("ID token: {detail}"))
+        };
+        let id_token = tokens.id_token().ok_or_else(|| invalid("there is none"))?;
+        let claims = verified_claims(
+            &self.validator,
+            id_token,
+            TokenKind::Id,
+            std::slice::from_ref(&self.client_id),
+        )
+        .await;
+        let claims = claims.map_err(|refusal| {
+            if refusal.status().is_server_error() {
+                refusal
+            } else {
+                invalid(&refusal.to_string())
+            }
+        })?;
+        let claims: IdClaims = serde_json::from_str(&claims)
+            .map_err(|_| invalid("`sub`, `nonce` or `azp` is missing"))?;
+        if !same_secret(claims.nonce.as_bytes(), login.nonce().as_bytes()) {
+            return Err(invalid("`nonce` is another login's"));
+        }
+        if claims.azp != self.client_id {
+            return Err(invalid("`azp` is another client"));
+        }
+        let user = verify_fresh(verifier_of(&self.auth), tokens).await?;
+        if user.subject() != claims.sub {
+            return Err(invalid("`sub` is not the access token's"));
+        }
+        Ok(user)
+    }
+}
+
+/// Anyone can write these parameters into a link, so the page shows words of our own.
+fn refused_by_keycloak(error: &str, description: &str) -> Refusal {
+    let refusal = match error {
+        "access_denied" => Refusal::new(Cause::Forbidden)
+            .with_message("The login was cancelled, or you may not use this application."),
+        _ => bad_request("Keycloak could not complete the login."),
+    };
+    refusal.with_detail(format!(
+        "the callback has the error {}: {}",
+        Excerpt(error),
+        Excerpt(description)
+    ))
+}

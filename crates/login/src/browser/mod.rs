@@ -1,0 +1,147 @@
+//! Login in the browser, with the tokens kept on the server.
+
+mod account;
+mod builder;
+mod csrf;
+mod flow;
+mod layer;
+mod page;
+mod pending;
+mod return_to;
+mod source;
+
+use std::fmt;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::{get, post};
+use tower_http::csrf::CsrfLayer;
+use tower_keycloak_core::Validator;
+use tower_keycloak_layers::AuthLayer;
+use tower_keycloak_layers::internal::source_of;
+use url::Url;
+
+pub use builder::BrowserLoginBuilder;
+pub use layer::{CsrfGuard, SessionLayer};
+pub use source::Session;
+
+use self::return_to::ReturnTo;
+use self::source::SessionSource;
+use crate::session::{Context, Keeper};
+use crate::token::{finish_routes, never_cached};
+use crate::{LoginGate, SessionStore};
+
+/// Logs browsers in with the authorization code flow and PKCE, and gives them a session cookie.
+///
+/// The same routes, guards and extractors then serve a cookie and a bearer token alike.
+///
+/// ```
+/// # use axum::{Router, routing::get};
+/// # use tower_keycloak_core::{Config, Principal, Validator};
+/// # use tower_keycloak_login::BrowserLogin;
+/// # let config = Config::new("https://sso.example/realms/acme").client_id("portal");
+/// let login = BrowserLogin::builder(&Validator::new(&config)?, "https://portal.example").build()?;
+/// let app: Router = Router::new()
+///     .route("/", get(async |user: Principal| format!("Hello, {}", user.subject())))
+///     .route_layer(login.layer())
+///     .nest("/auth", login.router());
+/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// ```
+#[derive(Debug, Clone)]
+pub struct BrowserLogin(Arc<Site>);
+
+struct Site {
+    url: Url,
+    /// With no trailing slash.
+    mount: String,
+    after_logout: ReturnTo,
+    client_id: String,
+    scope: String,
+    validator: Validator,
+    auth: AuthLayer,
+    gates: Vec<Box<dyn LoginGate>>,
+    origin_check: CsrfLayer,
+    context: Context,
+    keeper: Box<dyn Keeper>,
+    /// Which logins have been used.
+    logins: Arc<dyn SessionStore>,
+}
+
+impl BrowserLogin {
+    /// Logs in as the validator's client. `public_url` is this application's origin, as browsers
+    /// see it; the client must allow the redirect URI `{public_url}/auth/callback`.
+    pub fn builder(validator: &Validator, public_url: &str) -> BrowserLoginBuilder {
+        BrowserLoginBuilder::new(validator, public_url)
+    }
+
+    /// The layer for your routes, in place of the auth layer.
+    pub fn layer(&self) -> SessionLayer {
+        let site = self.0.clone();
+        let source = SessionSource {
+            first: source_of(&site.auth),
+            site: site.clone(),
+        };
+        SessionLayer {
+            auth: site.auth.clone().source(source),
+            site,
+        }
+    }
+
+    /// `GET /login?return_to=`, `GET /callback`, `POST /logout` and `GET /session`, to nest outside
+    /// that layer.
+    pub fn router<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
+        let open = Router::new()
+            .route("/login", get(flow::login))
+            .route("/callback", get(flow::callback))
+            .route("/logout", post(account::logout));
+        never_cached(
+            Router::new()
+                .route("/session", get(account::show))
+                .route_layer(self.layer()),
+        )
+        .merge(finish_routes(open, self.0.auth.clone()))
+        .with_state(self.0.clone())
+    }
+}
+
+impl Site {
+    fn origin(&self) -> String {
+        self.url.origin().ascii_serialization()
+    }
+
+    fn path(&self, route: &str) -> String {
+        format!("{}{route}", self.mount)
+    }
+
+    fn redirect_uri(&self) -> String {
+        self.origin() + &self.path("/callback")
+    }
+
+    /// Never the login routes themselves, which would log in for ever.
+    fn return_to(&self, wanted: &str) -> ReturnTo {
+        let return_to = ReturnTo::new(&self.url, wanted);
+        let path = return_to.as_str().split(['?', '#']).next();
+        if ["/login", "/callback"]
+            .iter()
+            .any(|route| path == Some(&self.path(route)))
+        {
+            return ReturnTo::new(&self.url, "/");
+        }
+        return_to
+    }
+
+    fn login_link(&self, came_from: &str) -> String {
+        let query = form_urlencoded::Serializer::new(String::new())
+            .append_pair("return_to", self.return_to(came_from).as_str())
+            .finish();
+        format!("{}?{query}", self.path("/login"))
+    }
+}
+
+impl fmt::Debug for Site {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Site")
+            .field("redirect_uri", &self.redirect_uri())
+            .finish_non_exhaustive()
+    }
+}

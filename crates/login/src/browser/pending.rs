@@ -1,0 +1,130 @@
+//! A login that has been sent to Keycloak.
+//!
+//! It lives in a cookie of its own, so tabs do not disturb each other and anonymous visitors cost
+//! the server nothing. The cookie is `1.STARTED.SECRET.RETURN_TO`; `state`, `nonce` and the PKCE
+//! verifier all derive from the secret.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use axum::http::HeaderMap;
+use tower_keycloak_core::Refusal;
+
+use super::Site;
+use super::return_to::ReturnTo;
+use crate::cookies::SetCookie;
+use crate::secret::{Secret, decode, encode, same_secret};
+
+pub(super) const LIFETIME: Duration = Duration::from_secs(3600);
+const SUFFIX: &str = "-login-";
+/// Older logins are dropped beyond this, or their cookies would outgrow a request's headers.
+const MAX_COOKIE_BYTES: usize = 3000;
+/// Marks the `state` of a second attempt, which must be told apart even without its cookie.
+const RESTARTED: &str = "again.";
+
+pub(super) struct Pending {
+    secret: Secret,
+    started_at: u64,
+    pub(super) return_to: ReturnTo,
+}
+
+pub(super) fn is_restarted(state: &str) -> bool {
+    state.starts_with(RESTARTED)
+}
+
+impl Pending {
+    pub(super) fn new(site: &Site, return_to: ReturnTo) -> Result<Self, Refusal> {
+        Ok(Self {
+            secret: Secret::random()?,
+            started_at: site.context.now(),
+            return_to,
+        })
+    }
+
+    /// The browser's login that has this `state`.
+    pub(super) fn find(site: &Site, request: &HeaderMap, state: &str) -> Option<Self> {
+        let state = state.strip_prefix(RESTARTED).unwrap_or(state);
+        let is_current = |login: &Self| {
+            Duration::from_millis(site.context.now().saturating_sub(login.started_at)) < LIFETIME
+        };
+        Self::all(site, request)
+            .find(|login| same_secret(login.state(false).as_bytes(), state.as_bytes()))
+            .filter(is_current)
+    }
+
+    fn all(site: &Site, request: &HeaderMap) -> impl Iterator<Item = Self> {
+        let values = site
+            .context
+            .cookies
+            .read(request)
+            .filter(|(suffix, _)| suffix.starts_with(SUFFIX));
+        values.filter_map(|(_, value)| {
+            let mut parts = value.strip_prefix("1.")?.splitn(3, '.');
+            Some(Self {
+                started_at: parts.next()?.parse().ok()?,
+                secret: Secret::parse(parts.next()?)?,
+                return_to: ReturnTo::new(&site.url, str::from_utf8(&decode(parts.next()?)?).ok()?),
+            })
+        })
+    }
+
+    pub(super) fn remember(&self, site: &Site, request: &HeaderMap, cookies: &mut Vec<SetCookie>) {
+        let mut others: Vec<_> = Self::all(site, request).collect();
+        others.sort_by_key(|login| Reverse(login.started_at));
+        let mut bytes = self.value().len();
+        for other in others {
+            bytes += other.suffix().len() + other.value().len();
+            if bytes > MAX_COOKIE_BYTES {
+                cookies.push(other.forget(site));
+            }
+        }
+        cookies.push(
+            site.context
+                .cookies
+                .set(&self.suffix(), &self.value(), LIFETIME),
+        );
+    }
+
+    pub(super) fn forget(&self, site: &Site) -> SetCookie {
+        site.context.cookies.remove(&self.suffix())
+    }
+
+    pub(super) fn state(&self, restarted: bool) -> String {
+        format!(
+            "{}{}",
+            if restarted { RESTARTED } else { "" },
+            self.secret.derive("state")
+        )
+    }
+
+    pub(super) fn nonce(&self) -> String {
+        self.secret.derive("nonce")
+    }
+
+    pub(super) fn verifier(&self) -> String {
+        self.secret.derive("verifier")
+    }
+
+    pub(super) fn challenge(&self) -> String {
+        encode(digest(&SHA256, self.verifier().as_bytes()))
+    }
+
+    /// The store's key that says this login has been used.
+    pub(super) fn used_key(&self) -> String {
+        format!("v1:login:{}", self.secret.derive("store key"))
+    }
+
+    fn suffix(&self) -> String {
+        format!("{SUFFIX}{}", &self.secret.derive("cookie name")[..8])
+    }
+
+    fn value(&self) -> String {
+        format!(
+            "1.{}.{}.{}",
+            self.started_at,
+            self.secret.expose(),
+            encode(self.return_to.as_str())
+        )
+    }
+}

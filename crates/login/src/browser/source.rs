@@ -1,0 +1,212 @@
+//! A session as one more place for the auth layer to find an access token.
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use axum::extract::{FromRequestParts, OptionalFromRequestParts, OriginalUri};
+use axum::http::header::{ACCEPT, LOCATION, WWW_AUTHENTICATE};
+use axum::http::request::Parts;
+use axum::http::{HeaderName, HeaderValue, Method, StatusCode, response};
+use secrecy::SecretString;
+use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_layers::{Amendments, CredentialSource, Lookup};
+
+use super::Site;
+use crate::cookies::add_cookies;
+use crate::session::Record;
+
+pub(super) const HX_REDIRECT: HeaderName = HeaderName::from_static("hx-redirect");
+/// A token that is refused this soon after we got it would not be cured by another.
+const MIN_AGE_TO_REPLACE: u64 = 1000;
+
+/// Extracts the browser session that authenticated a request. A bearer request has none, so take
+/// `Option<Session>` on a route that serves both.
+#[derive(Clone)]
+pub struct Session(pub(super) Arc<Record>);
+
+impl Session {
+    /// What the page must send back in `X-CSRFToken`, or in the form field `csrf_token`.
+    pub fn csrf_token(&self) -> &str {
+        &self.0.csrf_token
+    }
+
+    /// The current access token, for calling other APIs as the user. Never put it in a page.
+    pub fn access_token(&self) -> &str {
+        &self.0.access_token
+    }
+}
+
+impl fmt::Debug for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Session")
+            .field("subject", &self.0.subject)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Session {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
+        let missing = || {
+            Refusal::new(Cause::MissingCredential).with_detail("this route needs a browser session")
+        };
+        request.extensions.get().cloned().ok_or_else(missing)
+    }
+}
+
+impl<S: Sync> OptionalFromRequestParts<S> for Session {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Option<Self>, Refusal> {
+        Ok(request.extensions.get().cloned())
+    }
+}
+
+/// Who is asking, which decides how they are told to log in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Asker {
+    Page,
+    Htmx,
+    Api,
+}
+
+impl Asker {
+    pub(super) fn of(request: &Parts) -> Self {
+        let header = |name| request.headers.get(name).map(HeaderValue::as_bytes);
+        let wants_html = || {
+            request
+                .headers
+                .get(ACCEPT)
+                .and_then(|accept| accept.to_str().ok())
+                .is_some_and(|accept| accept.contains("text/html"))
+        };
+        match (header("hx-request"), header("sec-fetch-mode")) {
+            (Some(b"true"), _) => Self::Htmx,
+            (_, Some(b"navigate")) => Self::Page,
+            (_, None) if wants_html() => Self::Page,
+            _ => Self::Api,
+        }
+    }
+}
+
+pub(super) struct SessionSource {
+    pub(super) site: Arc<Site>,
+    /// The auth layer's own source. What it finds is judged alone.
+    pub(super) first: Arc<dyn CredentialSource>,
+}
+
+#[async_trait]
+impl CredentialSource for SessionSource {
+    fn find<'r>(&self, request: &'r Parts) -> Lookup<'r> {
+        let has_cookie = || {
+            self.site
+                .context
+                .cookies
+                .get(&request.headers, "")
+                .is_some()
+        };
+        match self.first.find(request) {
+            Lookup::Absent if has_cookie() || Asker::of(request) != Asker::Api => Lookup::Later,
+            found => found,
+        }
+    }
+
+    async fn fetch(
+        &self,
+        request: &mut Parts,
+        response: &mut Amendments,
+    ) -> Result<Option<SecretString>, Refusal> {
+        if let Lookup::Later = self.first.find(request)
+            && let Some(token) = self.first.fetch(request, response).await?
+        {
+            return Ok(Some(token));
+        }
+        let asker = Asker::of(request);
+        if asker != Asker::Api {
+            let login = self.site.login_link(came_from(request, asker));
+            response.push(move |head| send_to_login(head, asker, &login));
+        }
+        self.resume(request, response, None).await
+    }
+
+    /// Keycloak decides whether the session is over, or has only changed its roles.
+    async fn fetch_again(
+        &self,
+        request: &mut Parts,
+        response: &mut Amendments,
+        refusal: Refusal,
+    ) -> Result<Option<SecretString>, Refusal> {
+        let is_replaceable = |Session(record): &Session| {
+            self.site.context.now() >= record.obtained_at + MIN_AGE_TO_REPLACE
+        };
+        let Some(Session(refused)) = request.extensions.remove().filter(is_replaceable) else {
+            return Err(refusal);
+        };
+        self.resume(request, response, Some(&refused.access_token))
+            .await
+            .map_err(|_| refusal)
+    }
+}
+
+impl SessionSource {
+    async fn resume(
+        &self,
+        request: &mut Parts,
+        response: &mut Amendments,
+        refused: Option<&str>,
+    ) -> Result<Option<SecretString>, Refusal> {
+        let mut cookies = Vec::new();
+        let resumed = self
+            .site
+            .keeper
+            .resume(&request.headers, refused, &mut cookies)
+            .await;
+        response.push(|head| add_cookies(&mut head.headers, cookies));
+        Ok(resumed?.map(|record| {
+            let token = record.access_token.as_str().into();
+            request.extensions.insert(Session(Arc::new(record)));
+            token
+        }))
+    }
+}
+
+/// The page to come back to. A form's target cannot be fetched again, but the form's page can.
+fn came_from(request: &Parts, asker: Asker) -> &str {
+    let header = |name| {
+        request
+            .headers
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+    };
+    let uri = request
+        .extensions
+        .get()
+        .map_or(&request.uri, |OriginalUri(uri)| uri);
+    let page = match asker {
+        Asker::Htmx => header("hx-current-url"),
+        _ if request.method == Method::GET => uri.path_and_query().map(|path| path.as_str()),
+        _ => header("referer"),
+    };
+    page.unwrap_or("/")
+}
+
+fn send_to_login(head: &mut response::Parts, asker: Asker, login: &str) {
+    use Cause::{Expired, Inactive, MissingCredential, Revoked, UnknownKey};
+    // Only what a login cures, or the browser would go round in circles.
+    let cause = head.extensions.get().map(Refusal::cause);
+    let (Some(MissingCredential | Expired | Revoked | Inactive | UnknownKey), Ok(login)) =
+        (cause, login.try_into())
+    else {
+        return;
+    };
+    if asker == Asker::Htmx {
+        // htmx cannot follow a redirect to another origin, but navigates to this.
+        head.headers.insert(HX_REDIRECT, login);
+    } else {
+        head.status = StatusCode::SEE_OTHER;
+        head.headers.remove(WWW_AUTHENTICATE);
+        head.headers.insert(LOCATION, login);
+    }
+}

@@ -1,0 +1,75 @@
+//! Our cookies' names and attributes.
+
+use std::time::Duration;
+
+use axum::http::header::{CACHE_CONTROL, COOKIE, SET_COOKIE};
+use axum::http::{HeaderMap, HeaderValue};
+use cookie::{Cookie, SameSite};
+
+#[derive(Debug, Clone)]
+pub(crate) struct CookieRules {
+    /// With its `__Host-` prefix, if it has one.
+    name: String,
+    secure: bool,
+}
+
+impl CookieRules {
+    pub(crate) fn new(name: &str, secure: bool) -> Self {
+        // With the prefix, no other host and no plain-HTTP page can plant one of ours.
+        let prefix = if secure { "__Host-" } else { "" };
+        Self {
+            name: format!("{prefix}{name}"),
+            secure,
+        }
+    }
+
+    /// The request's cookies of ours, each by what follows our name in its own.
+    pub(crate) fn read<'h>(
+        &self,
+        headers: &'h HeaderMap,
+    ) -> impl Iterator<Item = (&'h str, &'h str)> {
+        // Split as bytes: another application's cookie need not be text.
+        let pairs = headers
+            .get_all(COOKIE)
+            .iter()
+            .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+        pairs.filter_map(|pair| {
+            let (name, value) = str::from_utf8(pair.trim_ascii()).ok()?.split_once('=')?;
+            Some((name.strip_prefix(&self.name)?, value))
+        })
+    }
+
+    pub(crate) fn get<'h>(&self, headers: &'h HeaderMap, suffix: &str) -> Option<&'h str> {
+        self.read(headers)
+            .find(|(own, _)| *own == suffix)
+            .map(|(_, value)| value)
+    }
+
+    pub(crate) fn set(&self, suffix: &str, value: &str, lifetime: Duration) -> SetCookie {
+        let cookie = Cookie::build((format!("{}{suffix}", self.name), value))
+            .path("/")
+            .http_only(true)
+            .secure(self.secure)
+            .same_site(SameSite::Lax)
+            .max_age(lifetime.try_into().unwrap_or_default());
+        SetCookie(cookie.to_string())
+    }
+
+    pub(crate) fn remove(&self, suffix: &str) -> SetCookie {
+        self.set(suffix, "", Duration::ZERO)
+    }
+}
+
+pub(crate) struct SetCookie(String);
+
+pub(crate) fn add_cookies(headers: &mut HeaderMap, cookies: Vec<SetCookie>) {
+    for mut value in cookies
+        .into_iter()
+        .filter_map(|cookie| HeaderValue::try_from(cookie.0).ok())
+    {
+        value.set_sensitive(true);
+        headers.append(SET_COOKIE, value);
+        // A shared cache would hand the cookie to the next visitor.
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    }
+}

@@ -1,0 +1,231 @@
+//! Sessions in a store.
+//!
+//! Every write after the first is a compare-and-swap, so no request can put back a spent refresh
+//! token, or a session that has been logged out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use axum::http::HeaderMap;
+use tokio::time::{Instant, sleep, timeout_at};
+use tower_keycloak_core::oauth::Tokens;
+use tower_keycloak_core::{Cause, Refusal};
+
+use super::{Context, Keeper, Record};
+use crate::SessionStore;
+use crate::cookies::SetCookie;
+use crate::secret::Secret;
+use crate::task::uninterrupted;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// Beyond Keycloak's timeout: how long a request waits, and how long a dead replica's lock lasts.
+const WAIT_MARGIN: Duration = Duration::from_secs(2);
+const LOCK_MARGIN: Duration = Duration::from_secs(25);
+/// New tokens exist nowhere else, so saving them is tried for this long.
+const SAVE_PATIENCE: Duration = Duration::from_secs(600);
+/// What the lock holds after a failed refresh, which spares those who wait a try of their own.
+const FAILED: &[u8] = b"failed";
+const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(1);
+
+pub(super) struct Stored {
+    pub(super) context: Arc<Context>,
+    pub(super) store: Arc<dyn SessionStore>,
+}
+
+/// One session's place in the store.
+#[derive(Clone)]
+struct Slot {
+    context: Arc<Context>,
+    store: Arc<dyn SessionStore>,
+    id: Secret,
+    key: String,
+}
+
+impl Stored {
+    fn slot(&self, id: Secret) -> Slot {
+        Slot {
+            context: self.context.clone(),
+            store: self.store.clone(),
+            key: format!("v1:session:{}", id.derive("store key")),
+            id,
+        }
+    }
+
+    fn slot_of(&self, request: &HeaderMap) -> Option<Slot> {
+        Some(self.slot(Secret::parse(self.context.cookies.get(request, "")?)?))
+    }
+}
+
+#[async_trait]
+impl Keeper for Stored {
+    async fn find(&self, request: &HeaderMap) -> Result<Option<Record>, Refusal> {
+        match self.slot_of(request) {
+            Some(slot) => Ok(slot.read().await?.map(|(record, _)| record)),
+            None => Ok(None),
+        }
+    }
+
+    /// It clears no cookie: another tab's login may just have replaced the one that we were sent.
+    async fn resume(
+        &self,
+        request: &HeaderMap,
+        refused: Option<&str>,
+        _: &mut Vec<SetCookie>,
+    ) -> Result<Option<Record>, Refusal> {
+        let (context, now) = (&self.context, self.context.now());
+        let Some(slot) = self.slot_of(request) else {
+            return Ok(None);
+        };
+        let Some((mut record, sealed)) = slot.read().await? else {
+            return Ok(None);
+        };
+        if context.is_due(&record, refused) {
+            let deadline = Instant::now() + context.realm.transport.timeout() + WAIT_MARGIN;
+            let refreshed = timeout_at(deadline, slot.refreshed(&record)).await;
+            let refreshed = refreshed.unwrap_or_else(|_| {
+                Err(unavailable("the session's refresh did not finish in time"))
+            });
+            return refreshed.or_else(|failure| context.ride_out(record, failure));
+        }
+        if record.needs_touch(context.lifetimes, now) {
+            record.used_at = now;
+            // If another request wrote first, it noted the use too.
+            slot.write(Some(&sealed), &record).await?;
+        }
+        Ok(Some(record))
+    }
+
+    async fn start(
+        &self,
+        request: &HeaderMap,
+        record: &Record,
+        cookies: &mut Vec<SetCookie>,
+    ) -> Result<(), Refusal> {
+        if let Some(replaced) = self.slot_of(request) {
+            self.store.remove(&replaced.key).await?;
+        }
+        let slot = self.slot(Secret::random()?);
+        slot.write(None, record).await?;
+        cookies.push(self.context.cookies.set(
+            "",
+            slot.id.expose(),
+            self.context.lifetimes.absolute,
+        ));
+        Ok(())
+    }
+
+    async fn end(&self, request: &HeaderMap, cookies: &mut Vec<SetCookie>) -> Result<(), Refusal> {
+        if let Some(slot) = self.slot_of(request) {
+            self.store.remove(&slot.key).await?;
+            cookies.push(self.context.cookies.remove(""));
+        }
+        Ok(())
+    }
+}
+
+impl Slot {
+    async fn read(&self) -> Result<Option<(Record, Vec<u8>)>, Refusal> {
+        let sealed = self.store.get(&self.key).await?;
+        let opened = sealed.and_then(|sealed| Some((Record::open(&sealed, &self.id)?, sealed)));
+        Ok(opened.filter(|(record, _)| self.context.is_alive(record)))
+    }
+
+    async fn write(&self, expected: Option<&[u8]>, record: &Record) -> Result<bool, Refusal> {
+        let lifetime = record.time_left(self.context.lifetimes, self.context.now());
+        self.store
+            .swap(&self.key, expected, &record.seal(&self.id)?, lifetime)
+            .await
+    }
+
+    /// Refreshes, or waits for whoever does, on any replica.
+    async fn refreshed(&self, stale: &Record) -> Result<Option<Record>, Refusal> {
+        // One lock for each generation of tokens. After a success it is left to expire.
+        let lock = format!("v1:refresh:{}", self.id.derive(&stale.access_token));
+        let owner = Secret::random()?;
+        loop {
+            // Taking the lock is part of the task, so that no cancelled request leaves it taken.
+            let (slot, key, owner, old) = (
+                self.clone(),
+                lock.clone(),
+                owner.clone(),
+                stale.access_token.clone(),
+            );
+            uninterrupted(async move {
+                slot.refresh_unless_locked(&key, owner.expose().as_bytes(), &old)
+                    .await
+            })
+            .await?;
+            match self.read().await? {
+                Some((record, _)) if record.access_token == stale.access_token => {
+                    sleep(POLL_INTERVAL).await
+                }
+                newer => return Ok(newer.map(|(record, _)| record)),
+            }
+        }
+    }
+
+    async fn refresh_unless_locked(
+        &self,
+        lock: &str,
+        owner: &[u8],
+        stale_token: &str,
+    ) -> Result<(), Refusal> {
+        let lifetime = self.context.realm.transport.timeout() + LOCK_MARGIN;
+        if !self.store.swap(lock, None, owner, lifetime).await? {
+            match self.store.get(lock).await? {
+                Some(holder) if holder == FAILED => {
+                    return Err(unavailable("the session's refresh has just failed"));
+                }
+                // The store's client repeated our write after losing the reply.
+                Some(holder) if holder == owner => {}
+                _ => return Ok(()),
+            }
+        }
+        let outcome = self.refresh(stale_token).await;
+        if outcome.is_err() {
+            self.store
+                .swap(lock, Some(owner), FAILED, RETRY_AFTER_FAILURE)
+                .await?;
+        }
+        outcome
+    }
+
+    async fn refresh(&self, stale_token: &str) -> Result<(), Refusal> {
+        let Some((record, _)) = self
+            .read()
+            .await?
+            .filter(|(record, _)| record.access_token == stale_token)
+        else {
+            return Ok(());
+        };
+        let asked_at = self.context.now();
+        let Some(tokens) = self.context.refresh(&record).await? else {
+            return self.store.remove(&self.key).await;
+        };
+        let give_up = Instant::now() + SAVE_PATIENCE;
+        loop {
+            match self.save(&tokens, asked_at).await {
+                Err(_) if Instant::now() < give_up => sleep(POLL_INTERVAL * 5).await,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn save(&self, tokens: &Tokens, asked_at: u64) -> Result<(), Refusal> {
+        while let Some((record, sealed)) = self.read().await? {
+            if record.obtained_at > asked_at
+                || self
+                    .write(Some(&sealed), &record.with_tokens(tokens, asked_at))
+                    .await?
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn unavailable(detail: &str) -> Refusal {
+    Refusal::new(Cause::Unavailable).with_detail(detail)
+}

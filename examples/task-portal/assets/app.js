@@ -1,0 +1,64 @@
+// The page holds no token: the browser sends the cookie, and we add the session's CSRF token.
+
+/** @type {(id: string) => any} */
+const element = (id) => document.getElementById(id);
+
+/**
+ * @param {string} method
+ * @param {string} path
+ * @param {object} [body]
+ * @returns {Promise<any>}
+ */
+async function call(method, path, body) {
+  const response = await fetch(path, {
+    method,
+    headers: { "Content-Type": "application/json", "X-CSRFToken": element("csrf").value },
+    body: body && JSON.stringify(body),
+  });
+  if (response.status === 401) location.assign("/auth/login");
+  if (!response.ok) throw new Error((await response.json()).error);
+  return response.status === 204 ? null : response.json();
+}
+
+/**
+ * Makes a change, then shows the tasks, or what went wrong.
+ * @param {() => Promise<unknown>} change
+ */
+async function update(change) {
+  try {
+    await change();
+    element("tasks").replaceChildren(...(await call("GET", "/api/tasks")).map(row));
+    element("problem").textContent = "";
+  } catch (error) {
+    element("problem").textContent = error.message;
+  }
+}
+
+/** @type {(tag: string, properties: object) => HTMLElement} */
+const create = (tag, properties) => Object.assign(document.createElement(tag), properties);
+
+/** @param {{id: number, title: string}} task */
+function row(task) {
+  const onclick = () => update(() => call("DELETE", `/api/tasks/${task.id}`));
+  const item = create("li", {});
+  item.append(
+    create("span", { textContent: task.title }),
+    create("button", { textContent: "Delete", className: "quiet", onclick }),
+  );
+  return item;
+}
+
+element("new-task").onsubmit = (/** @type {SubmitEvent} */ event) => {
+  event.preventDefault();
+  update(async () => {
+    await call("POST", "/api/tasks", { title: element("title").value });
+    element("title").value = "";
+  });
+};
+
+update(async () => {
+  const session = await call("GET", "/auth/session");
+  element("csrf").value = session.csrf_token;
+  element("user").textContent = session.name ?? session.username;
+  element("roles").replaceChildren(...session.roles.map((textContent) => create("mark", { textContent })));
+});

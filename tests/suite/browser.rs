@@ -1,0 +1,551 @@
+//! The browser login flow, and its defences.
+
+use std::time::Duration;
+
+use axum::Router;
+use axum::routing::{any, get};
+use reqwest::Url;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+use tower_keycloak::login::{BrowserLogin, BrowserLoginBuilder, Session};
+use tower_keycloak::revocation::{BackchannelLogout, RevocationList};
+use tower_keycloak::{Cause, Config, Principal, Refusal, RequireLayer, Validator};
+use tower_keycloak_testkit::ManualClock;
+use tower_keycloak_tests::{Answer, Browser, Call, Keycloak, Realm, claims_of, on_every_keycloak};
+
+on_every_keycloak!(
+    a_page_comes_back_after_login,
+    tabs_all_finish,
+    a_callback_is_bound_to_its_browser_and_used_once,
+    a_gate_leaves_no_session
+);
+
+/// An application on loopback, with a clock that the stand-in shares.
+pub struct App {
+    pub realm: Realm,
+    pub url: String,
+    pub clock: ManualClock,
+}
+
+pub fn routes(login: &BrowserLogin) -> Router {
+    let token = async |session: Session| session.access_token().to_owned();
+    let maybe = get(async |user: Option<Principal>| user.is_some().to_string())
+        .layer(login.layer().optional());
+    Router::new()
+        .nest(
+            "/deep",
+            Router::new().route(
+                "/me",
+                any(async |user: Principal| user.username().unwrap().to_owned()),
+            ),
+        )
+        .route("/echo", any(async |body: String| body))
+        .route("/token", get(token))
+        .route("/admin", get("ok").layer(RequireLayer::any_role(["admin"])))
+        .route_layer(login.layer())
+        .route("/maybe", maybe)
+        .nest("/auth", login.router())
+}
+
+impl App {
+    pub async fn start(
+        keycloak: &Keycloak,
+        configure: impl FnOnce(BrowserLoginBuilder) -> BrowserLoginBuilder,
+    ) -> Self {
+        Self::start_in(keycloak, |_| {}, configure).await
+    }
+
+    pub async fn start_in(
+        keycloak: &Keycloak,
+        change: impl FnOnce(&mut Value),
+        configure: impl FnOnce(BrowserLoginBuilder) -> BrowserLoginBuilder,
+    ) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let realm = keycloak.realm_with(|realm| {
+            let client = &mut realm["clients"][0];
+            (client["standardFlowEnabled"], client["redirectUris"]) = (json!(true), json!([format!("{url}/auth/callback")]));
+            client["attributes"] = json!({
+                "pkce.code.challenge.method": "S256",
+                "backchannel.logout.url": format!("{url}/backchannel"), "backchannel.logout.session.required": "true",
+            });
+            change(realm);
+        });
+        let realm = realm.await;
+        let clock = keycloak
+            .stand_in
+            .as_ref()
+            .map(|fake| fake.clock())
+            .unwrap_or_default();
+        let list = RevocationList::builder().clock(clock.clone()).build();
+        let validator =
+            Validator::new(&realm.config("api").clock(clock.clone()).revocations(list)).unwrap();
+        let login = configure(BrowserLogin::builder(&validator, &url))
+            .build()
+            .unwrap();
+        let router = routes(&login).route(
+            "/backchannel",
+            BackchannelLogout::new(&validator).unwrap().into_route(),
+        );
+        tokio::spawn(axum::serve(listener, router).into_future());
+        Self { realm, url, clock }
+    }
+
+    pub fn at(&self, path: &str) -> String {
+        format!("{}{path}", self.url)
+    }
+
+    pub async fn logged_in(&self, user: &str) -> (Browser, String) {
+        let mut browser = Browser::default();
+        browser.log_in_to(&self.at("/auth/login"), user).await;
+        let csrf_token = self
+            .get(&mut browser, "/auth/session")
+            .await
+            .string("csrf_token");
+        (browser, csrf_token)
+    }
+
+    pub async fn get(&self, browser: &mut Browser, path: &str) -> Answer {
+        browser.send(Call::get(self.at(path))).await
+    }
+
+    /// The address of Keycloak's login page.
+    async fn begin(&self, browser: &mut Browser, return_to: &str) -> String {
+        let url =
+            Url::parse_with_params(&self.at("/auth/login"), [("return_to", return_to)]).unwrap();
+        browser
+            .navigate(url.as_str())
+            .await
+            .expect(303)
+            .header("location")
+            .into()
+    }
+}
+
+fn parameter(url: &str, name: &str) -> String {
+    Url::parse(url)
+        .unwrap()
+        .query_pairs()
+        .find(|(own, _)| own == name)
+        .unwrap()
+        .1
+        .into()
+}
+
+async fn a_page_comes_back_after_login(keycloak: Keycloak) {
+    let (app, mut browser) = (
+        App::start(&keycloak, |login| login).await,
+        Browser::default(),
+    );
+    let to_login = browser
+        .navigate(&app.at("/deep/me?a=1&b=%26"))
+        .await
+        .expect(303);
+    let landed = browser
+        .log_in_to(&app.at(to_login.header("location")), "alice")
+        .await;
+    assert_eq!(landed.header("location"), "/deep/me?a=1&b=%26");
+    let cookie = landed
+        .headers
+        .get_all("set-cookie")
+        .iter()
+        .next_back()
+        .unwrap()
+        .to_str()
+        .unwrap();
+    assert_eq!(
+        cookie,
+        format!(
+            "session={}; HttpOnly; SameSite=Lax; Path=/; Max-Age=36000",
+            browser.cookies["session"]
+        )
+    );
+    assert!(!browser.cookies.keys().any(|name| name.contains("-login-")));
+
+    assert_eq!(app.get(&mut browser, "/deep/me").await.text, "alice");
+    app.get(&mut browser, "/admin").await.expect(200);
+    let session = app.get(&mut browser, "/auth/session").await;
+    assert!(session.json()["username"] == "alice" && !session.text.contains("eyJhbGci"));
+    assert_eq!(session.header("cache-control"), "no-store");
+    let token = app.get(&mut browser, "/token").await.text;
+    assert_eq!(app.realm.introspect("api", &token).await["active"], true);
+
+    let mut copy = browser.clone();
+    let logout = Call::post(app.at("/auth/logout")).header("sec-fetch-mode", "navigate");
+    let answer = browser
+        .send(logout.form(&[("csrf_token", &session.string("csrf_token"))]))
+        .await;
+    assert_eq!(answer.expect(303).header("location"), "/");
+    assert!(!browser.cookies.contains_key("session"));
+    app.get(&mut copy, "/deep/me").await.expect(401);
+    assert_eq!(app.realm.introspect("api", &token).await["active"], false);
+    let (at, page) = browser.follow(&app.at("/deep/me")).await;
+    assert!(
+        at.starts_with(&app.realm.issuer) && page.text.contains("password"),
+        "{at}"
+    );
+}
+
+async fn tabs_all_finish(keycloak: Keycloak) {
+    let (app, mut browser) = (
+        App::start(&keycloak, |login| login).await,
+        Browser::default(),
+    );
+    let pages = [
+        app.begin(&mut browser, "/one").await,
+        app.begin(&mut browser, "/two").await,
+    ];
+    let (mut ids, mut csrf_tokens) = (Vec::new(), Vec::new());
+    for (page, return_to) in pages.iter().zip(["/one", "/two"]) {
+        let callback = browser.log_in(page, "alice").await;
+        assert_eq!(
+            browser
+                .navigate(&callback)
+                .await
+                .expect(303)
+                .header("location"),
+            return_to
+        );
+        ids.push(browser.cookies["session"].clone());
+        csrf_tokens.push(
+            app.get(&mut browser, "/auth/session")
+                .await
+                .string("csrf_token"),
+        );
+    }
+    assert!(ids[0] != ids[1] && csrf_tokens[0] == csrf_tokens[1]);
+    Call::get(app.at("/deep/me"))
+        .header("cookie", format!("session={}", ids[0]))
+        .send()
+        .await
+        .expect(401);
+}
+
+async fn a_callback_is_bound_to_its_browser_and_used_once(keycloak: Keycloak) {
+    let app = App::start(&keycloak, |login| login).await;
+    let (mut owner, mut victim) = (Browser::default(), Browser::default());
+    let page = app.begin(&mut owner, "/").await;
+    let callback = owner.log_in(&page, "bob").await;
+
+    victim.navigate(&callback).await;
+    let own_state = parameter(&app.begin(&mut victim, "/").await, "state");
+    let mut thief = owner.clone();
+    thief
+        .navigate(&callback.replace("iss=http", "iss=https"))
+        .await
+        .expect(400);
+    let mut replayer = owner.clone();
+    owner.navigate(&callback).await.expect(303);
+    assert!(
+        replayer
+            .navigate(&callback)
+            .await
+            .expect(400)
+            .text
+            .contains("already been used")
+    );
+    let token = app.get(&mut owner, "/token").await.text;
+    assert_eq!(
+        app.realm.introspect("api", &token).await["active"],
+        true,
+        "Keycloak never saw the replay"
+    );
+
+    // Another login's code does not match the victim's PKCE verifier.
+    let page = app.begin(&mut owner, "/").await;
+    let callback = owner.log_in(&page, "bob").await;
+    victim
+        .navigate(&callback.replace(&parameter(&callback, "state"), &own_state))
+        .await
+        .expect(400);
+    assert!(
+        [victim, thief, replayer]
+            .iter()
+            .all(|browser| !browser.cookies.contains_key("session"))
+    );
+
+    let page = app.begin(&mut owner, "/").await;
+    let callback = owner
+        .log_in(&page.replace("nonce=", "nonce=x"), "bob")
+        .await;
+    assert!(
+        owner
+            .navigate(&callback)
+            .await
+            .expect(400)
+            .text
+            .contains("could not be confirmed")
+    );
+}
+
+async fn a_gate_leaves_no_session(keycloak: Keycloak) {
+    let closed = |user: &Principal| {
+        Err(Refusal::new(Cause::Forbidden).with_message(format!("<b>{}</b>", user.subject())))
+    };
+    let (app, mut browser) = (
+        App::start(&keycloak, |login| login.gate(closed)).await,
+        Browser::default(),
+    );
+    let page = browser
+        .log_in_to(&app.at("/auth/login"), "alice")
+        .await
+        .expect(403);
+    let subject = page
+        .text
+        .split("&lt;b&gt;")
+        .nth(1)
+        .unwrap()
+        .split("&lt;")
+        .next()
+        .unwrap();
+    assert!(!browser.cookies.contains_key("session"));
+    assert_eq!(
+        app.realm
+            .admin("GET", &format!("/users/{subject}/sessions"), None)
+            .await
+            .json(),
+        json!([])
+    );
+}
+
+#[tokio::test]
+async fn each_kind_of_caller_is_told_in_its_own_way() {
+    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let me = || Call::get(app.at("/deep/me"));
+    for api_call in [
+        me(),
+        me().header("accept", "text/html")
+            .header("sec-fetch-mode", "cors"),
+    ] {
+        api_call
+            .send()
+            .await
+            .expect_error(401, "Authentication required");
+    }
+    let htmx = me()
+        .header("hx-request", "true")
+        .header("hx-current-url", app.at("/page?x=1"))
+        .send()
+        .await
+        .expect(401);
+    assert_eq!(
+        htmx.header("hx-redirect"),
+        "/auth/login?return_to=%2Fpage%3Fx%3D1"
+    );
+    assert_eq!(
+        Browser::default().navigate(&app.at("/maybe")).await.text,
+        "false"
+    );
+
+    let (mut alice, _) = app.logged_in("alice").await;
+    let bob = app.realm.login("spa", "bob").await.access_token;
+    assert_eq!(
+        alice
+            .send(Call::post(app.at("/deep/me")).bearer(&bob))
+            .await
+            .text,
+        "bob"
+    );
+    alice
+        .send(me().bearer("junk").header("accept", "text/html"))
+        .await
+        .expect(401);
+    let odd_neighbour = [b"other=\xff; session=", alice.cookies["session"].as_bytes()].concat();
+    me().header("cookie", odd_neighbour)
+        .send()
+        .await
+        .expect(200);
+    app.logged_in("bob")
+        .await
+        .0
+        .navigate(&app.at("/admin"))
+        .await
+        .expect(403);
+}
+
+#[tokio::test]
+async fn a_failed_or_stale_login_never_loops() {
+    let (app, mut browser) = (
+        App::start(&Keycloak::stand_in().await, |login| login).await,
+        Browser::default(),
+    );
+    let state = parameter(&app.begin(&mut browser, "/one").await, "state");
+    let page = browser
+        .navigate(&app.at(&format!(
+            "/auth/callback?state={state}&error=access_denied&error_description=%3Cscript%3E"
+        )))
+        .await;
+    assert!(
+        page.status == 403 && page.text.contains("cancelled") && !page.text.contains("<script>"),
+        "{page:?}"
+    );
+
+    let expired = |page: &str| {
+        let query = "error=temporarily_unavailable&error_description=authentication_expired";
+        app.at(&format!(
+            "/auth/callback?state={}&{query}",
+            parameter(page, "state")
+        ))
+    };
+    let first = app.begin(&mut browser, "/one").await;
+    let second = browser
+        .navigate(&expired(&first))
+        .await
+        .expect(303)
+        .header("location")
+        .to_owned();
+    browser
+        .clone()
+        .navigate(&expired(&second))
+        .await
+        .expect(400);
+    let callback = browser.log_in(&second, "alice").await;
+    assert_eq!(browser.navigate(&callback).await.header("location"), "/one");
+
+    let page = app.begin(&mut browser, "/").await;
+    app.clock.advance(Duration::from_secs(3600));
+    let callback = browser.log_in(&page, "alice").await;
+    let restart = browser
+        .navigate(&callback)
+        .await
+        .expect(303)
+        .header("location")
+        .to_owned();
+    // A browser that keeps none of our cookies.
+    let callback = browser.log_in(&restart, "alice").await;
+    assert!(
+        Browser::default()
+            .navigate(&callback)
+            .await
+            .expect(400)
+            .text
+            .contains("cookies")
+    );
+}
+
+#[tokio::test]
+async fn logins_lead_only_to_this_site_and_their_cookies_stay_small() {
+    let (app, mut browser) = (
+        App::start(&Keycloak::stand_in().await, |login| login).await,
+        Browser::default(),
+    );
+    for elsewhere in ["//evil.example", "/auth/login?return_to=/auth/login"] {
+        let page = app.begin(&mut browser, elsewhere).await;
+        let callback = browser.log_in(&page, "alice").await;
+        assert_eq!(browser.navigate(&callback).await.header("location"), "/");
+    }
+    for _ in 0..100 {
+        app.begin(&mut browser, &"/long".repeat(20)).await;
+    }
+    assert!(
+        browser
+            .cookies
+            .iter()
+            .map(|(name, value)| name.len() + value.len())
+            .sum::<usize>()
+            < 4000
+    );
+}
+
+#[tokio::test]
+async fn a_cookie_alone_changes_nothing() {
+    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let ((mut alice, token), (_, bobs_token)) =
+        (app.logged_in("alice").await, app.logged_in("bob").await);
+    let post = || Call::post(app.at("/echo"));
+    let socket = || Call::get(app.at("/echo")).header("upgrade", "websocket");
+    let forged = [
+        post(),
+        Call::new("DELETE", app.at("/echo")),
+        Call::post(app.at("/auth/logout")),
+        Call::post(app.at(&format!("/echo?csrf_token={token}"))),
+        post().header("x-csrftoken", ""),
+        post().header("x-csrftoken", &bobs_token),
+        post().body("text/plain", format!("csrf_token={token}")),
+        post()
+            .header("x-csrftoken", &token)
+            .header("origin", "https://evil.example"),
+        post()
+            .header("x-csrftoken", &token)
+            .header("sec-fetch-site", "same-site"),
+        post()
+            .header("upgrade", "websocket")
+            .header("origin", &app.url),
+        socket(),
+        socket().header("origin", "http://127.0.0.1:1"),
+    ];
+    for call in forged {
+        alice
+            .send(call)
+            .await
+            .expect_error(403, "CSRF check failed");
+    }
+
+    let long = "x".repeat(1_500_000);
+    let part = |name: &str, value: &str| {
+        format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n")
+    };
+    let upload = part("csrf_token", &token) + &part("file", &long) + "--b--\r\n";
+    let form = format!("a=%26&csrf_token={token}");
+    for (content_type, body) in [
+        ("multipart/form-data; boundary=b", &upload),
+        ("application/x-www-form-urlencoded", &form),
+    ] {
+        assert!(
+            alice.send(post().body(content_type, body)).await.text == *body,
+            "{content_type}"
+        );
+    }
+    alice
+        .send(
+            post()
+                .header("x-csrftoken", &token)
+                .header("origin", &app.url),
+        )
+        .await
+        .expect(200);
+    alice
+        .send(socket().header("origin", &app.url))
+        .await
+        .expect(200);
+    assert_eq!(
+        claims_of(&app.get(&mut alice, "/token").await.text)["preferred_username"],
+        "alice"
+    );
+}
+
+#[tokio::test]
+async fn on_https_the_cookies_are_locked_to_the_host() {
+    let validator =
+        Validator::new(&Config::new("http://127.0.0.1:1/realms/x").client_id("api")).unwrap();
+    let login = BrowserLogin::builder(&validator, "https://app.example/")
+        .mounted_at("/sso/")
+        .scopes(["a"])
+        .build()
+        .unwrap();
+    let answer = Call::get("/login").to(&login.router()).await;
+    assert!(
+        answer
+            .header("set-cookie")
+            .starts_with("__Host-session-login-")
+            && answer.header("set-cookie").contains("; Secure")
+    );
+    assert_eq!(
+        parameter(answer.header("location"), "redirect_uri"),
+        "https://app.example/sso/callback"
+    );
+    assert_eq!(parameter(answer.header("location"), "scope"), "openid a");
+    for wrong in [
+        "http://app.example",
+        "app.example",
+        "https://app.example/path",
+    ] {
+        assert_eq!(
+            BrowserLogin::builder(&validator, wrong)
+                .build()
+                .unwrap_err()
+                .variable(),
+            "PUBLIC_URL"
+        );
+    }
+}
