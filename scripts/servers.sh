@@ -19,16 +19,19 @@ stop_servers() {
 trap stop_servers EXIT
 trap 'exit 130' INT TERM
 
-# need COMMAND DEBIAN_PACKAGE: installs the package where that takes no password.
-need() {
-  command -v "$1" >/dev/null && return
+# install_package DEBIAN_PACKAGE: does nothing where that would take a password.
+install_package() {
   local as_root=()
   [ "$(id -u)" = 0 ] || as_root=(sudo -n)
-  if command -v apt-get >/dev/null; then
-    echo "installing $2" >&2
-    { "${as_root[@]}" apt-get update -qq &&
-      "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y "$2"; } >&2 || true
-  fi
+  command -v apt-get >/dev/null || return 0
+  echo "installing $1" >&2
+  { "${as_root[@]}" apt-get update -qq &&
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y "$1"; } >&2 || true
+}
+
+# need COMMAND DEBIAN_PACKAGE
+need() {
+  command -v "$1" >/dev/null || install_package "$2"
   command -v "$1" >/dev/null || fail "$1 is missing: install it (Debian package: $2)"
 }
 
@@ -104,9 +107,65 @@ start_keycloak() {
     curl -fs --noproxy '*' "http://127.0.0.1:$management/health/ready"
 }
 
+# Debian keeps the server's programs off the PATH.
+find_postgres() {
+  local folder
+  for folder in /usr/lib/postgresql/*/bin; do [ -x "$folder/initdb" ] && PATH=$folder:$PATH; done
+  command -v initdb >/dev/null
+}
+
+# start_postgres PORT
+start_postgres() {
+  local port=$1 data=$scratch/postgres as_user=()
+  find_postgres || install_package postgresql
+  find_postgres || fail "initdb is missing: install PostgreSQL (Debian package: postgresql)"
+  mkdir "$data"
+  # It refuses to run as root.
+  if [ "$(id -u)" = 0 ]; then
+    as_user=(setpriv --reuid nobody --regid "$(id -g nobody)" --clear-groups)
+    chmod o+x "$scratch"
+    chown nobody "$data"
+  fi
+  echo "starting PostgreSQL on port $port" >&2
+  (cd / && ${as_user[@]+"${as_user[@]}"} initdb -D "$data" -U postgres -A trust -E UTF8 --no-sync) >"$data.log" 2>&1 ||
+    fail "initdb failed: $(cat "$data.log")"
+  (cd / && exec ${as_user[@]+"${as_user[@]}"} postgres -D "$data" -h 127.0.0.1 -p "$port" -k '' -F) >"$data.log" 2>&1 &
+  server_pids+=($!)
+  await_server PostgreSQL $! "$data.log" pg_isready -h 127.0.0.1 -p "$port"
+}
+
+# start_spicedb PORT: its key is "test-key".
+start_spicedb() {
+  local port=$1 version=1.56.2 grpc
+  local binary=$cache/spicedb-$version/spicedb
+  if [ ! -x "$binary" ]; then
+    need go golang-go
+    echo "building SpiceDB $version, which takes some minutes, once" >&2
+    (cd "$scratch" && GOBIN=${binary%/*} go install "github.com/authzed/spicedb/cmd/spicedb@v$version") >"$scratch/go.log" 2>&1 ||
+      fail "Go could not build SpiceDB: $(tail -n 5 "$scratch/go.log")"
+  fi
+  free_port grpc
+  echo "starting SpiceDB on port $port" >&2
+  "$binary" serve --grpc-preshared-key test-key --grpc-addr "127.0.0.1:$grpc" --http-enabled --http-addr "127.0.0.1:$port" \
+    --metrics-enabled=false --telemetry-endpoint= --skip-release-check >"$scratch/spicedb.log" 2>&1 &
+  server_pids+=($!)
+  await_server SpiceDB $! "$scratch/spicedb.log" curl -fs --noproxy '*' "http://127.0.0.1:$port/healthz"
+}
+
 # Starts each server that no variable points at yet, and exports its variable.
 start_test_servers() {
   local port
+  find_postgres || true
+  if [ -z "${TEST_POSTGRES_URL:-}" ]; then
+    free_port port
+    start_postgres "$port"
+    export TEST_POSTGRES_URL=postgres://postgres@127.0.0.1:$port/postgres
+  fi
+  if [ -z "${TEST_SPICEDB_URL:-}" ]; then
+    free_port port
+    start_spicedb "$port"
+    export TEST_SPICEDB_URL=http://127.0.0.1:$port
+  fi
   if [ -z "${TEST_KEYCLOAK_26_7_URL:-}" ]; then
     free_port port
     start_keycloak 26.7.3 "$port"

@@ -299,15 +299,7 @@ impl Drop for Realm {
     fn drop(&mut self) {
         if self.keycloak.stand_in.is_none() {
             let (keycloak, path) = (self.keycloak.clone(), format!("/{}", self.name));
-            let delete = std::thread::spawn(move || {
-                let runtime = tokio::runtime::Builder::new_current_thread()
-                    .enable_all()
-                    .build();
-                runtime
-                    .unwrap()
-                    .block_on(keycloak.admin("DELETE", &path, None));
-            });
-            let _ = delete.join();
+            crate::clean_up(async move { drop(keycloak.admin("DELETE", &path, None).await) });
         }
     }
 }

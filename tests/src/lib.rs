@@ -4,6 +4,7 @@
 mod manual;
 
 mod browser;
+mod database;
 mod http;
 mod keycloak;
 mod logs;
@@ -15,6 +16,7 @@ mod smtp;
 use std::time::{Duration, Instant};
 
 pub use browser::Browser;
+pub use database::{OLD_PASSWORD, TestDatabase, legacy_account};
 pub use http::{Answer, Call, client};
 pub use keycloak::{Keycloak, Realm, Tokens, Version, claims_of, give_rights};
 pub use logs::Logs;
@@ -80,4 +82,16 @@ pub fn unique(prefix: &str) -> String {
         "{prefix}-{}",
         &uuid::Uuid::new_v4().simple().to_string()[..12]
     )
+}
+
+/// Runs `work` to its end from a `Drop`, which cannot await.
+fn clean_up(work: impl Future<Output = ()> + Send + 'static) {
+    let run = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(work)
+    };
+    let _ = std::thread::spawn(run).join();
 }

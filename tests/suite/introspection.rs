@@ -6,8 +6,8 @@ use futures_util::future::join_all;
 use serde_json::json;
 use tower_keycloak::{Cause, Config, Validation, Validator};
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
-use tower_keycloak_tests::claims_of;
-use wiremock::matchers::method;
+use tower_keycloak_tests::{Call, claims_of};
+use wiremock::matchers::{method, path};
 use wiremock::{Mock, MockServer, ResponseTemplate};
 
 use crate::validation::cause;
@@ -96,5 +96,57 @@ async fn an_active_answer_is_checked_like_a_token() {
             .respond_with(ResponseTemplate::new(200).set_body_json(answer));
         let _mounted = mock.mount_as_scoped(&server).await;
         assert_eq!(cause(&validator, &token).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn the_fallback_checks_everything_locally_and_userinfo_can_only_refuse() {
+    let (realm, server) = (FakeRealm::start().await, MockServer::start().await);
+    let pass_on = async |end: &str| {
+        let real = Call::get(format!("{}/{end}", realm.issuer()))
+            .send()
+            .await
+            .json();
+        Mock::given(path(format!("/realms/test/{end}")))
+            .respond_with(ResponseTemplate::new(200).set_body_json(real))
+            .mount(&server)
+            .await;
+    };
+    pass_on(".well-known/openid-configuration").await;
+    pass_on("protocol/openid-connect/certs").await;
+    Mock::given(method("POST"))
+        .respond_with(ResponseTemplate::new(502))
+        .mount(&server)
+        .await;
+    let config = realm.config().internal_url(server.uri());
+    let token = realm.sign(Token::user("alice"));
+    assert_eq!(
+        cause(&introspecting(config.clone()), &token).await,
+        Cause::Unavailable
+    );
+
+    let validator = introspecting(config.dangerous_local_fallback(true));
+    let forged = format!(
+        "{}.{}",
+        realm.sign(Token::user("alice")).rsplit_once('.').unwrap().0,
+        token.rsplit_once('.').unwrap().1
+    );
+    for (status, subject, passes) in [
+        (200, "alice", true),
+        (502, "", true),
+        (401, "", false),
+        (200, "bob", false),
+    ] {
+        let reply = ResponseTemplate::new(status).set_body_json(json!({"sub": subject}));
+        let _mounted = Mock::given(path("/realms/test/protocol/openid-connect/userinfo"))
+            .respond_with(reply)
+            .mount_as_scoped(&server)
+            .await;
+        assert_eq!(
+            validator.validate(&token).await.is_ok(),
+            passes,
+            "{status} {subject}"
+        );
+        assert_eq!(cause(&validator, &forged).await, Cause::BadSignature);
     }
 }

@@ -1,5 +1,6 @@
 //! One binary for every cross-crate suite, since linking is the slow part.
 
+mod accounts;
 mod admin;
 mod admin_faults;
 mod browser;

@@ -34,7 +34,7 @@ pub mod internal {
     pub use crate::caller::{Unidentified, caller_of};
     pub use crate::config::address::{is_private_channel, parse as parse_address};
     pub use crate::config::typed::{flag, list, tidy, variable};
-    pub use crate::jose::with_unverified_claims;
+    pub use crate::jose::{hs256_payload, is_hs256, with_unverified_claims};
     pub use crate::principal::Voucher;
     pub use crate::realm::Realm;
     pub use crate::refusal::{Excerpt, default_body, refuse};

@@ -12,7 +12,7 @@ mod source;
 pub use auth::{Auth, AuthFuture, AuthLayer};
 #[cfg(feature = "axum")]
 pub use extract::{AdminPrincipal, RequiredRoles, WithRole};
-pub use guard::{Guard, GuardFuture, RequireLayer, WriteGuardLayer};
+pub use guard::{AsyncGuard, Guard, GuardFuture, RequireLayer, WriteGuardLayer};
 pub use outbound::{ServiceAccountLayer, WithServiceAccount};
 pub use source::{Amendments, BearerHeader, CredentialSource, Lookup};
 
@@ -20,4 +20,5 @@ pub use source::{Amendments, BearerHeader, CredentialSource, Lookup};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::auth::{render_refusal, source_of, verifier_of};
+    pub use crate::guard::{AsyncCheck, async_guard};
 }

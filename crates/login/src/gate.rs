@@ -29,10 +29,7 @@ pub(crate) async fn admit(gates: &[Box<dyn LoginGate>], user: &Principal) -> Res
 }
 
 /// Verifies tokens that we have just been given. If they are bad, that is our set-up's fault.
-pub(crate) async fn verify_fresh(
-    verifier: &dyn Verifier,
-    tokens: &Tokens,
-) -> Result<Principal, Refusal> {
+pub async fn verify_fresh(verifier: &dyn Verifier, tokens: &Tokens) -> Result<Principal, Refusal> {
     let verdict = verifier
         .verify(Credential::bearer(tokens.access_token()))
         .await;

@@ -23,6 +23,7 @@ pub use token::{TokenBackend, TokenRoutes};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::body::{JsonFields, bad_request};
+    pub use crate::gate::verify_fresh;
     pub use crate::rate_limit::check_rate;
     pub use crate::task::uninterrupted;
     pub use crate::token::{Message, finish_routes};

@@ -102,7 +102,7 @@ impl Token {
     ///
     /// # Panics
     ///
-    /// If the token has no `sub` or `exp`.
+    /// If the token has no `sub`, or is not current.
     pub fn principal(self) -> Principal {
         self.principal_with(RolePolicy::default())
     }
@@ -117,7 +117,7 @@ impl Token {
         let voucher = Arc::new(Voucher::new(issuer, Origin::Own, &config));
         voucher
             .dangerous_vouch(&claims.to_string())
-            .expect("the token has `sub` and `exp`")
+            .expect("the token has `sub`, and is current")
     }
 
     pub(crate) fn sign(&self, key: &SigningKey, issuer: &str, clock: &ManualClock) -> String {

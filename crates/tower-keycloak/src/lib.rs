@@ -33,6 +33,8 @@
 //! | `login` | Ready-made routes for token login and browser login |
 //! | `revocation` | Back-channel logout, and the poller of Keycloak's events |
 //! | `redis` | Sharing revocations and sessions among replicas |
+//! | `accounts` | The application's own user rows: registration, sync, legacy migration |
+//! | `postgres`, `sqlite` | SQL stores on that database |
 //! | `cors` | `AuthLayer::cors` |
 //! | `dev-bypass` | `AuthLayer::dangerous_dev_bypass` |
 
@@ -54,12 +56,17 @@ pub mod oauth {
     pub use tower_keycloak_layers::ServiceAccountLayer;
 }
 
+#[cfg(feature = "accounts")]
+#[doc(inline)]
+pub use tower_keycloak_accounts as accounts;
 #[cfg(feature = "admin")]
 #[doc(inline)]
 pub use tower_keycloak_admin as admin;
 #[cfg(feature = "login")]
 #[doc(inline)]
 pub use tower_keycloak_login as login;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub use tower_keycloak_sql::Database;
 
 /// Refuses tokens as soon as their session or user has ended.
 pub mod revocation {
@@ -85,5 +92,7 @@ pub mod extend {
 pub mod service {
     #[doc(no_inline)]
     pub use axum_core::body::Body;
-    pub use tower_keycloak_layers::{Auth, AuthFuture, Guard, GuardFuture, WithServiceAccount};
+    pub use tower_keycloak_layers::{
+        AsyncGuard, Auth, AuthFuture, Guard, GuardFuture, WithServiceAccount,
+    };
 }

@@ -19,23 +19,25 @@ pub fn feature_roles_client(default: &str) -> String {
     named.unwrap_or_else(|| default.into())
 }
 
-/// From `DEFAULT_FEATURE_ROLES` and `GRANTABLE_FEATURE_ROLES`, which are comma-separated.
+/// From `DEFAULT_FEATURE_ROLES`.
+pub fn default_feature_roles() -> Vec<String> {
+    list(
+        "DEFAULT_FEATURE_ROLES",
+        "functions:read, functions:write, sites:read, sites:write",
+    )
+}
+
+/// With those defaults, and the allowlist in `GRANTABLE_FEATURE_ROLES`.
 pub fn feature_roles(admin: AdminClient, client_id: &str) -> FeatureRoles {
-    let list = |name, default: &str| -> Vec<String> {
-        let listed = variable(name).unwrap_or_else(|| default.into());
-        listed
-            .split(',')
-            .map(|role| role.trim().to_owned())
-            .filter(|role| !role.is_empty())
-            .collect()
-    };
+    let grantable = list(
+        "GRANTABLE_FEATURE_ROLES",
+        "container:read, container:write, webhook:read, webhook:write",
+    );
     FeatureRoles::new(admin, client_id)
-        .defaults(list(
-            "DEFAULT_FEATURE_ROLES",
-            "functions:read, functions:write, sites:read, sites:write",
-        ))
-        .grantable(list(
-            "GRANTABLE_FEATURE_ROLES",
-            "container:read, container:write, webhook:read, webhook:write",
-        ))
+        .defaults(default_feature_roles())
+        .grantable(grantable)
+}
+
+fn list(name: &str, default: &str) -> Vec<String> {
+    tower_keycloak_core::internal::list(&variable(name).unwrap_or_else(|| default.into()))
 }

@@ -9,6 +9,7 @@ use std::net::SocketAddr;
 use serde::Deserialize;
 use tokio::net::TcpListener;
 use tower_keycloak::{Config, Validation};
+use tower_keycloak_core::internal as typed;
 use tower_keycloak_testkit::{FakeKeycloak, FakeRealm};
 use tracing_subscriber::EnvFilter;
 
@@ -159,6 +160,14 @@ impl Example {
         variable("PUBLIC_URL").unwrap_or_else(|| format!("http://{}", self.address))
     }
 
+    /// `DATABASE_URL`, or else SQLite in memory.
+    pub fn database_url(&self) -> String {
+        variable("DATABASE_URL").unwrap_or_else(|| {
+            eprintln!("DATABASE_URL is not set, so the data is in SQLite, in memory");
+            "sqlite::memory:".into()
+        })
+    }
+
     /// Whether it runs without a real Keycloak.
     pub fn is_on_stand_in(&self) -> bool {
         self.stand_in.is_some()
@@ -176,7 +185,13 @@ impl Example {
 /// A variable without the spaces, quotes or CR around it. An empty one counts as unset.
 pub fn variable(name: &str) -> Option<String> {
     let value = std::env::var(name).ok()?;
-    Some(value.trim().trim_matches(['"', '\'']).to_owned()).filter(|value| !value.is_empty())
+    Some(typed::tidy(&value).to_owned()).filter(|value| !value.is_empty())
+}
+
+/// A variable that is true or false, in the usual spellings.
+pub fn flag(name: &str, default: bool) -> Result<bool> {
+    let value = variable(name).map_or(Ok(default), |value| typed::flag(&value));
+    Ok(value.map_err(|problem| format!("{name}: {problem}"))?)
 }
 
 impl RealmFile {

@@ -57,6 +57,11 @@ impl Config {
         )?;
         values.read(Setting::MAX_STALENESS, seconds, &mut config.max_staleness)?;
         values.read(Setting::OUTAGE_GRACE, seconds, &mut config.outage_grace)?;
+        values.read(
+            Setting::DANGEROUS_LOCAL_FALLBACK,
+            flag,
+            &mut config.local_fallback,
+        )?;
         values.read(Setting::TIMEOUT, seconds, &mut config.timeout)?;
         values.read(Setting::DANGEROUS_ALLOW_HTTP, flag, &mut config.allow_http)?;
         Ok(config)

@@ -63,6 +63,7 @@ pub struct Config {
     pub(crate) outage_grace: Duration,
     timeout: Duration,
     allow_http: bool,
+    pub(crate) local_fallback: bool,
     pub(crate) cache_bytes: u64,
     pub(crate) roles: RolePolicy,
     pub(crate) origin: Origin,
@@ -90,6 +91,7 @@ impl Config {
             revocations: None,
             timeout: Duration::from_secs(5),
             allow_http: false,
+            local_fallback: false,
             cache_bytes: 64 * 1024 * 1024,
             roles: RolePolicy::default(),
             origin: Origin::default(),
@@ -190,6 +192,14 @@ impl Config {
     /// secret and forge keys.
     pub fn dangerous_allow_http(mut self, allow: bool) -> Self {
         self.allow_http = allow;
+        self
+    }
+
+    /// While introspection is unreachable, lets [`Validation::Introspect`] validate by signature.
+    /// Userinfo is then asked, and can only refuse. A token that was logged out passes if Keycloak
+    /// is down altogether.
+    pub fn dangerous_local_fallback(mut self, fall_back: bool) -> Self {
+        self.local_fallback = fall_back;
         self
     }
 

@@ -19,6 +19,7 @@ impl Setting {
     pub(crate) const INTROSPECTION_TTL: Self = Self("introspection_ttl");
     pub(crate) const MAX_STALENESS: Self = Self("max_staleness");
     pub(crate) const OUTAGE_GRACE: Self = Self("outage_grace");
+    pub(crate) const DANGEROUS_LOCAL_FALLBACK: Self = Self("dangerous_local_fallback");
     pub(crate) const TIMEOUT: Self = Self("timeout");
     pub(crate) const DANGEROUS_ALLOW_HTTP: Self = Self("dangerous_allow_http");
 
@@ -37,6 +38,7 @@ impl Setting {
         Self::INTROSPECTION_TTL,
         Self::MAX_STALENESS,
         Self::OUTAGE_GRACE,
+        Self::DANGEROUS_LOCAL_FALLBACK,
         Self::TIMEOUT,
         Self::DANGEROUS_ALLOW_HTTP,
     ];

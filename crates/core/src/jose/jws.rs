@@ -47,6 +47,14 @@ impl<'a> Jws<'a> {
     }
 
     pub(crate) fn header(&self) -> Result<Header, Refusal> {
+        let (name, key_id) = self.algorithm_and_key()?;
+        let unsupported =
+            || Cause::WrongAlgorithm.because(format!("{} is not supported", Excerpt(&name)));
+        let algorithm = Algorithm::named(&name).ok_or_else(unsupported)?;
+        Ok(Header { algorithm, key_id })
+    }
+
+    pub(super) fn algorithm_and_key(&self) -> Result<(String, Option<String>), Refusal> {
         let json = decode_text("header", self.header_and_payload()?.0)?;
         // serde would also fill a struct from an array.
         let fields = serde_json::from_str::<HeaderFields<'_>>(&json)
@@ -59,13 +67,7 @@ impl<'a> Jws<'a> {
                 Cause::Malformed.because("the header has `crit`; no extension is supported")
             );
         }
-        let algorithm = Algorithm::named(&fields.alg).ok_or_else(|| {
-            Cause::WrongAlgorithm.because(format!("{} is not supported", Excerpt(&fields.alg)))
-        })?;
-        Ok(Header {
-            algorithm,
-            key_id: fields.kid,
-        })
+        Ok((fields.alg.into(), fields.kid))
     }
 
     pub(crate) fn payload(&self) -> Result<String, Refusal> {

@@ -2,6 +2,7 @@
 
 mod algorithm;
 mod claims;
+mod hs256;
 mod jwk;
 mod jws;
 
@@ -12,6 +13,7 @@ use tower_keycloak_roles::internal::ClaimSet;
 
 pub(crate) use algorithm::Algorithm;
 pub(crate) use claims::Claims;
+pub use hs256::{hs256_payload, is_hs256};
 pub(crate) use jwk::Key;
 pub(crate) use jws::{Header, Jws};
 

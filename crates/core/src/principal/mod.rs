@@ -121,6 +121,11 @@ impl Principal {
         self.0.organizations.iter().map(|alias| self.text(alias))
     }
 
+    /// When the token was issued (`iat`).
+    pub fn issued_at(&self) -> Option<SystemTime> {
+        Some(SystemTime::UNIX_EPOCH + self.0.issued_at?)
+    }
+
     /// When the token expires (`exp`), before any leeway.
     pub fn expires_at(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + self.0.expires_at

@@ -22,6 +22,8 @@ pub enum Origin {
     /// The realm of this tenant. Its administrators can mint any role, name or e-mail address, so
     /// the auth layer refuses it unless told to admit it.
     Tenant(Arc<str>),
+    /// The application itself, in a token from before Keycloak.
+    Legacy,
     /// Nobody: the development bypass made the principal up.
     Development,
 }
@@ -56,9 +58,33 @@ impl Voucher {
         }
     }
 
-    /// A principal from claims that no validator has checked.
+    /// Time since the epoch, by the configured clock.
+    pub fn now(&self) -> Duration {
+        self.clock.now()
+    }
+
+    /// A principal from claims whose origin the caller answers for. Times and revocations hold.
     pub fn dangerous_vouch(self: &Arc<Self>, claims: &str) -> Result<Principal, Refusal> {
-        self.vouch(&Claims::parse(claims)?, None)
+        let claims = Claims::parse(claims)?;
+        self.check_times(&claims)?;
+        let principal = self.vouch(&claims, None)?;
+        principal
+            .doubted_since(self.now())?
+            .map_or(Ok(principal), |_| Err(super::unsettled()))
+    }
+
+    pub(crate) fn check_times(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
+        let now = self.clock.now();
+        self.check_expiry(claims.expiry()?, now)?;
+        for name in ["nbf", "iat"] {
+            if let Some(time) = claims.time(name)?.filter(|time| *time > now + self.leeway) {
+                let ahead = (time - now).as_secs();
+                return Err(
+                    Cause::NotYetValid.because(format!("`{name}` is {ahead} s ahead of our clock"))
+                );
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn check_expiry(&self, expiry: Duration, now: Duration) -> Result<(), Refusal> {

@@ -56,6 +56,12 @@ pub enum Cause {
     WrongOrigin,
     /// 403: a request with a session cookie failed the check for cross-site forgery.
     Csrf,
+    /// 403: the principal has no account in the application.
+    NoAccount,
+    /// 403: the account is blocked.
+    AccountBlocked,
+    /// 403: the account is deleted.
+    AccountDeleted,
     /// 403: a check of the application's own said no.
     Forbidden,
     /// 400: the body or query of a request to a ready-made route is not usable.
@@ -138,6 +144,9 @@ impl Cause {
             Self::ReadOnly => forbidden("read_only", "Access is read-only"),
             Self::WrongOrigin => forbidden("wrong_origin", "Access denied"),
             Self::Csrf => forbidden("csrf", "CSRF check failed"),
+            Self::NoAccount => forbidden("no_account", "You have no account here"),
+            Self::AccountBlocked => forbidden("account_blocked", "Account has been blocked"),
+            Self::AccountDeleted => forbidden("account_deleted", "Account has been deleted"),
             Self::Forbidden => forbidden("forbidden", "Access denied"),
             Self::Unavailable => no_verdict("unavailable"),
             Self::Overloaded => no_verdict("overloaded"),

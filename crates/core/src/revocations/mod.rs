@@ -226,6 +226,11 @@ impl Feed {
         self.0.0.made_here.subscribe()
     }
 
+    /// Whether this user's tokens from that second have been revoked.
+    pub fn has_ended(&self, issuer: &str, subject: &str, issued_at: u64) -> bool {
+        self.0.table().has_ended(issuer, subject, issued_at)
+    }
+
     /// Everything in the list.
     pub fn records(&self) -> Vec<Record> {
         self.0.table().records().cloned().collect()

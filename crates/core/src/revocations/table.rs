@@ -59,6 +59,19 @@ impl Table {
             .unwrap_or(Standing::Good)
     }
 
+    /// Whether a user's or their realm's tokens from this second are refused outright.
+    pub(super) fn has_ended(&self, issuer: &str, subject: &str, issued_at: u64) -> bool {
+        let of_issuer = self.issuers.get(issuer).into_iter();
+        let mut entries = of_issuer
+            .flat_map(|by_id| [by_id.get(subject), by_id.get("")])
+            .flatten()
+            .flatten();
+        entries.any(|Entry { record, .. }| {
+            matches!(record.target, Target::Subject { .. } | Target::Realm)
+                && issued_at < record.refuse_before
+        })
+    }
+
     pub(super) fn has_target_of(&self, record: &Record) -> bool {
         let entries = self
             .issuers

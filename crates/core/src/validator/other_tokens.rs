@@ -45,7 +45,7 @@ pub async fn verified_claims(
             Cause::WrongTokenType.because(format!("expected `typ` {expected:?}, found {found}"))
         );
     }
-    parts.rules.check_times(&claims)?;
+    parts.rules.voucher.check_times(&claims)?;
     claims
         .time("iat")?
         .ok_or_else(|| Cause::Malformed.because("the token has no `iat`"))?;

@@ -8,7 +8,8 @@ use moka::future::Cache;
 use super::Parts;
 use super::cache::{Fingerprint, Verdict, fingerprint, weight};
 use super::introspect::Introspector;
-use crate::jose::Jws;
+use crate::jose::{Claims, Jws};
+use crate::oauth::{GrantErrorKind, OAuthClient};
 use crate::{Cause, Config, Refusal};
 
 pub(super) struct Remote {
@@ -16,6 +17,7 @@ pub(super) struct Remote {
     introspector: Introspector,
     answers: Cache<Fingerprint, Answer>,
     answer_lifetime: Duration,
+    fallback: Option<OAuthClient>,
 }
 
 #[derive(Clone)]
@@ -32,7 +34,15 @@ impl Remote {
             .weigher(|_, answer: &Answer| {
                 u32::try_from(weight(&answer.verdict)).unwrap_or(u32::MAX)
             });
+        if config.local_fallback {
+            tracing::warn!(
+                "while introspection is unreachable, tokens will pass on their signature"
+            );
+        }
         Self {
+            fallback: OAuthClient::of_realm(parts.realm.clone())
+                .ok()
+                .filter(|_| config.local_fallback),
             parts,
             introspector,
             answers: answers.build(),
@@ -41,12 +51,47 @@ impl Remote {
     }
 
     pub(super) async fn validate(&self, token: &[u8]) -> Verdict {
-        let principal = if self.answer_lifetime.is_zero() {
-            self.introspector.ask(token).await?
+        let verdict = if self.answer_lifetime.is_zero() {
+            self.introspector.ask(token).await
         } else {
-            self.recent_answer(token).await?.verdict?
+            self.recent_answer(token)
+                .await
+                .and_then(|answer| answer.verdict)
+        };
+        let principal = match (verdict, &self.fallback) {
+            (Err(outage), Some(client)) if outage.cause() == Cause::Unavailable => {
+                self.fall_back(token, client, outage).await?
+            }
+            (verdict, _) => verdict?,
         };
         principal.doubted_since(self.parts.realm.clock.now())?;
+        Ok(principal)
+    }
+
+    async fn fall_back(&self, token: &[u8], client: &OAuthClient, outage: Refusal) -> Verdict {
+        let Parts { rules, keys, realm } = &*self.parts;
+        let jws = Jws::split(token)?;
+        let payload = jws.payload()?;
+        let claims = Claims::parse(&payload)?;
+        rules.screen(&claims)?;
+        // A lightweight token, or one that a realm's secret signed, may be good for all we know.
+        if claims.get("sub").is_none() || jws.header().is_err() {
+            return Err(outage);
+        }
+        keys.signer(&jws).await?;
+        let principal = rules.admit(&claims, None)?;
+        if principal.doubted_since(realm.clock.now())?.is_some() {
+            return Err(outage);
+        }
+        let is_refused = match client.userinfo(&String::from_utf8_lossy(token)).await {
+            Ok(user) => user.subject != principal.subject(),
+            Err(error) => error.kind() == GrantErrorKind::InvalidGrant,
+        };
+        if is_refused {
+            return Err(Cause::Inactive
+                .because("introspection is unreachable, and userinfo refuses the token"));
+        }
+        tracing::warn!(subject = principal.subject(), %outage, "a token passed on its signature alone");
         Ok(principal)
     }
 

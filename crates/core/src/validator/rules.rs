@@ -12,7 +12,7 @@ use crate::refusal::Excerpt;
 use crate::{Cause, Config, ConfigError, Principal, Refusal};
 
 pub(super) struct Rules {
-    voucher: Arc<Voucher>,
+    pub(super) voucher: Arc<Voucher>,
     audiences: Vec<String>,
     strict_audience: bool,
 }
@@ -40,7 +40,7 @@ impl Rules {
     pub(super) fn screen(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
         self.check_issuer(claims)?;
         check_bearer(claims)?;
-        self.check_times(claims)
+        self.voucher.check_times(claims)
     }
 
     /// Finishes the checks of claims that were screened, and have since proved authentic.
@@ -63,23 +63,6 @@ impl Rules {
             "expected {expected}, found {}",
             shown(claims, "iss")
         )))
-    }
-
-    pub(super) fn check_times(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
-        let now = self.voucher.clock.now();
-        self.voucher.check_expiry(claims.expiry()?, now)?;
-        for name in ["nbf", "iat"] {
-            if let Some(time) = claims
-                .time(name)?
-                .filter(|time| *time > now + self.voucher.leeway)
-            {
-                let ahead = (time - now).as_secs();
-                return Err(
-                    Cause::NotYetValid.because(format!("`{name}` is {ahead} s ahead of our clock"))
-                );
-            }
-        }
-        Ok(())
     }
 
     fn check_audience(&self, claims: &Claims<'_>) -> Result<(), Refusal> {

@@ -89,7 +89,7 @@ impl Settings {
                 .as_ref()
                 .is_some_and(|admits| admits(&principal, request))
         };
-        if *principal.origin() == Origin::Own || admitted() {
+        if !matches!(principal.origin(), Origin::Tenant(_)) || admitted() {
             return Ok(Caller::Known(principal));
         }
         Err(Refusal::new(Cause::WrongOrigin)

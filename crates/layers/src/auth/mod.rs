@@ -85,7 +85,7 @@ impl AuthLayer {
         self.with(|settings| settings.source = Arc::new(source))
     }
 
-    /// Admits a principal that is not of the application's own realm where `admits` says so.
+    /// Admits a tenant's principal where `admits` says so.
     /// Without this, all of them get 403.
     pub fn admit_tenants(
         self,

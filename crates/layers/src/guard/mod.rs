@@ -1,7 +1,8 @@
-//! Guards decide on the principal that the auth layer found. They never wait.
+//! Guards decide on the principal that the auth layer found.
 
 mod future;
 mod require;
+mod waiting;
 mod write;
 
 use std::fmt;
@@ -19,6 +20,7 @@ use tower_service::Service;
 
 pub use future::GuardFuture;
 pub use require::RequireLayer;
+pub use waiting::{AsyncCheck, AsyncGuard, async_guard};
 pub use write::WriteGuardLayer;
 
 type Check = dyn Fn(&Principal, &Parts) -> Result<(), Refusal> + Send + Sync;

@@ -21,6 +21,8 @@ use crate::cookies::{CookieRules, SetCookie};
 use crate::secret::Secret;
 use crate::{MemoryStore, SessionStore};
 
+type UsedLogins = Arc<dyn SessionStore>;
+
 const MIN_KEY_LENGTH: usize = 32;
 
 /// Where a [`BrowserLogin`](crate::BrowserLogin) keeps its sessions. The default is a
@@ -58,7 +60,7 @@ impl Sessions {
     pub(crate) fn into_keeper(
         self,
         context: Context,
-    ) -> Result<(Box<dyn Keeper>, Arc<dyn SessionStore>), ConfigError> {
+    ) -> Result<(Box<dyn Keeper>, UsedLogins), ConfigError> {
         let wrong = |problem| Err(ConfigError::new("Sessions::in_cookies", problem));
         match self.0 {
             Place::Store(store) => Ok((

@@ -21,6 +21,7 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         .route("/users/{id}/reset-password", put(set_password))
         .route("/users/{id}/credentials", get(credentials))
         .route("/users/{id}/execute-actions-email", put(send_email))
+        .route("/users/{id}/federated-identity", get(identity_providers))
         .route("/users/{id}/sessions", get(sessions))
         .route("/users/{id}/logout", post(logout))
         .route("/sessions/{id}", delete(end_session))
@@ -206,6 +207,13 @@ async fn credentials(call: Call) -> Outcome<Json<Value>> {
                 .map(|_| json!({"id": user.id, "type": "password"}))
                 .collect(),
         ))
+    })
+}
+
+/// The stand-in has none.
+async fn identity_providers(call: Call) -> Outcome<Json<Value>> {
+    call.administer(VIEW_USERS, |realm| {
+        call.user(realm).map(|_| Json(json!([])))
     })
 }
 

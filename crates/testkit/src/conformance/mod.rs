@@ -4,6 +4,10 @@
 
 #[cfg(feature = "login")]
 mod sessions;
+#[cfg(feature = "accounts")]
+mod users;
 
 #[cfg(feature = "login")]
 pub use sessions::session_store;
+#[cfg(feature = "accounts")]
+pub use users::user_store;

@@ -1,0 +1,135 @@
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use secrecy::SecretString;
+use serde::{Deserialize, Serialize};
+use tower_keycloak_core::{Cause, Principal, Refusal};
+use uuid::Uuid;
+
+/// One of the application's users. Behind an [`AccountLayer`](crate::AccountLayer), take it as a
+/// handler argument.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Account {
+    /// The public id, for your own tables to refer to.
+    pub id: Uuid,
+    /// Unique, and in lower case. Service accounts and tenants' users have none.
+    pub email: Option<String>,
+    /// Whether Keycloak, or before the move the application, has verified it.
+    pub email_verified: bool,
+    /// The user name.
+    pub username: Option<String>,
+    /// Who this is in Keycloak. Unique, and `None` until the user has moved.
+    pub link: Option<Link>,
+    /// The `userId` of the user's legacy tokens, if that is not [`id`](Self::id). Unique.
+    pub legacy_id: Option<String>,
+    /// A bcrypt hash, until the password has moved.
+    pub legacy_password_hash: Option<SecretString>,
+    /// Whether the user may come in.
+    pub status: Status,
+    /// `first_name`, `last_name` and the attributes.
+    pub profile: BTreeMap<String, String>,
+    /// Whether something is still to be delivered to Keycloak.
+    pub needs_sync: bool,
+    /// This library's notes, which a store keeps as they are. Empty at first.
+    pub sync_state: String,
+    /// Counts the writes, so that none is lost.
+    pub version: i64,
+}
+
+impl Account {
+    /// An active account with nothing else.
+    pub fn new(id: Uuid) -> Self {
+        Self {
+            id,
+            email: None,
+            email_verified: false,
+            username: None,
+            link: None,
+            legacy_id: None,
+            legacy_password_hash: None,
+            status: Status::Active,
+            profile: BTreeMap::new(),
+            needs_sync: false,
+            sync_state: String::new(),
+            version: 0,
+        }
+    }
+
+    /// A field by its name in the [`FieldMap`](crate::FieldMap): `email`, or one of the profile.
+    pub fn field(&self, name: &str) -> Option<&str> {
+        let value = if name == "email" {
+            self.email.as_ref()
+        } else {
+            self.profile.get(name)
+        };
+        value.map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    /// An empty value clears the field. A new address is unverified.
+    pub(crate) fn set_field(&mut self, name: &str, value: &str) {
+        if name == "email" {
+            let email = Some(value.to_lowercase()).filter(|email| !email.is_empty());
+            self.email_verified &= email == self.email.as_deref().map(str::to_lowercase);
+            self.email = email;
+        } else if value.is_empty() {
+            self.profile.remove(name);
+        } else {
+            self.profile.insert(name.into(), value.into());
+        }
+    }
+
+    pub(crate) fn check_status(&self) -> Result<(), Refusal> {
+        match self.status {
+            Status::Active => Ok(()),
+            Status::Blocked => Err(Refusal::new(Cause::AccountBlocked)),
+            Status::Deleted => Err(Refusal::new(Cause::AccountDeleted)),
+        }
+    }
+}
+
+/// A person in Keycloak.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Link {
+    /// The realm.
+    pub issuer: String,
+    /// The user's id in it.
+    pub subject: String,
+}
+
+impl From<&Principal> for Link {
+    fn from(principal: &Principal) -> Self {
+        Self {
+            issuer: principal.issuer().into(),
+            subject: principal.subject().into(),
+        }
+    }
+}
+
+/// Whether a user may come in. It displays, parses and serialises in lower case.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Status {
+    /// Yes.
+    Active,
+    /// No: 403 `Account has been blocked`.
+    Blocked,
+    /// No: 403 `Account has been deleted`. The row stays, and keeps its address taken.
+    Deleted,
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+impl FromStr for Status {
+    type Err = serde::de::value::Error;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        Self::deserialize(serde::de::value::StrDeserializer::new(name))
+    }
+}

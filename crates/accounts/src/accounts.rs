@@ -1,0 +1,175 @@
+use std::fmt;
+use std::sync::Arc;
+
+use moka::future::Cache;
+use tower_keycloak_admin::{AdminClient, FeatureRoles};
+use tower_keycloak_core::internal::Realm;
+use tower_keycloak_core::oauth::OAuthClient;
+use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
+use uuid::Uuid;
+
+use crate::legacy::{self, Hashes, Legacy};
+use crate::registration::address_taken;
+use crate::resolve::Cached;
+use crate::sync::SyncState;
+use crate::{Account, AccountKey, FieldMap, Link, Result, Status, UserStore, Written};
+
+/// How often a write is tried while others keep getting in first.
+pub(crate) const MAX_ATTEMPTS: usize = 16;
+
+/// The application's users. Cheap to clone.
+///
+/// It is also the pieces that the other routes and layers take: a `Verifier` for Keycloak's tokens
+/// and legacy ones, a `TokenBackend` that migrates passwords at login, and a `LoginGate`.
+///
+/// ```
+/// # use axum::{Router, routing::get};
+/// # use tower_keycloak_accounts::{Account, Accounts};
+/// # use tower_keycloak_layers::AuthLayer;
+/// # use tower_keycloak_login::TokenRoutes;
+/// fn router(accounts: &Accounts) -> Router {
+///     let auth = AuthLayer::new(accounts.clone());
+///     Router::new()
+///         .route("/me", get(async |account: Account| account.id.to_string()))
+///         .route_layer(accounts.layer())
+///         .route_layer(auth.clone())
+///         .nest("/auth", TokenRoutes::new(accounts.clone(), auth).into_router())
+/// }
+/// ```
+#[derive(Clone)]
+pub struct Accounts(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) realm: Realm,
+    /// `None` on the legacy path alone.
+    pub(crate) keycloak: Option<Keycloak>,
+    pub(crate) legacy: Option<Legacy>,
+    pub(crate) store: Box<dyn UserStore>,
+    pub(crate) fields: FieldMap,
+    pub(crate) feature_roles: Option<FeatureRoles>,
+    pub(crate) creates_at_first_sight: bool,
+    pub(crate) keeps_hashes: bool,
+    pub(crate) hashes: Hashes,
+    pub(crate) cache: Cache<Link, Arc<Cached>>,
+}
+
+/// A missing client id or secret is an error only for what needs it.
+pub(crate) struct Keycloak {
+    pub(crate) validator: Validator,
+    pub(crate) client: Result<OAuthClient, ConfigError>,
+    pub(crate) admin: Result<AdminClient, ConfigError>,
+}
+
+impl Accounts {
+    /// The account with this id, fresh from the store; 404 if there is none.
+    pub async fn get(&self, id: Uuid) -> Result<Account> {
+        let account = self.0.store.find(AccountKey::Id(id)).await?;
+        account.ok_or_else(|| Refusal::new(Cause::NotFound).with_message("Account not found"))
+    }
+
+    /// The store, for look-ups and imports.
+    pub fn store(&self) -> &dyn UserStore {
+        &*self.0.store
+    }
+
+    /// Blocks, unblocks or deletes an account. It counts here at once, and on other replicas
+    /// within the cache's lifetime. The user stays as they are in Keycloak.
+    pub async fn set_status(&self, id: Uuid, status: Status) -> Result<Account> {
+        let change = |account: &mut Account, _: &mut SyncState| {
+            account.status = status;
+            Ok(())
+        };
+        self.modify(self.get(id).await?, change).await
+    }
+
+    /// Applies `change`, to a fresh copy each time that another write got in first.
+    pub(crate) async fn modify(
+        &self,
+        mut account: Account,
+        change: impl Fn(&mut Account, &mut SyncState) -> Result<()>,
+    ) -> Result<Account> {
+        for _ in 0..MAX_ATTEMPTS {
+            let mut state = SyncState::of(&account)?;
+            change(&mut account, &mut state)?;
+            state.store_in(&mut account);
+            match self.save(&mut account).await? {
+                Written::Done => return Ok(account),
+                Written::Taken => return Err(address_taken()),
+                Written::Stale => account = self.get(account.id).await?,
+            }
+        }
+        Err(contended())
+    }
+
+    pub(crate) async fn save(&self, account: &mut Account) -> Result<Written> {
+        let written = self.0.store.update(account).await?;
+        if written == Written::Done {
+            account.version += 1;
+            let legacy_ids = [Some(account.id.to_string()), account.legacy_id.clone()]
+                .into_iter()
+                .flatten();
+            for link in legacy_ids.map(legacy::link).chain(account.link.clone()) {
+                self.0.cache.invalidate(&link).await;
+            }
+        }
+        Ok(written)
+    }
+
+    /// The account's user id in the realm that we administer, if we do.
+    pub(crate) fn subject_of<'a>(&self, account: &'a Account) -> Option<&'a str> {
+        let link = account
+            .link
+            .as_ref()
+            .filter(|link| link.issuer == self.0.realm.issuer.as_str())?;
+        self.admin().ok().map(|_| link.subject.as_str())
+    }
+
+    pub(crate) fn link_to(&self, subject: &str) -> Link {
+        Link {
+            issuer: self.0.realm.issuer.to_string(),
+            subject: subject.into(),
+        }
+    }
+
+    pub(crate) fn next_second(&self) -> u64 {
+        self.0.realm.now().as_secs() + 1
+    }
+
+    pub(crate) async fn grant_default_roles(&self, subject: &str) -> Result<()> {
+        match &self.0.feature_roles {
+            Some(roles) => Ok(roles.grant_defaults(subject).await?),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn keycloak(&self) -> Result<&Keycloak> {
+        self.0
+            .keycloak
+            .as_ref()
+            .ok_or_else(|| misconfigured("this needs Keycloak, and USE_KEYCLOAK is false"))
+    }
+
+    pub(crate) fn admin(&self) -> Result<&AdminClient> {
+        self.keycloak()?.admin.as_ref().map_err(misconfigured)
+    }
+
+    pub(crate) fn client(&self) -> Result<&OAuthClient> {
+        self.keycloak()?.client.as_ref().map_err(misconfigured)
+    }
+}
+
+fn misconfigured(problem: impl fmt::Display) -> Refusal {
+    Refusal::new(Cause::Misconfigured).with_detail(problem.to_string())
+}
+
+pub(crate) fn contended() -> Refusal {
+    Refusal::new(Cause::Overloaded).with_detail("too many writes to one account at once")
+}
+
+impl fmt::Debug for Accounts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Accounts")
+            .field("issuer", &self.0.realm.issuer.as_str())
+            .finish_non_exhaustive()
+    }
+}

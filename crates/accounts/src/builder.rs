@@ -1,0 +1,146 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::future::Cache;
+use tower_keycloak_admin::{AdminClient, FeatureRoles};
+use tower_keycloak_core::internal::Realm;
+use tower_keycloak_core::oauth::OAuthClient;
+use tower_keycloak_core::{Config, ConfigError, Validator};
+
+use crate::accounts::{Keycloak, Shared};
+use crate::legacy::{Hashes, Legacy};
+use crate::{Accounts, FieldMap, LegacyTokens, UserStore};
+
+const MAX_CACHED_ACCOUNTS: u64 = 10_000;
+
+/// The settings of [`Accounts`].
+#[must_use]
+pub struct AccountsBuilder {
+    config: Config,
+    store: Box<dyn UserStore>,
+    fields: FieldMap,
+    feature_roles: Option<FeatureRoles>,
+    creates_at_first_sight: bool,
+    cache_lifetime: Duration,
+    legacy_tokens: Option<LegacyTokens>,
+    keeps_hashes: bool,
+    uses_keycloak: bool,
+}
+
+impl Accounts {
+    /// Accounts in `store`, beside the realm of `config`.
+    ///
+    /// Registration, sync and migration act as the service account, which needs `manage-users`.
+    /// With no client secret, accounts follow the tokens' claims alone.
+    pub fn builder(config: &Config, store: impl UserStore) -> AccountsBuilder {
+        AccountsBuilder {
+            config: config.clone(),
+            store: Box::new(store),
+            fields: FieldMap::default(),
+            feature_roles: None,
+            creates_at_first_sight: true,
+            cache_lifetime: Duration::from_secs(5),
+            legacy_tokens: None,
+            keeps_hashes: false,
+            uses_keycloak: true,
+        }
+    }
+}
+
+impl AccountsBuilder {
+    /// Which fields are synced, and who may write them.
+    pub fn fields(mut self, fields: FieldMap) -> Self {
+        self.fields = fields;
+        self
+    }
+
+    /// Gives each user these defaults at registration, at migration and at first sight.
+    pub fn feature_roles(mut self, roles: FeatureRoles) -> Self {
+        self.feature_roles = Some(roles);
+        self
+    }
+
+    /// Whether a principal with no account gets one, as by default, or 403.
+    pub fn create_at_first_sight(mut self, create: bool) -> Self {
+        self.creates_at_first_sight = create;
+        self
+    }
+
+    /// How long an account is cached, and so how long a block takes to reach other replicas;
+    /// 5 seconds by default, and at most an hour.
+    pub fn cache_lifetime(mut self, lifetime: Duration) -> Self {
+        self.cache_lifetime = lifetime.min(Duration::from_secs(3600));
+        self
+    }
+
+    /// Also accepts the application's old HS256 tokens.
+    pub fn legacy_tokens(mut self, tokens: LegacyTokens) -> Self {
+        self.legacy_tokens = Some(tokens);
+        self
+    }
+
+    /// Keeps a hash after its password has moved, so that the user can still log in after
+    /// [`use_keycloak(false)`](Self::use_keycloak).
+    ///
+    /// The hash does not follow later changes: that switch brings back a password which the user
+    /// may have replaced because it leaked.
+    pub fn dangerous_keep_legacy_hashes(mut self, keep: bool) -> Self {
+        self.keeps_hashes = keep;
+        self
+    }
+
+    /// With `false`, login and validation use legacy hashes and tokens alone, and nothing calls
+    /// Keycloak. That needs [`legacy_tokens`](Self::legacy_tokens) and a revocation list.
+    pub fn use_keycloak(mut self, uses: bool) -> Self {
+        self.uses_keycloak = uses;
+        self
+    }
+
+    /// Checks the settings, and waits for nothing.
+    pub fn build(self) -> Result<Accounts, ConfigError> {
+        let realm = Realm::new(&self.config)?;
+        if !self.uses_keycloak && (self.legacy_tokens.is_none() || realm.revocations.is_none()) {
+            return Err(ConfigError::new(
+                "USE_KEYCLOAK",
+                "is false, which needs JWT_SECRET and, for logouts, Config::revocations",
+            ));
+        }
+        if self.keeps_hashes {
+            tracing::warn!("legacy password hashes are kept after their passwords have moved");
+        }
+        let keycloak = || {
+            Ok::<_, ConfigError>(Keycloak {
+                validator: Validator::new(&self.config)?,
+                client: OAuthClient::new(&self.config),
+                admin: AdminClient::new(&self.config),
+            })
+        };
+        Ok(Accounts(Arc::new(Shared {
+            keycloak: self.uses_keycloak.then(keycloak).transpose()?,
+            legacy: self
+                .legacy_tokens
+                .map(|tokens| Legacy::new(tokens, &self.config))
+                .transpose()?,
+            realm,
+            store: self.store,
+            fields: self.fields,
+            feature_roles: self.feature_roles,
+            creates_at_first_sight: self.creates_at_first_sight,
+            keeps_hashes: self.keeps_hashes,
+            hashes: Hashes::default(),
+            cache: Cache::builder()
+                .max_capacity(MAX_CACHED_ACCOUNTS)
+                .time_to_live(self.cache_lifetime)
+                .build(),
+        })))
+    }
+}
+
+impl fmt::Debug for AccountsBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AccountsBuilder")
+            .field("config", &self.config)
+            .finish_non_exhaustive()
+    }
+}

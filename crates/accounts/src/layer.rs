@@ -1,0 +1,69 @@
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use axum::extract::{FromRequestParts, OptionalFromRequestParts};
+use axum::http::request::Parts;
+use tower_keycloak_core::internal::caller_of;
+use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_layers::AsyncGuard;
+use tower_keycloak_layers::internal::{AsyncCheck, async_guard};
+use tower_layer::Layer;
+
+use crate::{Account, Accounts};
+
+/// Resolves each principal to its [`Account`], and refuses blocked and deleted ones. It goes
+/// inside the auth layer, and lets an anonymous request pass as it is.
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct AccountLayer(Arc<Accounts>);
+
+impl Accounts {
+    /// The layer that the [`Account`] extractor needs.
+    pub fn layer(&self) -> AccountLayer {
+        AccountLayer(Arc::new(self.clone()))
+    }
+}
+
+impl<S> Layer<S> for AccountLayer {
+    type Service = AsyncGuard<S>;
+
+    fn layer(&self, inner: S) -> AsyncGuard<S> {
+        async_guard(inner, self.0.clone())
+    }
+}
+
+#[async_trait]
+impl AsyncCheck for Accounts {
+    async fn check(&self, request: &mut Parts) -> Result<(), Refusal> {
+        let account = match caller_of(&request.extensions) {
+            Err(refusal) if refusal.cause() == Cause::MissingCredential => return Ok(()),
+            principal => self.resolve(principal?).await?,
+        };
+        request.extensions.insert(account);
+        Ok(())
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Account {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
+        caller_of(&request.extensions)?;
+        let missing = || {
+            Refusal::new(Cause::MissingAuthLayer)
+                .with_detail("the Account extractor ran with no AccountLayer outside it")
+        };
+        request.extensions.get().cloned().ok_or_else(missing)
+    }
+}
+
+impl<S: Sync> OptionalFromRequestParts<S> for Account {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Option<Self>, Refusal> {
+        match <Self as FromRequestParts<S>>::from_request_parts(request, state).await {
+            Err(refusal) if refusal.cause() == Cause::MissingCredential => Ok(None),
+            account => account.map(Some),
+        }
+    }
+}

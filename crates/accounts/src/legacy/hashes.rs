@@ -1,0 +1,103 @@
+//! Checks bcrypt hashes off the async threads, a bounded number at a time.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use moka::future::Cache;
+use secrecy::{ExposeSecret, SecretString};
+use tokio::sync::{Mutex, OwnedMutexGuard, Semaphore};
+use tower_keycloak_core::{Cause, Refusal};
+
+use crate::Result;
+
+const MAX_WAITING: usize = 256;
+/// Each step doubles the time: 16 takes seconds, and a corrupt 31 would take days.
+const MAX_COST: u32 = 16;
+const LONGEST_WAIT_FOR_A_TURN: Duration = Duration::from_secs(15);
+
+pub(crate) struct Hashes {
+    running: Arc<Semaphore>,
+    waiting: Semaphore,
+    /// The cost of the last real hash; zero before there has been one.
+    usual_cost: AtomicU32,
+    turns: Cache<String, Arc<Mutex<()>>>,
+}
+
+impl Default for Hashes {
+    fn default() -> Self {
+        Self {
+            running: Arc::new(Semaphore::new(
+                std::thread::available_parallelism().map_or(1, Into::into),
+            )),
+            waiting: Semaphore::new(MAX_WAITING),
+            usual_cost: AtomicU32::new(0),
+            turns: Cache::builder()
+                .max_capacity(10_000)
+                .time_to_idle(LONGEST_WAIT_FOR_A_TURN * 4)
+                .build(),
+        }
+    }
+}
+
+impl Hashes {
+    /// With no hash it says no, after as much work as a real one takes.
+    pub(crate) async fn verify(&self, password: &str, hash: Option<&SecretString>) -> Result<bool> {
+        let password = password.to_owned();
+        let Some(hash) = hash.map(|hash| hash.expose_secret().trim().to_owned()) else {
+            let cost = self.usual_cost.load(Ordering::Relaxed);
+            return self
+                .off_thread(move || bcrypt::hash_with_salt(password, cost, [0; 16]))
+                .await
+                .map(|_| false);
+        };
+        let is_known_kind = ["$2a$", "$2b$", "$2y$"]
+            .iter()
+            .any(|prefix| hash.starts_with(prefix));
+        let cost = hash
+            .parse::<bcrypt::HashParts>()
+            .ok()
+            .map(|parts| parts.get_cost());
+        let Some(cost) = cost.filter(|cost| is_known_kind && *cost <= MAX_COST) else {
+            tracing::warn!(
+                "a legacy hash is not bcrypt ($2a$, $2b$ or $2y$, of cost 16 at most), so its user must reset"
+            );
+            return Ok(false);
+        };
+        self.usual_cost.store(cost, Ordering::Relaxed);
+        self.off_thread(move || bcrypt::verify(password, &hash).unwrap_or(false))
+            .await
+    }
+
+    pub(crate) async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        let _place = self.waiting.try_acquire().map_err(|_| overloaded())?;
+        let turn = self
+            .running
+            .clone()
+            .acquire_owned()
+            .await
+            .map_err(|_| overloaded())?;
+        // The permit goes with the work, which a cancelled request does not stop.
+        let done = tokio::task::spawn_blocking(move || (work(), turn)).await;
+        done.map(|(result, _)| result).map_err(|_| overloaded())
+    }
+
+    /// One first login at a time for each address, on this replica.
+    pub(crate) async fn turn_of(&self, email: &str) -> Result<OwnedMutexGuard<()>> {
+        let turn = self
+            .turns
+            .get_with_by_ref(email, async { Arc::default() })
+            .await;
+        tokio::time::timeout(LONGEST_WAIT_FOR_A_TURN, turn.lock_owned())
+            .await
+            .map_err(|_| overloaded())
+    }
+}
+
+fn overloaded() -> Refusal {
+    Refusal::new(Cause::Overloaded)
+        .with_detail("too many legacy passwords are waiting to be checked")
+}

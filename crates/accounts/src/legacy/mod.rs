@@ -1,0 +1,196 @@
+//! The passwords and tokens from before Keycloak.
+
+mod hashes;
+mod issue;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use async_trait::async_trait;
+use aws_lc_rs::hmac;
+use secrecy::{ExposeSecret, SecretString};
+use serde_json::{Map, Value, json};
+use tower_keycloak_core::internal::{Voucher, hs256_payload, is_hs256};
+use tower_keycloak_core::{
+    Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier,
+};
+
+pub(crate) use hashes::Hashes;
+
+use crate::{Accounts, Link, Result};
+
+const ISSUER: &str = LegacyTokens::ISSUER;
+
+/// The application's allow list or deny list for legacy tokens.
+///
+/// Closures implement it; to wait, as for a database, implement it with `#[async_trait]`.
+#[async_trait]
+pub trait LegacyTokenCheck: Send + Sync + 'static {
+    /// Whether a token with a good signature may still be used.
+    async fn allows(&self, token: &str, user: &Principal) -> Result<bool, Refusal>;
+}
+
+#[async_trait]
+impl<F: Fn(&str, &Principal) -> bool + Send + Sync + 'static> LegacyTokenCheck for F {
+    async fn allows(&self, token: &str, user: &Principal) -> Result<bool, Refusal> {
+        Ok(self(token, user))
+    }
+}
+
+/// The application's own HS256 tokens, whose `userId` is an account's legacy id or its id.
+#[must_use]
+pub struct LegacyTokens {
+    secret: SecretString,
+    until: Option<SystemTime>,
+    roles: Vec<String>,
+    check: Option<Box<dyn LegacyTokenCheck>>,
+}
+
+impl LegacyTokens {
+    /// Their principals' issuer, for revoking them.
+    pub const ISSUER: &str = "urn:tower-keycloak:legacy";
+
+    /// Tokens signed with this secret, as in `JWT_SECRET`.
+    pub fn new(secret: impl Into<SecretString>) -> Self {
+        Self {
+            secret: secret.into(),
+            until: None,
+            roles: Vec::new(),
+            check: None,
+        }
+    }
+
+    /// The end date, after which none passes. Only with one may a token lack `exp`.
+    pub fn until(mut self, end: SystemTime) -> Self {
+        self.until = Some(end);
+        self
+    }
+
+    /// The realm roles that every legacy principal has; none by default.
+    pub fn roles(mut self, roles: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.roles = roles.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Asks the application about each token.
+    pub fn check(mut self, check: impl LegacyTokenCheck) -> Self {
+        self.check = Some(Box::new(check));
+        self
+    }
+}
+
+impl fmt::Debug for LegacyTokens {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("LegacyTokens")
+            .field("until", &self.until)
+            .finish_non_exhaustive()
+    }
+}
+
+pub(crate) fn link(user_id: String) -> Link {
+    Link {
+        issuer: ISSUER.into(),
+        subject: user_id,
+    }
+}
+
+pub(crate) struct Legacy {
+    settings: LegacyTokens,
+    key: hmac::Key,
+    voucher: Arc<Voucher>,
+}
+
+impl Legacy {
+    pub(crate) fn new(settings: LegacyTokens, config: &Config) -> Result<Self, ConfigError> {
+        let secret = settings.secret.expose_secret();
+        match secret.len() {
+            0 => return Err(ConfigError::new("JWT_SECRET", "is empty")),
+            1..32 => tracing::warn!(
+                "JWT_SECRET has under 32 bytes, so one token may be enough to guess it"
+            ),
+            _ => {}
+        }
+        Ok(Self {
+            key: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
+            voucher: Arc::new(Voucher::new(ISSUER, Origin::Legacy, config)),
+            settings,
+        })
+    }
+
+    async fn verify(&self, token: &[u8]) -> Result<Principal> {
+        let malformed = |detail: &str| {
+            Refusal::new(Cause::Malformed).with_detail(format!("legacy token: {detail}"))
+        };
+        let payload = hs256_payload(token, &self.key)?;
+        let mut claims: Map<String, Value> = serde_json::from_str(&payload)
+            .map_err(|_| malformed("the payload is not an object"))?;
+        let subject = match claims.get("userId") {
+            Some(Value::String(id)) => id.clone(),
+            Some(Value::Number(id)) => id.to_string(),
+            _ => return Err(malformed("it has no `userId`")),
+        };
+        if let Some(end) = self
+            .settings
+            .until
+            .map(|end| end.duration_since(UNIX_EPOCH).unwrap_or_default())
+        {
+            if self.voucher.now() >= end {
+                return Err(Refusal::new(Cause::Expired)
+                    .with_detail("the end date for legacy tokens has passed"));
+            }
+            claims.entry("exp").or_insert(end.as_secs().into());
+        }
+        claims.remove("resource_access");
+        claims.insert("realm_access".into(), json!({"roles": self.settings.roles}));
+        claims.insert("sub".into(), subject.into());
+
+        let principal = self
+            .voucher
+            .dangerous_vouch(&Value::from(claims).to_string())?;
+        match &self.settings.check {
+            Some(check)
+                if !check
+                    .allows(&String::from_utf8_lossy(token), &principal)
+                    .await? =>
+            {
+                Err(Refusal::new(Cause::Revoked)
+                    .with_detail("the application's list refuses this legacy token"))
+            }
+            _ => Ok(principal),
+        }
+    }
+}
+
+impl Accounts {
+    /// A token has one kind, and so one judge.
+    fn legacy_judge(&self, credential: Credential<'_>) -> Option<&Legacy> {
+        self.0
+            .legacy
+            .as_ref()
+            .filter(|_| self.0.keycloak.is_none() || is_hs256(credential.expose_token()))
+    }
+
+    pub(crate) async fn verify_token(&self, token: &str) -> Result<Principal> {
+        self.verify(Credential::bearer(token)).await
+    }
+}
+
+#[async_trait]
+impl Verifier for Accounts {
+    async fn verify(&self, credential: Credential<'_>) -> Result<Principal> {
+        match self.legacy_judge(credential) {
+            Some(legacy) => legacy.verify(credential.expose_token()).await,
+            None => self.keycloak()?.validator.verify(credential).await,
+        }
+    }
+
+    fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal>> {
+        let keycloak = self
+            .0
+            .keycloak
+            .as_ref()
+            .filter(|_| self.legacy_judge(credential).is_none())?;
+        keycloak.validator.verify_now(credential)
+    }
+}

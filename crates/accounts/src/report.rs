@@ -1,0 +1,100 @@
+//! Runs over all accounts.
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use secrecy::SecretString;
+use tower_keycloak_core::Refusal;
+use uuid::Uuid;
+
+use crate::{Account, Accounts, Result, Selection};
+
+const PAGE_SIZE: u32 = 200;
+const MAX_FAILURES_KEPT: usize = 1000;
+/// So many failures in a row are an outage or a missing right, and the rest would fail too.
+const MAX_FAILURES_IN_A_ROW: u32 = 50;
+
+/// What a migration or a reconciliation did with one account.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It changed something, or in a dry run would have.
+    Done,
+    /// It gave the user this temporary password, which is kept nowhere else.
+    TemporaryPassword(SecretString),
+    /// There was nothing to do.
+    Skipped,
+    /// It failed, and can be tried again.
+    Failed(Refusal),
+}
+
+/// The sum of the outcomes.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Report {
+    /// Accounts for which something was done.
+    pub done: u64,
+    /// Accounts that needed nothing.
+    pub skipped: u64,
+    /// Accounts that failed.
+    pub failed: u64,
+    /// The first 1,000 of those, with their reasons.
+    pub failures: Vec<(Uuid, Refusal)>,
+}
+
+impl Accounts {
+    /// Holds one page at a time, so memory does not grow with the number of accounts.
+    pub(crate) async fn for_each<F: Future<Output = Result<Outcome>>>(
+        &self,
+        which: Selection,
+        concurrency: usize,
+        work: impl Fn(Account) -> F,
+        mut on_each: impl FnMut(&Account, &Outcome),
+    ) -> Result<Report> {
+        let (mut report, mut after, mut failures_in_a_row) = (Report::default(), None, 0);
+        loop {
+            let page = self.0.store.page(which, after, PAGE_SIZE).await?;
+            let Some(last) = page.last() else {
+                return Ok(report);
+            };
+            after = Some(last.id);
+            let jobs =
+                stream::iter(page).map(|account| {
+                    let outcome = work(account.clone());
+                    async move {
+                        Ok::<_, Refusal>((account, outcome.await.unwrap_or_else(Outcome::Failed)))
+                    }
+                });
+            let mut outcomes = jobs.buffer_unordered(concurrency);
+            while let Some((account, outcome)) = outcomes.try_next().await? {
+                on_each(&account, &outcome);
+                match &outcome {
+                    Outcome::Failed(failure) if failure.status().is_server_error() => {
+                        failures_in_a_row += 1
+                    }
+                    Outcome::Skipped => {}
+                    _ => failures_in_a_row = 0,
+                }
+                match outcome {
+                    Outcome::Failed(failure) if failures_in_a_row >= MAX_FAILURES_IN_A_ROW => {
+                        return Err(failure);
+                    }
+                    outcome => report.add(account.id, outcome),
+                }
+            }
+        }
+    }
+}
+
+impl Report {
+    fn add(&mut self, id: Uuid, outcome: Outcome) {
+        match outcome {
+            Outcome::Done | Outcome::TemporaryPassword(_) => self.done += 1,
+            Outcome::Skipped => self.skipped += 1,
+            Outcome::Failed(failure) => {
+                self.failed += 1;
+                if self.failures.len() < MAX_FAILURES_KEPT {
+                    self.failures.push((id, failure));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! The `tower-keycloak` command.
+
+mod users;
+mod variables;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::variables::Variables;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// Tools for a service that uses Keycloak. They read the service's own KEYCLOAK_* variables.
+#[derive(Parser)]
+#[command(name = "tower-keycloak", version)]
+struct Arguments {
+    /// Reads variables from this file, in place of those of the same name in the environment
+    #[arg(long, global = true, value_name = "PATH")]
+    env_file: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Moves the users in DATABASE_URL to Keycloak; safe to interrupt and to repeat
+    MigrateUsers(users::Migrate),
+    /// Reconciles the users in DATABASE_URL with Keycloak
+    SyncUsers,
+}
+
+/// Whether all went well.
+async fn run(arguments: Arguments) -> Result<bool> {
+    let variables = Variables::load(arguments.env_file.as_deref())?;
+    match arguments.command {
+        Command::MigrateUsers(options) => users::migrate(&variables, options).await,
+        Command::SyncUsers => users::sync(&variables).await,
+    }
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    match run(Arguments::parse()).await {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

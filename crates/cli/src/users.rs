@@ -1,0 +1,117 @@
+//! `migrate-users` and `sync-users`. Each user who needs attention is a line on standard output.
+
+use clap::{Args, ValueEnum};
+use indicatif::ProgressBar;
+use tower_keycloak::Database;
+use tower_keycloak::accounts::{Account, Accounts, Outcome, Passwords, Report, SqlUsers};
+use tower_keycloak::admin::{AdminClient, FeatureRoles};
+use tower_keycloak::extend::ExposeSecret;
+
+use crate::{Result, Variables};
+
+#[derive(Args)]
+pub(crate) struct Migrate {
+    /// Changes no user, and reports what would happen
+    #[arg(long)]
+    dry_run: bool,
+    /// How many users move at once
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u8).range(1..=64))]
+    concurrency: u8,
+    /// How users get a password in Keycloak
+    #[arg(long, value_enum, default_value_t = PasswordChoice::Keep)]
+    passwords: PasswordChoice,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum PasswordChoice {
+    /// The old one works at the first login, and moves then
+    Keep,
+    /// A random one to change in a browser, printed on standard output
+    Temporary,
+    /// Keycloak sends a reset e-mail; the old one works until it is used
+    ResetEmail,
+}
+
+async fn accounts(variables: &Variables) -> Result<Accounts> {
+    let config = variables.config()?;
+    let database = Database::new(
+        variables
+            .get("DATABASE_URL")
+            .ok_or("DATABASE_URL: is missing")?,
+    )?;
+    let client = variables
+        .get("FEATURE_ROLES_CLIENT_ID")
+        .or(variables.get("KEYCLOAK_CLIENT_ID"));
+    let roles = FeatureRoles::new(AdminClient::new(&config)?, client.unwrap_or_default());
+    let mut builder = Accounts::builder(&config, SqlUsers::open(&database).await?);
+    match variables.list("DEFAULT_FEATURE_ROLES") {
+        defaults if defaults.is_empty() => {
+            eprintln!("DEFAULT_FEATURE_ROLES is not set, so users get no feature roles")
+        }
+        defaults => builder = builder.feature_roles(roles.defaults(defaults)),
+    }
+    Ok(builder.build()?)
+}
+
+pub(crate) async fn migrate(variables: &Variables, options: Migrate) -> Result<bool> {
+    let accounts = accounts(variables).await?;
+    if !options.dry_run
+        && let Err(refusal) = accounts.declare_attributes().await
+    {
+        eprintln!(
+            "the profile's attributes are not all declared, so users who have them will fail: {refusal}"
+        );
+    }
+    let migration = accounts
+        .migration()
+        .dry_run(options.dry_run)
+        .concurrency(options.concurrency.into());
+    let migration = migration.passwords(match options.passwords {
+        PasswordChoice::Keep => Passwords::Keep,
+        PasswordChoice::Temporary => Passwords::Temporary,
+        PasswordChoice::ResetEmail => Passwords::ResetEmail,
+    });
+    let bar = ProgressBar::new(accounts.store().count().await?);
+    let report = migration
+        .run(|account, outcome| show(&bar, account, outcome))
+        .await;
+    bar.finish_and_clear();
+    Ok(sum_up(
+        &report?,
+        if options.dry_run {
+            "would move"
+        } else {
+            "moved"
+        },
+    ))
+}
+
+pub(crate) async fn sync(variables: &Variables) -> Result<bool> {
+    let accounts = accounts(variables).await?;
+    let bar = ProgressBar::new(accounts.store().count().await?);
+    let report = accounts
+        .sync_all(|account, outcome| show(&bar, account, outcome))
+        .await;
+    bar.finish_and_clear();
+    Ok(sum_up(&report?, "changed"))
+}
+
+fn show(bar: &ProgressBar, account: &Account, outcome: &Outcome) {
+    bar.inc(1);
+    let (kind, text) = match outcome {
+        Outcome::Failed(refusal) => ("failed", refusal.to_string()),
+        Outcome::TemporaryPassword(password) => ("password", password.expose_secret().into()),
+        _ => return,
+    };
+    let one_cell = |text: &str| text.replace(char::is_control, " ");
+    let email = one_cell(account.email.as_deref().unwrap_or_default());
+    bar.suspend(|| println!("{kind}\t{}\t{email}\t{}", account.id, one_cell(&text)));
+}
+
+fn sum_up(report: &Report, done: &str) -> bool {
+    eprintln!(
+        "{} {done}, {} needed nothing, {} failed",
+        report.done, report.skipped, report.failed
+    );
+    report.failed == 0
+}

@@ -1,0 +1,222 @@
+use std::collections::BTreeMap;
+
+use serde_json::json;
+use tower_keycloak::accounts::{Selection, SqlUsers, UserStore, Written};
+use tower_keycloak::admin::{AdminClient, Holder, UserUpdate};
+use tower_keycloak_tests::{
+    Keycloak, Realm, TestDatabase, Version, eventually, give_rights, legacy_account,
+    on_real_keycloak,
+};
+
+use crate::{command, run};
+
+on_real_keycloak!(a_dry_run_a_report_and_a_reconciliation);
+
+struct Setup {
+    realm: Realm,
+    admin: AdminClient,
+    store: SqlUsers,
+    variables: Vec<(&'static str, String)>,
+    _database: TestDatabase,
+}
+
+async fn with_users(keycloak: &Keycloak, emails: impl Iterator<Item = String>) -> Setup {
+    let realm = keycloak
+        .realm_with(|realm| {
+            give_rights(
+                realm,
+                "api",
+                &["manage-users", "view-clients", "manage-realm"],
+            )
+        })
+        .await;
+    let database = TestDatabase::postgres().await;
+    let store = SqlUsers::open(&database.connect()).await.unwrap();
+    for email in emails {
+        assert_eq!(
+            store.insert(&legacy_account(&email)).await.unwrap(),
+            Written::Done
+        );
+    }
+    let own = vec![
+        ("DATABASE_URL", database.url.clone()),
+        ("DEFAULT_FEATURE_ROLES", "editor".into()),
+    ];
+    let (variables, admin) = (
+        [realm.variables("api"), own].concat(),
+        AdminClient::new(&realm.config("api")).unwrap(),
+    );
+    Setup {
+        realm,
+        admin,
+        store,
+        variables,
+        _database: database,
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Keycloak 26.7 and PostgreSQL: run scripts/test"]
+async fn five_thousand_users_move_though_the_command_is_killed_halfway() {
+    let emails = (0..5000).map(|number| format!("user{number}@x.test"));
+    let Setup {
+        realm,
+        admin,
+        store,
+        variables,
+        _database,
+    } = with_users(&Keycloak::real(Version::V26_7), emails).await;
+    let in_keycloak = async || {
+        realm
+            .admin("GET", "/users/count", None)
+            .await
+            .json()
+            .as_u64()
+            .unwrap()
+    };
+
+    let mut first = command(&["migrate-users"], &variables).spawn().unwrap();
+    for step in 1..=10 {
+        eventually("more users have moved", async || {
+            in_keycloak().await >= step * 250
+        })
+        .await;
+    }
+    first.kill().unwrap();
+    first.wait().unwrap();
+    assert!(in_keycloak().await < 5000);
+    let second = run(&["migrate-users"], &variables, "").await;
+    assert!(second.succeeded, "{}{}", second.stdout, second.stderr);
+
+    let users = admin.users().search("user").into_vec().await.unwrap();
+    let by_email: BTreeMap<_, _> = users
+        .iter()
+        .map(|user| (user.email.clone(), &user.id))
+        .collect();
+    assert_eq!((users.len(), by_email.len()), (5000, 5000));
+    for account in store.page(Selection::All, None, 5000).await.unwrap() {
+        assert_eq!(by_email[&account.email], &account.link.unwrap().subject);
+        assert!(account.legacy_password_hash.is_some() && !account.needs_sync);
+    }
+    let client = admin.clients().find("api").await.unwrap().unwrap().id;
+    let holders = realm
+        .admin(
+            "GET",
+            &format!("/clients/{client}/roles/editor/users?max=6000&briefRepresentation=true"),
+            None,
+        )
+        .await;
+    assert_eq!(
+        holders.json().as_array().unwrap().len(),
+        5001,
+        "every user, and Alice"
+    );
+}
+
+async fn a_dry_run_a_report_and_a_reconciliation(keycloak: Keycloak) {
+    let setup = with_users(
+        &keycloak,
+        ["ada@x.test", "taken@x.test"].map(String::from).into_iter(),
+    )
+    .await;
+    let Setup {
+        realm,
+        admin,
+        store,
+        variables,
+        ..
+    } = &setup;
+    let stranger = json!({"username": "stranger", "email": "taken@x.test", "credentials": [{"type": "password", "value": "x"}]});
+    realm
+        .admin("POST", "/users", Some(stranger))
+        .await
+        .expect(201);
+
+    let dry = run(&["migrate-users", "--dry-run"], variables, "").await;
+    assert!(
+        !dry.succeeded
+            && dry
+                .stderr
+                .contains("1 would move, 0 needed nothing, 1 failed"),
+        "{}",
+        dry.stderr
+    );
+    assert!(
+        dry.stdout.starts_with("failed\t")
+            && dry
+                .stdout
+                .contains("taken@x.test\tconflict: a Keycloak user who has not verified")
+    );
+    assert_eq!(
+        admin.users().find_by_email("ada@x.test").await.unwrap(),
+        None
+    );
+
+    let real = run(
+        &["migrate-users", "--passwords", "temporary"],
+        variables,
+        "",
+    )
+    .await;
+    let password = real
+        .stdout
+        .lines()
+        .find(|line| line.starts_with("password\t"))
+        .unwrap()
+        .rsplit('\t')
+        .next()
+        .unwrap();
+    assert_eq!(
+        realm
+            .try_login("api", "ada@x.test", password)
+            .await
+            .string("error_description"),
+        "Account is not fully set up"
+    );
+    let ada = admin
+        .users()
+        .find_by_email("ada@x.test")
+        .await
+        .unwrap()
+        .unwrap();
+    assert_eq!(
+        admin
+            .client_roles("api")
+            .direct(Holder::User(&ada.id))
+            .await
+            .unwrap()[0]
+            .name,
+        "editor"
+    );
+
+    admin
+        .users()
+        .update(&ada.id, &UserUpdate::new().attribute("city", ["Oslo"]))
+        .await
+        .unwrap();
+    for summary in [
+        "1 changed, 1 needed nothing, 0 failed",
+        "0 changed, 2 needed nothing, 0 failed",
+    ] {
+        let synced = run(&["sync-users"], variables, "").await;
+        assert!(
+            synced.succeeded && synced.stderr.contains(summary),
+            "{}",
+            synced.stderr
+        );
+    }
+    assert!(
+        store
+            .page(Selection::All, None, 9)
+            .await
+            .unwrap()
+            .iter()
+            .any(|account| account.field("city") == Some("Oslo"))
+    );
+    assert!(
+        run(&["sync-users"], &realm.variables("api"), "")
+            .await
+            .stderr
+            .contains("DATABASE_URL: is missing")
+    );
+}

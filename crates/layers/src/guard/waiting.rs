@@ -1,0 +1,77 @@
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use async_trait::async_trait;
+use axum_core::BoxError;
+use axum_core::body::Body;
+use bytes::Bytes;
+use http::request::Parts;
+use http::{Request, Response};
+use tower_keycloak_core::Refusal;
+use tower_keycloak_core::internal::Unidentified;
+use tower_service::Service;
+
+use super::GuardFuture;
+
+/// A guard's decision that has to wait, as for a database.
+#[async_trait]
+pub trait AsyncCheck: Send + Sync + 'static {
+    /// Passes the request, perhaps adding to it, or refuses it.
+    async fn check(&self, request: &mut Parts) -> Result<(), Refusal>;
+}
+
+/// Wraps a service in a check.
+pub fn async_guard<S>(inner: S, check: Arc<dyn AsyncCheck>) -> AsyncGuard<S> {
+    AsyncGuard { inner, check }
+}
+
+/// The service that the account and permission layers make.
+#[derive(Clone)]
+pub struct AsyncGuard<S> {
+    inner: S,
+    check: Arc<dyn AsyncCheck>,
+}
+
+impl<S, RequestBody, ResponseBody> Service<Request<RequestBody>> for AsyncGuard<S>
+where
+    S: Service<Request<RequestBody>, Response = Response<ResponseBody>, Future: Send>
+        + Clone
+        + Send
+        + 'static,
+    RequestBody: Send + 'static,
+    ResponseBody: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = Pin<Box<dyn Future<Output = Result<Response<Body>, S::Error>> + Send>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
+        let fresh = self.clone();
+        let mut ready = std::mem::replace(self, fresh);
+        Box::pin(async move {
+            let (mut head, body) = request.into_parts();
+            let is_preflight = head.extensions.get() == Some(&Unidentified::Preflight);
+            let verdict = if is_preflight {
+                Ok(())
+            } else {
+                ready.check.check(&mut head).await
+            };
+            GuardFuture::new(verdict.map(|()| ready.inner.call(Request::from_parts(head, body))))
+                .await
+        })
+    }
+}
+
+impl<S: fmt::Debug> fmt::Debug for AsyncGuard<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AsyncGuard")
+            .field("inner", &self.inner)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,81 @@
+use std::fmt;
+
+use tower_keycloak_core::ConfigError;
+use tower_keycloak_core::internal::tidy;
+
+/// A pool of connections to PostgreSQL or SQLite. Clones share it.
+///
+/// Make one from a URL, or with `From` from your own sqlx pool.
+#[derive(Clone)]
+pub struct Database(pub(crate) Pool);
+
+#[derive(Clone)]
+pub(crate) enum Pool {
+    #[cfg(feature = "postgres")]
+    Postgres(sqlx::PgPool),
+    #[cfg(feature = "sqlite")]
+    Sqlite(sqlx::SqlitePool),
+}
+
+impl Database {
+    /// Checks a `postgres://` URL, `sqlite:PATH` or `sqlite::memory:`, and connects at first use.
+    /// A missing SQLite file is created. Call it inside a tokio runtime.
+    pub fn new(url: &str) -> Result<Self, ConfigError> {
+        let url = tidy(url);
+        let database = match url.split_once(':') {
+            #[cfg(feature = "postgres")]
+            Some(("postgres" | "postgresql", _)) => {
+                sqlx::PgPool::connect_lazy(url).ok().map(Self::from)
+            }
+            #[cfg(feature = "sqlite")]
+            Some(("sqlite", _)) => sqlite(url).map(Self::from),
+            _ => None,
+        };
+        // The parser's error may quote the URL, and so its password.
+        database.ok_or_else(|| {
+            ConfigError::new(
+                "DATABASE_URL",
+                "must look like postgres://user:password@host/name or sqlite:PATH, with that cargo feature on",
+            )
+        })
+    }
+}
+
+/// One connection that is never closed: SQLite has one writer anyway, and a database in memory
+/// ends with its connection.
+#[cfg(feature = "sqlite")]
+fn sqlite(url: &str) -> Option<sqlx::SqlitePool> {
+    use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions};
+    let options: SqliteConnectOptions = url.parse().ok()?;
+    let options = options
+        .create_if_missing(true)
+        .journal_mode(SqliteJournalMode::Wal);
+    // A request that is cancelled during the test would take the connection with it.
+    let pool = SqlitePoolOptions::new()
+        .max_connections(1)
+        .idle_timeout(None)
+        .max_lifetime(None)
+        .test_before_acquire(false);
+    Some(pool.connect_lazy_with(options))
+}
+
+#[cfg(feature = "postgres")]
+impl From<sqlx::PgPool> for Database {
+    fn from(pool: sqlx::PgPool) -> Self {
+        Self(Pool::Postgres(pool))
+    }
+}
+
+#[cfg(feature = "sqlite")]
+impl From<sqlx::SqlitePool> for Database {
+    fn from(pool: sqlx::SqlitePool) -> Self {
+        Self(Pool::Sqlite(pool))
+    }
+}
+
+/// The pool's own output has its password.
+impl fmt::Debug for Database {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Database").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,94 @@
+//! A product's API with its own user rows, on its way from bcrypt and home-made JWTs to Keycloak.
+
+mod api;
+mod seed;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::StatusCode;
+use example_support::{Example, admin as settings, flag, variable};
+use tower_keycloak::accounts::{Accounts, LegacyTokens, RegistrationRoutes, SqlUsers};
+use tower_keycloak::admin::AdminClient;
+use tower_keycloak::login::{RateLimit, TokenRoutes};
+use tower_keycloak::revocation::RevocationList;
+use tower_keycloak::{AuthLayer, Cause, Database};
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+async fn accounts(example: &Example, uses_keycloak: bool) -> example_support::Result<Accounts> {
+    let client = settings::feature_roles_client("platform-api");
+    let mut config = example
+        .introspecting()
+        .roles(settings::role_policy().client(&client));
+    if !uses_keycloak {
+        // With no Keycloak to remember logouts, this process does.
+        config = config.revocations(RevocationList::new());
+    }
+    let store = SqlUsers::open(&Database::new(&example.database_url())?).await?;
+    let mut builder = Accounts::builder(&config, store)
+        .feature_roles(settings::feature_roles(AdminClient::new(&config)?, &client))
+        .use_keycloak(uses_keycloak)
+        .dangerous_keep_legacy_hashes(flag("DANGEROUS_KEEP_LEGACY_HASHES", false)?);
+    if let Some(secret) = variable("JWT_SECRET") {
+        builder = builder
+            .legacy_tokens(LegacyTokens::new(secret).roles(settings::default_feature_roles()));
+    }
+    Ok(builder.build()?)
+}
+
+fn router(accounts: Accounts) -> example_support::Result<Router> {
+    // This product's clients have always had 403 for a missing or bad token.
+    let auth = AuthLayer::new(accounts.clone()).on_refusal(|refusal, response| {
+        let is_about_a_login = matches!(
+            refusal.cause(),
+            Cause::InvalidCredentials | Cause::InvalidGrant
+        );
+        if refusal.status() == StatusCode::UNAUTHORIZED && !is_about_a_login {
+            *response.status_mut() = StatusCode::FORBIDDEN;
+        }
+    });
+    let limit = RateLimit::new()
+        .per_account(30, MINUTE)
+        .per_address(600, MINUTE);
+    let login = TokenRoutes::new(accounts.clone(), auth.clone()).rate_limit(limit.clone());
+    let registration = RegistrationRoutes::new(accounts.clone(), auth.clone()).rate_limit(limit);
+    Ok(api::routes()
+        .route_layer(accounts.layer())
+        .route_layer(auth.clone())
+        .nest(
+            "/api/auth",
+            login.into_router().merge(registration.into_router()),
+        )
+        .layer(auth.cors(&variable("CORS_ORIGINS").unwrap_or_default())?)
+        .with_state(accounts))
+}
+
+#[tokio::main]
+async fn main() -> example_support::Result {
+    let (example, listener) = Example::start(include_str!("../realm.json")).await?;
+    let uses_keycloak = flag("USE_KEYCLOAK", true)?;
+    let accounts = accounts(&example, uses_keycloak).await?;
+    if uses_keycloak && let Err(refusal) = accounts.declare_attributes().await {
+        tracing::warn!(%refusal, "declare the attributes under Realm settings > User profile");
+    }
+    if example.is_on_stand_in() {
+        seed::legacy_users(&accounts).await?;
+    }
+    let _delivery = accounts.spawn_delivery(Duration::from_secs(5));
+
+    let app = router(accounts)?;
+    example.announce(&[
+        r#"GRACE=$(curl -s {url}/api/auth/login -d '{"email":"grace@example.test","password":"grace-old-password"}' | cut -d'"' -f4)"#,
+        r#"curl -i {url}/api/me -H "Authorization: Bearer $GRACE" -X PATCH -H 'Content-Type: application/json' -d '{"city":"Arlington"}' # 200"#,
+        r#"curl -i {url}/api/functions -H "Authorization: Bearer $GRACE" -X POST # 201"#,
+        "curl -i {url}/api/me # 403",
+        r#"curl -i {url}/api/auth/register -d '{"email":"ada@example.test","password":"correct horse battery","first_name":"Ada","last_name":"King"}' # 200"#,
+    ]);
+    Ok(axum::serve(
+        listener,
+        app.into_make_service_with_connect_info::<SocketAddr>(),
+    )
+    .await?)
+}

@@ -1,0 +1,133 @@
+//! The accounts crate: on PostgreSQL beside the real Keycloak, and on SQLite beside the stand-in.
+
+mod faults;
+mod legacy_tokens;
+mod moving;
+mod registering;
+mod resolving;
+mod syncing;
+
+use axum::Router;
+use axum::routing::get;
+use serde_json::{Value, json};
+use tower_keycloak::accounts::{
+    Account, AccountKey, Accounts, AccountsBuilder, RegistrationRoutes, SqlUsers, UserStore,
+    Written,
+};
+use tower_keycloak::admin::{AdminClient, FeatureRoles, User};
+use tower_keycloak::login::TokenRoutes;
+use tower_keycloak::{AuthLayer, Config};
+use tower_keycloak_tests::{
+    Answer, Call, Keycloak, Realm, TestDatabase, give_rights, legacy_account,
+};
+
+use crate::token_routes::login;
+
+const NEW_PASSWORD: &str = "correct horse battery";
+
+pub struct World {
+    realm: Realm,
+    admin: AdminClient,
+    store: SqlUsers,
+    database: TestDatabase,
+}
+
+impl World {
+    async fn new(keycloak: &Keycloak) -> Self {
+        Self::with(keycloak, |_| {}).await
+    }
+
+    async fn with(keycloak: &Keycloak, change: impl FnOnce(&mut Value)) -> Self {
+        let realm = keycloak.realm_with(|realm| {
+            give_rights(
+                realm,
+                "api",
+                &["manage-users", "view-clients", "manage-realm"],
+            );
+            change(realm);
+        });
+        let (realm, database) = (realm.await, TestDatabase::beside(keycloak).await);
+        let (admin, store) = (
+            AdminClient::new(&realm.config("api")).unwrap(),
+            SqlUsers::open(&database.connect()).await.unwrap(),
+        );
+        let world = Self {
+            realm,
+            admin,
+            store,
+            database,
+        };
+        world.accounts().declare_attributes().await.unwrap();
+        world
+    }
+
+    fn builder_on(config: &Config, store: impl UserStore) -> AccountsBuilder {
+        let roles =
+            FeatureRoles::new(AdminClient::new(config).unwrap(), "api").defaults(["editor"]);
+        Accounts::builder(config, store).feature_roles(roles)
+    }
+
+    fn builder(&self) -> AccountsBuilder {
+        Self::builder_on(&self.realm.config("api"), self.store.clone())
+    }
+
+    fn accounts(&self) -> Accounts {
+        self.builder().build().unwrap()
+    }
+
+    async fn add_legacy(&self, email: &str, change: impl FnOnce(&mut Account)) -> Account {
+        let mut account = legacy_account(email);
+        change(&mut account);
+        assert_eq!(self.store.insert(&account).await.unwrap(), Written::Done);
+        account
+    }
+
+    async fn row(&self, email: &str) -> Account {
+        self.store
+            .find(AccountKey::Email(email))
+            .await
+            .unwrap()
+            .unwrap_or_else(|| panic!("no row for {email}"))
+    }
+
+    async fn user(&self, email: &str) -> Option<User> {
+        self.admin.users().find_by_email(email).await.unwrap()
+    }
+}
+
+fn router_with(
+    accounts: &Accounts,
+    configure: impl FnOnce(RegistrationRoutes) -> RegistrationRoutes,
+) -> Router {
+    let auth = AuthLayer::new(accounts.clone());
+    Router::new()
+        .route("/id", get(async |account: Account| account.id.to_string()))
+        .route_layer(accounts.layer())
+        .route_layer(auth.clone())
+        .merge(TokenRoutes::new(accounts.clone(), auth.clone()).into_router())
+        .merge(configure(RegistrationRoutes::new(accounts.clone(), auth)).into_router())
+}
+
+fn router(accounts: &Accounts) -> Router {
+    router_with(accounts, |routes| routes)
+}
+
+fn register(email: &str, password: &str) -> Call {
+    Call::post("/register").json(json!({"email": email, "password": password, "first_name": "Ada", "last_name": "Smith (Jr.)"}))
+}
+
+async fn id_for(app: &Router, token: &str) -> Answer {
+    Call::get("/id").bearer(token).to(app).await
+}
+
+async fn access_token(app: &Router, email: &str, password: &str) -> String {
+    login(email, password)
+        .to(app)
+        .await
+        .expect(200)
+        .string("access_token")
+}
+
+fn has_default_roles(token: &str) -> bool {
+    tower_keycloak_tests::claims_of(token)["resource_access"]["api"]["roles"] == json!(["editor"])
+}

@@ -1,0 +1,146 @@
+use futures_util::future::join_all;
+use serde_json::json;
+use tower_keycloak::accounts::UserStore;
+use tower_keycloak::admin::ActionEmail;
+use tower_keycloak::{Cause, Refusal};
+use tower_keycloak_tests::{
+    Call, Keycloak, SmtpSink, eventually, on_every_keycloak, on_real_keycloak,
+};
+
+use super::*;
+
+on_every_keycloak!(
+    any_valid_address_registers_once,
+    a_refused_registration_leaves_nothing
+);
+on_real_keycloak!(verification_and_reset_emails_arrive);
+
+async fn any_valid_address_registers_once(keycloak: Keycloak) {
+    let world = World::new(&keycloak).await;
+    let app = router(&world.accounts());
+    for email in ["ada+x@x.test", "o'brien@x.test"] {
+        let answers = join_all((0..4).map(|_| register(email, NEW_PASSWORD).to(&app))).await;
+        let (created, refused): (Vec<_>, Vec<_>) =
+            answers.iter().partition(|answer| answer.status == 200);
+        assert!(
+            created.len() == 1 && refused.iter().all(|answer| answer.status == 409),
+            "{answers:?}"
+        );
+        assert_eq!(
+            created[0].json(),
+            json!({"message": "Account created successfully"})
+        );
+        register(&format!(" {} ", email.to_uppercase()), NEW_PASSWORD)
+            .to(&app)
+            .await
+            .expect(409);
+
+        let token = access_token(&app, email, NEW_PASSWORD).await;
+        let (row, user) = (world.row(email).await, world.user(email).await.unwrap());
+        assert!(has_default_roles(&token) && !row.email_verified && !user.email_verified);
+        assert_eq!(
+            (row.field("last_name"), user.last_name.as_deref()),
+            (Some("Smith (Jr.)"), Some("Smith Jr."))
+        );
+        assert_eq!(id_for(&app, &token).await.text, row.id.to_string());
+    }
+}
+
+async fn a_refused_registration_leaves_nothing(keycloak: Keycloak) {
+    let world = World::with(&keycloak, |realm| {
+        realm["passwordPolicy"] = json!("length(13)")
+    })
+    .await;
+    let gate = |email: &str| {
+        (email != "late@x.test")
+            .then_some(())
+            .ok_or(Refusal::new(Cause::Forbidden).with_message("Invitation only"))
+    };
+    let app = router_with(&world.accounts(), |routes| routes.gate(gate));
+    world.add_legacy("legacy@x.test", |_| {}).await;
+    for (email, password, status, words) in [
+        ("no-address", NEW_PASSWORD, 400, "`email`"),
+        ("Ada <a@x.test>", NEW_PASSWORD, 400, "`email`"),
+        ("a@x.test", "password1", 400, "too weak"),
+        ("a@x.test", "aaaaaaaaaaaaaaaa", 400, "too weak"),
+        (
+            "someone.else@x.test",
+            "Someone.Else@x.test",
+            400,
+            "must not be the address",
+        ),
+        ("a@x.test", "Passw0rd!", 400, "minimum length 13"),
+        ("late@x.test", NEW_PASSWORD, 403, "Invitation only"),
+        ("LEGACY@x.test", NEW_PASSWORD, 409, "already exists"),
+        (
+            "alice@example.test",
+            "alice-password",
+            409,
+            "already exists",
+        ),
+    ] {
+        assert!(
+            register(email, password)
+                .to(&app)
+                .await
+                .expect(status)
+                .text
+                .contains(words),
+            "{email} {password}"
+        );
+    }
+    assert_eq!(
+        (
+            world.store.count().await.unwrap(),
+            world.admin.users().list().into_vec().await.unwrap().len()
+        ),
+        (1, 3)
+    );
+}
+
+async fn verification_and_reset_emails_arrive(keycloak: Keycloak) {
+    let sink = SmtpSink::start().await;
+    let world = World::with(&keycloak, |realm| realm["smtpServer"] = sink.settings()).await;
+    let app = router_with(&world.accounts(), |routes| {
+        routes.verification_email(ActionEmail::verify_email())
+    });
+    register("ada@x.test", NEW_PASSWORD)
+        .to(&app)
+        .await
+        .expect(200);
+    assert!(sink.messages_to("ada@x.test")[0].contains("Verify Email"));
+
+    world.add_legacy("legacy@x.test", |_| {}).await;
+    let reset = async |email| {
+        Call::post("/reset-password")
+            .json(json!({"email": email}))
+            .to(&app)
+            .await
+            .expect(200)
+    };
+    let unknown = reset("nobody@x.test").await;
+    for known in ["ada@x.test", "legacy@x.test"] {
+        let answer = reset(known).await;
+        assert_eq!(
+            (&answer.text, &answer.headers),
+            (&unknown.text, &unknown.headers)
+        );
+        eventually(known, async || {
+            sink.messages_to(known)
+                .iter()
+                .any(|message| message.contains("Update Password"))
+        })
+        .await;
+    }
+    assert!(sink.messages_to("nobody@x.test").is_empty());
+
+    world.add_legacy("invited@x.test", |_| {}).await;
+    for _ in 0..2 {
+        let migration = world
+            .accounts()
+            .migration()
+            .passwords(tower_keycloak::accounts::Passwords::ResetEmail);
+        assert_eq!(migration.run(|_, _| {}).await.unwrap().failed, 0);
+        assert_eq!(sink.messages_to("invited@x.test").len(), 1);
+    }
+}

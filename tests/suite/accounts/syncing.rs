@@ -1,0 +1,212 @@
+use std::time::Duration;
+
+use serde_json::json;
+use tower_keycloak::accounts::Writer;
+use tower_keycloak::admin::{EditableBy, UserUpdate};
+use tower_keycloak_tests::{Call, Keycloak, eventually, on_every_keycloak, on_real_keycloak};
+
+use super::faults::Faults;
+use super::*;
+
+on_every_keycloak!(
+    each_field_travels_its_own_way,
+    a_changed_address_is_unverified_and_never_anothers,
+    a_change_made_in_an_outage_is_delivered_later,
+);
+on_real_keycloak!(a_user_cannot_set_their_role_in_keycloak);
+
+const CAROL: &str = "carol@example.test";
+
+async fn with_carol(keycloak: &Keycloak) -> (World, Accounts, Account, String) {
+    let world = World::new(keycloak).await;
+    let accounts = world.accounts();
+    access_token(&router(&accounts), CAROL, "carol-password").await;
+    let carol = world.row(CAROL).await;
+    let subject = carol.link.clone().unwrap().subject;
+    (world, accounts, carol, subject)
+}
+
+async fn each_field_travels_its_own_way(keycloak: Keycloak) {
+    let (world, accounts, carol, subject) = with_carol(&keycloak).await;
+    let in_keycloak = async |name: &str, value: &str| {
+        world
+            .admin
+            .users()
+            .update(&subject, &UserUpdate::new().attribute(name, [value]))
+            .await
+            .unwrap()
+    };
+    let after_login = async |name| {
+        access_token(&router(&accounts), CAROL, "carol-password").await;
+        let (row, user) = (world.row(CAROL).await, world.user(CAROL).await.unwrap());
+        assert_eq!(row.field(name), user.attribute(name), "{name}");
+        row.field(name).unwrap_or_default().to_owned()
+    };
+    accounts
+        .update_profile(
+            carol.id,
+            [("city", "Oslo"), ("avatar", "a.png"), ("zip_code", "1")],
+            Writer::User,
+        )
+        .await
+        .unwrap();
+    assert_eq!(
+        world.user(CAROL).await.unwrap().attribute("city"),
+        Some("Oslo")
+    );
+    accounts
+        .update_profile(carol.id, [("zip_code", "")], Writer::User)
+        .await
+        .unwrap();
+    for (name, value) in [("city", "Bergen"), ("avatar", "b.png"), ("role", "clerk")] {
+        in_keycloak(name, value).await;
+    }
+    assert_eq!(
+        [
+            after_login("city").await,
+            after_login("avatar").await,
+            after_login("zip_code").await
+        ],
+        ["Bergen", "a.png", ""]
+    );
+    assert_eq!(after_login("role").await, "clerk");
+
+    for (name, status) in [("role", 403), ("status", 400), ("email_verified", 400)] {
+        let refusal = accounts
+            .update_profile(carol.id, [("city", "Rome"), (name, "x")], Writer::User)
+            .await
+            .unwrap_err();
+        assert_eq!(refusal.status(), status, "{name}");
+    }
+    accounts
+        .update_profile(carol.id, [("role", "boss")], Writer::Admin)
+        .await
+        .unwrap();
+    // Once the realm lets users write it, its value there is no longer an administrator's word.
+    world
+        .admin
+        .profile()
+        .declare([("role", EditableBy::UsersAndAdmins)])
+        .await
+        .unwrap();
+    in_keycloak("role", "owner").await;
+    assert_eq!(
+        [after_login("role").await, after_login("city").await],
+        ["boss", "Bergen"]
+    );
+}
+
+async fn a_changed_address_is_unverified_and_never_anothers(keycloak: Keycloak) {
+    let (world, accounts, carol, subject) = with_carol(&keycloak).await;
+    world.add_legacy("legacy@x.test", |_| {}).await;
+    for taken in ["LEGACY@x.test", "bob@example.test"] {
+        assert_eq!(
+            accounts
+                .update_profile(carol.id, [("email", taken)], Writer::User)
+                .await
+                .unwrap_err()
+                .status(),
+            409
+        );
+        assert!(
+            world.row(CAROL).await.email_verified
+                && world.user(CAROL).await.unwrap().email_verified
+        );
+    }
+    let old_token = world.realm.login("spa", "carol").await.access_token;
+    let changed = accounts
+        .update_profile(carol.id, [("email", "New@x.test")], Writer::User)
+        .await
+        .unwrap();
+    id_for(&router(&accounts), &old_token).await.expect(200);
+    assert!(
+        !changed.email_verified
+            && !world.row("new@x.test").await.email_verified
+            && !world.user("new@x.test").await.unwrap().email_verified
+    );
+
+    world
+        .admin
+        .users()
+        .update(&subject, &UserUpdate::new().email_verified(true))
+        .await
+        .unwrap();
+    assert_eq!(accounts.sync_all(|_, _| {}).await.unwrap().done, 1);
+    assert!(world.row("new@x.test").await.email_verified);
+    world
+        .admin
+        .users()
+        .update(&subject, &UserUpdate::new().email("legacy@x.test"))
+        .await
+        .unwrap();
+    assert_eq!(accounts.sync_all(|_, _| {}).await.unwrap().failed, 0);
+    assert_eq!(
+        (
+            world.row("new@x.test").await.id,
+            world.row("legacy@x.test").await.link
+        ),
+        (carol.id, None)
+    );
+}
+
+async fn a_change_made_in_an_outage_is_delivered_later(keycloak: Keycloak) {
+    let (world, _, carol, subject) = with_carol(&keycloak).await;
+    let faults = Faults::default();
+    let accounts = World::builder_on(
+        &faults.between(world.realm.config("api")).await,
+        world.store.clone(),
+    )
+    .build()
+    .unwrap();
+    faults.crash_at(0);
+    let kept = accounts
+        .update_profile(carol.id, [("city", "Oslo")], Writer::User)
+        .await
+        .unwrap();
+    assert!(kept.needs_sync && kept.field("city") == Some("Oslo"));
+    // Both sides have now changed the city, so ours wins.
+    world
+        .admin
+        .users()
+        .update(
+            &subject,
+            &UserUpdate::new()
+                .attribute("city", ["Rome"])
+                .attribute("country", ["IT"]),
+        )
+        .await
+        .unwrap();
+
+    let _delivery = accounts.spawn_delivery(Duration::from_millis(50));
+    faults.heal();
+    eventually("it is delivered", async || {
+        !world.row(CAROL).await.needs_sync
+    })
+    .await;
+    assert_eq!(
+        (
+            world.user(CAROL).await.unwrap().attribute("city"),
+            world.row(CAROL).await.field("country")
+        ),
+        (Some("Oslo"), Some("IT"))
+    );
+}
+
+async fn a_user_cannot_set_their_role_in_keycloak(keycloak: Keycloak) {
+    let world = World::new(&keycloak).await;
+    let app = router(&world.accounts());
+    register("ada@x.test", NEW_PASSWORD)
+        .to(&app)
+        .await
+        .expect(200);
+    let token = access_token(&app, "ada@x.test", NEW_PASSWORD).await;
+    for (attribute, status) in [("city", 204), ("role", 400)] {
+        let change = json!({"username": "ada@x.test", "email": "ada@x.test", "firstName": "A", "lastName": "B", "attributes": {attribute: ["x"]}});
+        let call = Call::post(format!("{}/account", world.realm.issuer))
+            .header("accept", "application/json");
+        call.bearer(&token).json(change).send().await.expect(status);
+    }
+    access_token(&app, "ada@x.test", NEW_PASSWORD).await;
+    let row = world.row("ada@x.test").await;
+    assert_eq!((row.field("city"), row.field("role")), (Some("x"), None));
+}
