@@ -23,7 +23,11 @@ on_every_keycloak!(
     realms_are_created_and_deleted,
     a_missing_right_is_named,
 );
-on_real_keycloak!(roles_and_groups, action_emails_arrive);
+on_real_keycloak!(
+    roles_and_groups,
+    action_emails_arrive,
+    new_redirect_uris_leave_the_rest_of_a_client
+);
 
 async fn with_rights(
     keycloak: &Keycloak,
@@ -590,4 +594,27 @@ async fn a_missing_right_is_named(keycloak: Keycloak) {
         wrong_secret.users().get("x").await,
         Err(AdminError::Misconfigured(_))
     ));
+}
+
+async fn new_redirect_uris_leave_the_rest_of_a_client(keycloak: Keycloak) {
+    let (realm, admin) = almighty(&keycloak).await;
+    realm
+        .change_client("stranger", |client| {
+            client["authorizationServicesEnabled"] = json!(true)
+        })
+        .await;
+    let shown = async || {
+        realm
+            .admin("GET", "/clients?clientId=stranger", None)
+            .await
+            .json()
+    };
+    let mut expected = shown().await;
+    expected[0]["redirectUris"] = json!(["https://a.example/*"]);
+    admin
+        .clients()
+        .set_redirect_uris("stranger", ["https://a.example/*"])
+        .await
+        .unwrap();
+    assert_eq!(shown().await, expected);
 }

@@ -9,6 +9,8 @@ use tower_keycloak_tests::{Keycloak, give_rights};
 use wiremock::matchers::{path, path_regex};
 use wiremock::{Mock, MockServer, ResponseTemplate};
 
+const PROXYS_404: u16 = 0;
+
 /// Runs `call` against a server that gives these statuses in turn, and counts the attempts.
 async fn attempts(
     statuses: &[u16],
@@ -22,8 +24,11 @@ async fn attempts(
         .mount(&server)
         .await;
     for status in statuses {
-        let reply = ResponseTemplate::new(*status)
-            .set_body_json(json!({"id": "1", "username": "a", "error": "e"}));
+        let reply = match *status {
+            PROXYS_404 => ResponseTemplate::new(404),
+            status => ResponseTemplate::new(status)
+                .set_body_json(json!({"id": "1", "username": "a", "error": "e"})),
+        };
         Mock::given(path_regex("^/auth/admin/realms/x/"))
             .respond_with(reply)
             .up_to_n_times(1)
@@ -58,6 +63,7 @@ async fn only_what_is_safe_to_repeat_is_repeated() {
     assert_eq!(attempts(&[503, 502, 200], get).await, (true, 3));
     assert_eq!(attempts(&[503; 9], get).await, (false, 4));
     assert_eq!(attempts(&[504, 404], delete).await, (true, 2));
+    assert_eq!(attempts(&[502, PROXYS_404], delete).await, (false, 2));
     assert_eq!(attempts(&[404], delete).await, (false, 1));
     assert_eq!(attempts(&[504, 201], create).await, (false, 1));
     assert_eq!(attempts(&[504, 204], email).await, (false, 1));

@@ -388,3 +388,22 @@ async fn version_1_of_the_stored_revocations_opens() {
         "the realm's record has it confirmed"
     );
 }
+
+#[tokio::test]
+async fn a_replay_does_not_doubt_a_confirmed_token_again() {
+    let (realm, _, validator) = with_list(Validation::Local, 10).await;
+    let (access, logout) = (
+        realm.sign(Token::user("alice")),
+        realm.sign(logout_token().without("sid")),
+    );
+    for _ in 0..3 {
+        Call::post("/")
+            .form(&[("logout_token", &logout)])
+            .to(&endpoint(&validator))
+            .await
+            .expect(200);
+        realm.keycloak().clock().advance(Duration::from_secs(2));
+        validator.validate(&access).await.unwrap();
+    }
+    assert_eq!(realm.keycloak().requests_to("/introspect"), 1);
+}

@@ -351,3 +351,27 @@ async fn an_event_that_is_older_than_any_token_is_not_kept() {
     list.revoke(Revocation::subject(&realm.issuer(), "alice").at(UNIX_EPOCH));
     assert!(format!("{list:?}").contains("entries: 0"));
 }
+
+#[tokio::test]
+async fn clients_that_give_up_in_turn_leave_the_shared_call_alone() {
+    for mode in [Validation::Hybrid, Validation::Introspect] {
+        let (realm, _, validator) = with_list(mode, 10).await;
+        let token = realm.sign(Token::user("alice"));
+        validator.ready().await;
+        realm.keycloak().set_outage(Some(Outage::Hang));
+        let give_up = async |turn: u64| {
+            tokio::time::timeout(Duration::from_millis(turn * 3), validator.validate(&token)).await
+        };
+        let recover = async {
+            assert!(
+                join_all((1..250).map(give_up))
+                    .await
+                    .iter()
+                    .all(Result::is_err)
+            );
+            realm.keycloak().set_outage(None);
+        };
+        tokio::join!(recover, validator.validate(&token)).1.unwrap();
+        assert_eq!(realm.keycloak().requests_to("/introspect"), 1);
+    }
+}

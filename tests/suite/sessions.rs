@@ -247,6 +247,22 @@ async fn a_logout_while_keycloak_is_down_holds_here_and_says_so() {
             app.get(&mut copy, "/deep/me").await.expect(401);
             app.clock.advance(MINUTE * 10);
         }
+        let restart = browser
+            .log_in_to(&app.at("/auth/login"), "alice")
+            .await
+            .expect(303);
+        let callback = browser.log_in(restart.header("location"), "alice").await;
+        browser.navigate(&callback).await;
+        app.get(&mut browser, "/deep/me").await.expect(200);
+
+        let lapsed = Call::post(app.at("/auth/logout"))
+            .header("sec-fetch-mode", "navigate")
+            .send()
+            .await;
+        assert!(lapsed.header("location").starts_with(&format!(
+            "{}/protocol/openid-connect/logout",
+            app.realm.issuer
+        )));
     }
 }
 

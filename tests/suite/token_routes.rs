@@ -1,5 +1,6 @@
 //! The ready-made routes for token login.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
@@ -7,7 +8,7 @@ use serde_json::json;
 use tower_keycloak::login::{RateLimit, TokenRoutes};
 use tower_keycloak::oauth::OAuthClient;
 use tower_keycloak::roles::AdminRole;
-use tower_keycloak::{AuthLayer, Config, Principal, Validator};
+use tower_keycloak::{AuthLayer, Cause, Config, Principal, Refusal, Validator};
 use tower_keycloak_testkit::{FakeRealm, Outage};
 use tower_keycloak_tests::{Call, Keycloak, Logs, claims_of, on_every_keycloak};
 
@@ -250,4 +251,31 @@ fn a_bad_cors_origin_names_the_variable() {
         );
     }
     assert!(auth.cors("*").is_ok() && auth.cors("").is_ok());
+}
+
+#[tokio::test]
+async fn a_gates_outage_at_refresh_does_not_spend_the_session() {
+    let realm = Keycloak::stand_in()
+        .await
+        .realm_with(|realm| realm["revokeRefreshToken"] = json!(true))
+        .await;
+    let is_down = AtomicBool::new(true);
+    let gate = move |_: &Principal| match is_down.swap(false, Ordering::Relaxed) {
+        true => Err(Refusal::new(Cause::Unavailable)),
+        false => Ok(()),
+    };
+    let app = routes(&realm.config("api")).gate(gate).into_router();
+    let token = realm.login("api", "alice").await.refresh_token;
+    with_refresh_token("/refresh", &token)
+        .to(&app)
+        .await
+        .expect(503);
+    let renewed = with_refresh_token("/refresh", &token)
+        .to(&app)
+        .await
+        .expect(200);
+    with_refresh_token("/refresh", &renewed.string("refresh_token"))
+        .to(&app)
+        .await
+        .expect(200);
 }

@@ -66,12 +66,15 @@ impl TokenBackend for Accounts {
             (None, Some(legacy)) => legacy.refresh(refresh_token)?,
             _ => self.client()?.refresh(refresh_token).await?,
         };
-        let principal = match self.0.keycloak {
-            Some(_) => verify_fresh(self, &tokens).await?,
-            None => self.verify_token(tokens.access_token()).await?,
+        let check = async {
+            self.resolve(&self.verify_token(tokens.access_token()).await?)
+                .await
         };
-        self.resolve(&principal).await?;
-        Ok(tokens)
+        match check.await {
+            // The old refresh token may be spent, and every request checks the status anyway.
+            Err(refusal) if !refusal.status().is_server_error() => Err(refusal),
+            _ => Ok(tokens),
+        }
     }
 
     async fn logout(&self, refresh_token: &str) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tower_keycloak_core::internal::Feed;
+use tower_keycloak_core::internal::{Feed, shared_load};
 use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
 use uuid::Uuid;
 
@@ -29,20 +29,19 @@ impl Accounts {
     }
 
     async fn current(&self, principal: &Principal) -> Result<Account> {
-        let link = Link::from(principal);
-        let load = async {
-            let account = self.find_or_create(principal, &link).await?;
-            Ok::<_, Refusal>(Arc::new(Cached {
-                state: SyncState::of(&account)?,
-                account,
-            }))
+        let load = || {
+            let (this, principal) = (self.clone(), principal.clone());
+            Box::pin(async move {
+                let account = this
+                    .find_or_create(&principal, &Link::from(&principal))
+                    .await?;
+                Ok::<_, Refusal>(Arc::new(Cached {
+                    state: SyncState::of(&account)?,
+                    account,
+                }))
+            })
         };
-        let cached = self
-            .0
-            .cache
-            .try_get_with_by_ref(&link, Box::pin(load))
-            .await
-            .map_err(Arc::unwrap_or_clone)?;
+        let cached = shared_load(&self.0.cache, principal.into(), load).await?;
         let fields = &self.0.fields;
         if *principal.origin() == Origin::Legacy
             || !has_news(fields, &cached.account, &cached.state, principal)

@@ -174,7 +174,12 @@ impl RawCall {
             ))),
             200..300 => Ok(reply),
             // Our own earlier attempt deleted it.
-            404 if may_have_acted && self.method == Method::DELETE => Ok(reply),
+            404 if may_have_acted
+                && self.method == Method::DELETE
+                && matches!(error(), AdminError::NotFound(_)) =>
+            {
+                Ok(reply)
+            }
             429 => Err(Failure::Unseen(error())),
             502..=504 => Err(Failure::Uncertain(error())),
             _ => Err(Failure::Final(error())),

@@ -32,6 +32,9 @@ pub struct Client {
     pub default_client_scopes: Vec<String>,
     attributes: Attributes,
     protocol_mappers: Vec<Mapper>,
+    web_origins: Vec<String>,
+    service_accounts_enabled: bool,
+    authorization_services_enabled: bool,
 }
 
 /// Only these few, since others hold private keys and old secrets.
@@ -227,12 +230,20 @@ impl Clients<'_> {
         #[serde(rename_all = "camelCase")]
         struct Change {
             redirect_uris: Vec<String>,
+            // Keycloak resets these if they are left out.
+            web_origins: Vec<String>,
+            service_accounts_enabled: bool,
+            authorization_services_enabled: bool,
         }
+        let (redirect_uris, client) = (owned(uris), self.get(client_id).await?);
         let change = Change {
-            redirect_uris: owned(uris),
+            redirect_uris,
+            web_origins: client.web_origins,
+            service_accounts_enabled: client.service_accounts_enabled,
+            authorization_services_enabled: client.authorization_services_enabled,
         };
         self.0
-            .put(&["clients", &self.get(client_id).await?.id], ManageClients)
+            .put(&["clients", &client.id], ManageClients)
             .json(&change)
             .send()
             .await

@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use http::Method;
 use moka::future::Cache;
+use tower_keycloak_core::internal::shared_load;
 
 use crate::roles::{Resolved, owned};
 use crate::{AdminClient, AdminError, Holder, Result, Roles};
@@ -68,15 +69,10 @@ impl FeatureRoles {
 
     /// Gives a user the default set.
     pub async fn grant_defaults(&self, user_id: &str) -> Result<()> {
-        let resolve = async { self.resolve(self.defaults.to_vec()).await.map(Arc::new) };
-        let resolved = self
-            .resolved_defaults
-            .try_get_with_by_ref(&self.defaults, resolve)
-            .await;
-        resolved
-            .map_err(Arc::unwrap_or_clone)?
-            .apply(Method::POST, Holder::User(user_id))
-            .await
+        let this = self.clone();
+        let resolve = || async move { this.resolve(this.defaults.to_vec()).await.map(Arc::new) };
+        let resolved = shared_load(&self.resolved_defaults, self.defaults.clone(), resolve).await?;
+        resolved.apply(Method::POST, Holder::User(user_id)).await
     }
 
     /// Gives roles from the allowlist. With any other among them, nothing changes.

@@ -5,6 +5,8 @@ use moka::future::Cache;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use tower_keycloak_core::internal::shared_load;
+
 use crate::rights::Right::{ManageRealm, ViewUsers};
 use crate::{AdminClient, AdminError, Result};
 
@@ -186,8 +188,11 @@ impl Profile<'_> {
         {
             cache.invalidate(realm).await;
         }
-        let profile = cache.try_get_with_by_ref(realm, async { self.fetch().await.map(Arc::new) });
-        let profile = profile.await.map_err(Arc::unwrap_or_clone)?;
+        let admin = self.0.clone();
+        let profile = shared_load(cache, realm.clone(), || async move {
+            admin.profile().fetch().await.map(Arc::new)
+        })
+        .await?;
         match refused(&profile) {
             Some(name) => Err(AdminError::UndeclaredAttribute(name.clone())),
             None => Ok(profile),

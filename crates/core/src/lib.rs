@@ -12,6 +12,7 @@ mod principal;
 mod realm;
 mod refusal;
 mod revocations;
+mod shared_load;
 mod transport;
 mod validator;
 mod verifier;
@@ -39,6 +40,7 @@ pub mod internal {
     pub use crate::realm::Realm;
     pub use crate::refusal::{Excerpt, default_body, refuse};
     pub use crate::revocations::{Certainty, Feed, Record};
+    pub use crate::shared_load::shared_load;
     pub use crate::transport::{Reply, Transport, TransportError};
     pub use crate::validator::{TokenKind, realm_of, verified_claims};
 }

@@ -34,9 +34,11 @@ pub async fn verify_fresh(verifier: &dyn Verifier, tokens: &Tokens) -> Result<Pr
         .verify(Credential::bearer(tokens.access_token()))
         .await;
     verdict.map_err(|refusal| match refusal.status() {
-        StatusCode::UNAUTHORIZED => Refusal::new(Cause::Misconfigured).with_detail(format!(
-            "our validator refuses the token of a new login: {refusal}"
-        )),
+        StatusCode::UNAUTHORIZED if refusal.cause() != Cause::Revoked => {
+            Refusal::new(Cause::Misconfigured).with_detail(format!(
+                "our validator refuses the token of a new login: {refusal}"
+            ))
+        }
         _ => refusal,
     })
 }

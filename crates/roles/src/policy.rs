@@ -60,8 +60,7 @@ impl RolePolicy {
     /// wiki is `admin` here too, and whoever may manage any client, or request a scope of that
     /// name, can hand that role out. Prefer naming the clients that you trust.
     pub fn dangerous_merge_all() -> Self {
-        tracing::warn!("roles of every client, and scopes, count as this service's own roles");
-        Self::empty().realm().all_clients().scope()
+        Self::empty().realm().dangerous_all_clients().scope()
     }
 
     /// Reads realm roles.
@@ -82,9 +81,10 @@ impl RolePolicy {
 
     /// Reads the roles of every client.
     ///
-    /// Name the client in each requirement, with [`from_source`](crate::Requirement::from_source),
-    /// or an unrelated client's role of the same name meets it.
-    pub fn all_clients(self) -> Self {
+    /// An unrelated client's role then meets every requirement that does not name a source, and its
+    /// `full_admin` or `viewer` is an admin role here.
+    pub fn dangerous_all_clients(self) -> Self {
+        tracing::warn!("the roles of every client count as this service's own");
         self.with(|rules| rules.all_clients = true)
     }
 

@@ -34,7 +34,12 @@ fn each_source_gives_its_roles_and_is_remembered() {
         (none().realm(), "Team Lead", Source::Realm, 2),
         (none().own_client(), "editor", Source::Client("api"), 1),
         (none().client("wiki"), "admin", Source::Client("wiki"), 1),
-        (none().all_clients(), "editor", Source::Client("api"), 2),
+        (
+            none().dangerous_all_clients(),
+            "editor",
+            Source::Client("api"),
+            2,
+        ),
         (none().scope(), "openid", Source::Scope, 2),
         (none().groups(), "/finance/eu", Source::Groups, 2),
         (

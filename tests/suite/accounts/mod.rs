@@ -131,3 +131,12 @@ async fn access_token(app: &Router, email: &str, password: &str) -> String {
 fn has_default_roles(token: &str) -> bool {
     tower_keycloak_tests::claims_of(token)["resource_access"]["api"]["roles"] == json!(["editor"])
 }
+
+/// Keycloak holds imported passwords to the policy too, so the one that is too short goes.
+fn demand_long_passwords(realm: &mut Value) {
+    realm["passwordPolicy"] = "length(13)".into();
+    let users = realm["users"].as_array_mut().unwrap().iter_mut();
+    for bob in users.filter(|user| user["username"] == "bob") {
+        bob["credentials"] = Value::Array(Vec::new());
+    }
+}

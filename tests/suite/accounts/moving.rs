@@ -190,10 +190,7 @@ async fn an_outage_never_opens_the_legacy_path() {
 }
 
 async fn a_password_that_the_policy_refuses_still_moves(keycloak: Keycloak) {
-    let world = World::with(&keycloak, |realm| {
-        realm["passwordPolicy"] = json!("length(13)")
-    })
-    .await;
+    let world = World::with(&keycloak, demand_long_passwords).await;
     world.add_legacy("ada@x.test", |_| {}).await;
     access_token(&router(&world.accounts()), "ada@x.test", OLD_PASSWORD).await;
     world

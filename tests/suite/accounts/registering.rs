@@ -47,10 +47,7 @@ async fn any_valid_address_registers_once(keycloak: Keycloak) {
 }
 
 async fn a_refused_registration_leaves_nothing(keycloak: Keycloak) {
-    let world = World::with(&keycloak, |realm| {
-        realm["passwordPolicy"] = json!("length(13)")
-    })
-    .await;
+    let world = World::with(&keycloak, demand_long_passwords).await;
     let gate = |email: &str| {
         (email != "late@x.test")
             .then_some(())

@@ -119,13 +119,11 @@ impl Revocation {
 
     /// `retention` is how long a token issued now could still pass.
     pub(super) fn into_record(self, now: Duration, retention: Duration) -> Record {
-        let at = self
-            .at
-            .map_or(now, |at| {
-                at.duration_since(SystemTime::UNIX_EPOCH)
-                    .unwrap_or_default()
-            })
-            .as_secs();
+        let time = self.at.map_or(now, |at| {
+            at.duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default()
+        });
+        let at = time.as_secs();
         let next_second = at.saturating_add(1);
         let (refuse_before, doubt_before) = match (&self.target, self.certainty) {
             (Target::Session { .. } | Target::Token { .. }, _) => (EVERY_TOKEN, 0),
@@ -138,6 +136,7 @@ impl Revocation {
             target: self.target,
             refuse_before,
             doubt_before,
+            at_ms: u64::try_from(time.as_millis()).unwrap_or(u64::MAX),
             expires_at: next_second.saturating_add(retention.max(self.at_least_for).as_secs()),
         }
     }
@@ -146,7 +145,7 @@ impl Revocation {
 /// After the latest `iat` that we read, and still exact as a JSON number.
 const EVERY_TOKEN: u64 = 1 << 40;
 
-/// A revocation as it is kept and shared. Times are seconds since the epoch.
+/// A revocation as it is kept and shared. Times count from the epoch, in seconds.
 ///
 /// Its JSON is a stored format.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -157,6 +156,8 @@ pub struct Record {
     pub(super) refuse_before: u64,
     /// Tokens issued before this pass only if Keycloak confirms them.
     pub(super) doubt_before: u64,
+    /// When it happened, in milliseconds, which tells a replay from a second event.
+    pub(super) at_ms: u64,
     /// When no token that it covers can pass any more.
     pub expires_at: u64,
 }

@@ -102,11 +102,12 @@ impl Table {
             return true;
         };
         let known = &mut entry.record;
-        // Two events of one second give equal records, and an answer between them misses the second.
-        let doubts_anew = new.doubt_before != 0 && new.doubt_before >= known.doubt_before;
+        let doubts_anew = new.doubt_before > known.doubt_before
+            || new.doubt_before != 0 && new.at_ms > known.at_ms;
         let reaches_further =
             new.refuse_before > known.refuse_before || new.expires_at > known.expires_at;
-        if new.doubt_before != 0 {
+        if doubts_anew {
+            known.at_ms = known.at_ms.max(new.at_ms);
             entry.doubted_at = now;
         }
         known.refuse_before = known.refuse_before.max(new.refuse_before);

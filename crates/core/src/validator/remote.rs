@@ -10,6 +10,7 @@ use super::cache::{Fingerprint, Verdict, fingerprint, weight};
 use super::introspect::Introspector;
 use crate::jose::{Claims, Jws};
 use crate::oauth::{GrantErrorKind, OAuthClient};
+use crate::shared_load::shared_load;
 use crate::{Cause, Config, Refusal};
 
 pub(super) struct Remote {
@@ -50,7 +51,7 @@ impl Remote {
         }
     }
 
-    pub(super) async fn validate(&self, token: &[u8]) -> Verdict {
+    pub(super) async fn validate(self: &Arc<Self>, token: &[u8]) -> Verdict {
         let verdict = if self.answer_lifetime.is_zero() {
             self.introspector.ask(token).await
         } else {
@@ -95,7 +96,7 @@ impl Remote {
         Ok(principal)
     }
 
-    async fn recent_answer(&self, token: &[u8]) -> Result<Answer, Refusal> {
+    async fn recent_answer(self: &Arc<Self>, token: &[u8]) -> Result<Answer, Refusal> {
         Jws::split(token)?;
         let (key, now) = (fingerprint(token), self.parts.realm.clock.now());
         // moka expires entries by its own clock, and counts from the reply; ours has the last word.
@@ -108,8 +109,9 @@ impl Remote {
         if self.answers.get(&key).await.is_some_and(is_stale) {
             self.answers.invalidate(&key).await;
         }
-        let load = async {
-            match self.introspector.ask(token).await {
+        let (this, token) = (self.clone(), token.to_vec());
+        let load = || async move {
+            match this.introspector.ask(&token).await {
                 // Only Keycloak's verdicts are worth the room, and junk must not push them out.
                 Err(refusal) if refusal.cause() != Cause::Inactive => Err(refusal),
                 verdict => Ok(Answer {
@@ -118,9 +120,6 @@ impl Remote {
                 }),
             }
         };
-        self.answers
-            .try_get_with(key, load)
-            .await
-            .map_err(Arc::unwrap_or_clone)
+        shared_load(&self.answers, key, load).await
     }
 }

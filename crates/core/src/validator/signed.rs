@@ -11,6 +11,7 @@ use super::cache::{Fingerprint, TokenCache, Verdict, Verified, fingerprint};
 use super::introspect::Introspector;
 use crate::jose::{Claims, Jws, Key};
 use crate::principal::unsettled;
+use crate::shared_load::shared_load;
 use crate::{Cause, Config, Principal, Refusal, Validation};
 
 /// After a failed confirmation in the background, the token's next one waits this long.
@@ -164,40 +165,49 @@ impl Signed {
     }
 
     /// Asks Keycloak, and puts its verdict in the cache. "Inactive" then stays.
-    async fn confirm(&self, token: &[u8], key: &Arc<Key>) -> Verdict {
-        let introspector = self.introspector.as_ref().ok_or_else(unsettled)?;
-        let jws = Jws::split(token)?;
-        let call = async {
-            let verdict = introspector.ask(token).await;
-            let is_down = verdict.as_ref().is_err_and(is_outage);
-            let realm = &self.parts.realm;
-            let next_failure_by =
-                realm.clock.now() + (realm.transport.timeout() + RETRY_INTERVAL) * 2;
-            self.outage_until.store(
-                if is_down {
-                    next_failure_by.as_secs()
-                } else {
-                    0
-                },
-                Ordering::Relaxed,
-            );
-            if !verdict
-                .as_ref()
-                .is_err_and(|refusal| refusal.status().is_server_error())
-            {
-                self.cache.insert(
-                    fingerprint(jws.encoded_signature),
-                    &jws,
-                    key.clone(),
-                    verdict.clone(),
-                );
-            }
-            Err(verdict)
+    async fn confirm(self: &Arc<Self>, token: &[u8], key: &Arc<Key>) -> Verdict {
+        let call = || {
+            let (this, token, key) = (self.clone(), token.to_vec(), key.clone());
+            async move { Err(this.ask(&token, key).await) }
         };
-        match self.calls.try_get_with(fingerprint(token), call).await {
-            Err(verdict) => Arc::unwrap_or_clone(verdict),
-            Ok(()) => Err(Refusal::new(Cause::Unavailable)),
+        let shared = shared_load(&self.calls, fingerprint(token), call).await;
+        shared.map_or_else(
+            |verdict| verdict,
+            |()| Err(Refusal::new(Cause::Unavailable)),
+        )
+    }
+
+    async fn ask(&self, token: &[u8], key: Arc<Key>) -> Verdict {
+        let verdict = self
+            .introspector
+            .as_ref()
+            .ok_or_else(unsettled)?
+            .ask(token)
+            .await;
+        let realm = &self.parts.realm;
+        let next_failure_by = realm.clock.now() + (realm.transport.timeout() + RETRY_INTERVAL) * 2;
+        let is_down = verdict.as_ref().is_err_and(is_outage);
+        self.outage_until.store(
+            if is_down {
+                next_failure_by.as_secs()
+            } else {
+                0
+            },
+            Ordering::Relaxed,
+        );
+        if !verdict
+            .as_ref()
+            .is_err_and(|refusal| refusal.status().is_server_error())
+        {
+            let jws = Jws::split(token)?;
+            self.cache.insert(
+                fingerprint(jws.encoded_signature),
+                &jws,
+                key,
+                verdict.clone(),
+            );
         }
+        verdict
     }
 
     fn confirm_in_background(self: &Arc<Self>, token: &[u8], entry: Arc<Verified>) {
@@ -230,6 +240,6 @@ fn needs_confirmation(key: &Arc<Key>, asked_since: Duration) -> Step {
     }
 }
 
-pub(super) fn is_outage(refusal: &Refusal) -> bool {
+fn is_outage(refusal: &Refusal) -> bool {
     matches!(refusal.cause(), Cause::Unavailable | Cause::Overloaded)
 }

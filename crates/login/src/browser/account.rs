@@ -44,35 +44,45 @@ pub(super) async fn logout(
     request: Request,
 ) -> Result<Response, Refusal> {
     let (head, body) = request.into_parts();
-    let record = site.keeper.find(&head.headers).await?;
-    if let Some(record) = &record {
-        drop(site.check_csrf(&head, body, &record.csrf_token).await?);
-    }
+    let Some(record) = site.keeper.find(&head.headers).await? else {
+        // Ours has lapsed, but Keycloak's session may not have, and only the browser can end it now.
+        let mut page = site.keycloak_page("logout");
+        page.query_pairs_mut()
+            .append_pair("client_id", &site.client_id);
+        return Ok(logged_out(Asker::of(&head), page.as_str()));
+    };
+    drop(site.check_csrf(&head, body, &record.csrf_token).await?);
     uninterrupted(async move {
-        let mut cookies = Vec::new();
-        let mut at_keycloak = Ok(());
-        if let Some(record) = record {
-            let realm = &site.context.realm;
-            if let (Some(list), Some(id)) = (&realm.revocations, &record.session_id) {
-                list.revoke(Revocation::session(realm.issuer.as_str(), id).lasting(site.context.lifetimes.absolute));
-            }
-            site.keeper.end(&head.headers, &mut cookies).await?;
-            at_keycloak = site.end_at_keycloak(record.refresh_token.as_deref()).await;
-            tracing::info!(subject = record.subject, "logged out");
+        let (realm, mut cookies) = (&site.context.realm, Vec::new());
+        if let (Some(list), Some(id)) = (&realm.revocations, &record.session_id) {
+            list.revoke(
+                Revocation::session(realm.issuer.as_str(), id)
+                    .lasting(site.keeper.outlives_logout_by()),
+            );
         }
+        site.keeper.end(&head.headers, &mut cookies).await?;
+        tracing::info!(subject = record.subject, "logged out");
 
-        let (home, done) = (site.after_logout.as_str(), Json(Message { message: "Logout successful" }));
-        let half_done = "You are logged out here, but Keycloak could not be told. Close your browser to be sure.";
-        let mut response = match (at_keycloak.map_err(|refusal| refusal.with_message(half_done)), Asker::of(&head)) {
-            (Ok(()), Asker::Page) => Redirect::to(home).into_response(),
-            (Ok(()), Asker::Htmx) => ([(HX_REDIRECT, home)], done).into_response(),
-            (Ok(()), Asker::Api) => done.into_response(),
-            (Err(refusal), _) => refusal.into_response(),
+        let half_done = "You are logged out here, but Keycloak could not be told";
+        let mut response = match site.end_at_keycloak(record.refresh_token.as_deref()).await {
+            Ok(()) => logged_out(Asker::of(&head), site.after_logout.as_str()),
+            Err(refusal) => refusal.with_message(half_done).into_response(),
         };
         add_cookies(response.headers_mut(), cookies);
         Ok(response)
     })
     .await
+}
+
+fn logged_out(asker: Asker, next_page: &str) -> Response {
+    let done = Json(Message {
+        message: "Logout successful",
+    });
+    match asker {
+        Asker::Page => Redirect::to(next_page).into_response(),
+        Asker::Htmx => ([(HX_REDIRECT, next_page)], done).into_response(),
+        Asker::Api => done.into_response(),
+    }
 }
 
 impl Site {

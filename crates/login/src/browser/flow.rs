@@ -67,8 +67,7 @@ impl Site {
     ) -> Result<Redirect, Refusal> {
         let login = Pending::new(self, return_to)?;
         login.remember(self, request, cookies);
-        let mut url = self.context.realm.issuer.clone();
-        url.set_path(&format!("{}/protocol/openid-connect/auth", url.path()));
+        let mut url = self.keycloak_page("auth");
         url.query_pairs_mut().extend_pairs([
             ("response_type", "code"),
             ("client_id", &self.client_id),
@@ -121,9 +120,19 @@ impl Site {
             parameter(request, "code").ok_or_else(|| bad_request("This login has no code."))?;
         let asked_at = self.context.now();
         let tokens = self.redeem_once(&login, &code).await?;
-        let user = self.identify(&login, &tokens).await?;
+        let user = match self.identify(&login, &tokens).await {
+            // Keycloak's session outlived a logout of ours, and would come back at every login.
+            Err(refusal) if refusal.cause() == Cause::Revoked && !is_restarted(&state) => {
+                self.end_at_keycloak(tokens.refresh_token()).await?;
+                return self.send_to_keycloak(&request.headers, login.return_to, true, cookies);
+            }
+            user => user?,
+        };
         if let Err(refusal) = admit(&self.gates, &user).await {
-            self.end_at_keycloak(tokens.refresh_token()).await?;
+            // An outage logs nobody out of the other applications that share the session.
+            if !refusal.status().is_server_error() {
+                self.end_at_keycloak(tokens.refresh_token()).await?;
+            }
             return Err(refusal);
         }
 

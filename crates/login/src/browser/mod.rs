@@ -113,6 +113,13 @@ impl Site {
         format!("{}{route}", self.mount)
     }
 
+    /// On the public address, since the browser goes there.
+    fn keycloak_page(&self, name: &str) -> Url {
+        let mut url = self.context.realm.issuer.clone();
+        url.set_path(&format!("{}/protocol/openid-connect/{name}", url.path()));
+        url
+    }
+
     fn redirect_uri(&self) -> String {
         self.origin() + &self.path("/callback")
     }

@@ -146,7 +146,6 @@ impl CredentialSource for SessionSource {
         };
         self.resume(request, response, Some(&refused.access_token))
             .await
-            .map_err(|_| refusal)
     }
 }
 

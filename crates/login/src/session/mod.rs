@@ -6,6 +6,7 @@ mod stored;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use axum::http::HeaderMap;
@@ -126,6 +127,11 @@ pub(crate) trait Keeper: Send + Sync {
     ) -> Result<(), Refusal>;
 
     async fn end(&self, request: &HeaderMap, cookies: &mut Vec<SetCookie>) -> Result<(), Refusal>;
+
+    /// How long a copy of the cookie would still work after `end`.
+    fn outlives_logout_by(&self) -> Duration {
+        Duration::ZERO
+    }
 }
 
 /// What every keeper works with.
@@ -173,8 +179,13 @@ impl Context {
     }
 
     /// After a failed refresh, the old token serves for as long as it lasts.
-    fn ride_out(&self, record: Record, failure: Refusal) -> Result<Option<Record>, Refusal> {
-        if record.has_current_token(self.now()) {
+    fn ride_out(
+        &self,
+        record: Record,
+        refused: Option<&str>,
+        failure: Refusal,
+    ) -> Result<Option<Record>, Refusal> {
+        if refused.is_none() && record.has_current_token(self.now()) {
             Ok(Some(record))
         } else {
             Err(failure)

@@ -3,6 +3,8 @@
 //! The sealed record is split over cookies named `NAME`, `NAME.1`, and so on. The first starts
 //! with their number and a dot, so that parts left over from a longer record are ignored.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use axum::http::HeaderMap;
 use tower_keycloak_core::{Cause, Refusal};
@@ -103,7 +105,7 @@ impl Keeper for Stateless {
             record = match context.refresh(&record).await {
                 Ok(Some(tokens)) => record.with_tokens(&tokens, now),
                 Ok(None) => return self.end(request, cookies).await.map(|()| None),
-                Err(failure) => return context.ride_out(record, failure),
+                Err(failure) => return context.ride_out(record, refused, failure),
             };
         } else if record.needs_touch(context.lifetimes, now) {
             record.used_at = now;
@@ -121,6 +123,10 @@ impl Keeper for Stateless {
         cookies: &mut Vec<SetCookie>,
     ) -> Result<(), Refusal> {
         self.write(request, record, cookies)
+    }
+
+    fn outlives_logout_by(&self) -> Duration {
+        self.context.lifetimes.absolute
     }
 
     async fn end(&self, request: &HeaderMap, cookies: &mut Vec<SetCookie>) -> Result<(), Refusal> {

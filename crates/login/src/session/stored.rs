@@ -24,6 +24,7 @@ const WAIT_MARGIN: Duration = Duration::from_secs(2);
 const LOCK_MARGIN: Duration = Duration::from_secs(25);
 /// New tokens exist nowhere else, so saving them is tried for this long.
 const SAVE_PATIENCE: Duration = Duration::from_secs(600);
+const WAIT_FOR_EARLIER_SAVE: Duration = Duration::from_secs(3);
 /// What the lock holds after a failed refresh, which spares those who wait a try of their own.
 const FAILED: &[u8] = b"failed";
 const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(1);
@@ -86,7 +87,7 @@ impl Keeper for Stored {
             let refreshed = refreshed.unwrap_or_else(|_| {
                 Err(unavailable("the session's refresh did not finish in time"))
             });
-            return refreshed.or_else(|failure| context.ride_out(record, failure));
+            return refreshed.or_else(|failure| context.ride_out(record, refused, failure));
         }
         if record.needs_touch(context.lifetimes, now) {
             record.used_at = now;
@@ -182,8 +183,14 @@ impl Slot {
                 _ => return Ok(()),
             }
         }
+        // A lock can expire while the store is down. Whoever held it may still be trying to save.
+        let tried = format!("{lock}:tried");
+        if !self.store.swap(&tried, None, b"", SAVE_PATIENCE).await? {
+            sleep(WAIT_FOR_EARLIER_SAVE).await;
+        }
         let outcome = self.refresh(stale_token).await;
         if outcome.is_err() {
+            self.store.remove(&tried).await?;
             self.store
                 .swap(lock, Some(owner), FAILED, RETRY_AFTER_FAILURE)
                 .await?;

@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use aws_lc_rs::digest::{SHA256, digest};
 use axum::Json;
 use axum::extract::State;
 use axum::http::request::Parts;
@@ -48,18 +49,21 @@ pub(super) async fn login(
 
 pub(super) async fn refresh(State(routes): Routes, body: JsonFields) -> Result<Response, Refusal> {
     uninterrupted(async move {
-        let tokens = routes
-            .backend
-            .refresh(body.text("refresh_token")?.trim())
-            .await?;
-        if let Err(refusal) = routes.judge(&tokens).await {
-            // An outage logs nobody out.
-            if !refusal.status().is_server_error() {
-                routes.end_session(&tokens).await;
-            }
-            return Err(refusal);
+        let refresh_token = body.text("refresh_token")?.trim();
+        let key = digest(&SHA256, refresh_token.as_bytes()).as_ref().to_vec();
+        let tokens = match routes.unjudged.remove(&key).await {
+            Some(tokens) => tokens,
+            None => routes.backend.refresh(refresh_token).await?,
+        };
+        let Err(refusal) = routes.judge(&tokens).await else {
+            return Ok(token_reply(&tokens));
+        };
+        if refusal.status().is_server_error() {
+            routes.unjudged.insert(key, tokens).await;
+        } else {
+            routes.end_session(&tokens).await;
         }
-        Ok(token_reply(&tokens))
+        Err(refusal)
     })
     .await
 }

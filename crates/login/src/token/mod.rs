@@ -5,6 +5,7 @@ mod handlers;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use axum::http::HeaderValue;
@@ -12,6 +13,8 @@ use axum::http::header::{CACHE_CONTROL, PRAGMA};
 use axum::middleware::map_response;
 use axum::response::Response;
 use axum::routing::{get, post};
+use moka::future::Cache;
+use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_layers::AuthLayer;
 use tower_keycloak_layers::internal::render_refusal;
 
@@ -46,6 +49,9 @@ pub struct TokenRoutes {
     auth: AuthLayer,
     gates: Vec<Box<dyn LoginGate>>,
     rate_limit: RateLimit,
+    /// Tokens that a gate's outage held up, by the digest of the refresh token that they spent. The
+    /// client's retry gets them, where Keycloak would end the session.
+    unjudged: Cache<Vec<u8>, Tokens>,
 }
 
 impl TokenRoutes {
@@ -56,6 +62,10 @@ impl TokenRoutes {
             auth,
             gates: Vec::new(),
             rate_limit: RateLimit::new(),
+            unjudged: Cache::builder()
+                .max_capacity(10_000)
+                .time_to_live(Duration::from_secs(60))
+                .build(),
         }
     }
 

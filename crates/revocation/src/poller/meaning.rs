@@ -35,6 +35,7 @@ pub(super) async fn of_admin_event(
     issuer: &str,
     event: &AdminEvent,
     admin: &AdminClient,
+    look_ups_left: &mut u32,
 ) -> Option<Revocation> {
     let path: Vec<_> = event.resource_path.split('/').collect();
     let subject = |id, certainty| Revocation::subject(issuer, id).with_certainty(certainty);
@@ -42,18 +43,25 @@ pub(super) async fn of_admin_event(
         ("DELETE", ["sessions", id]) => Revocation::session(issuer, id),
         ("ACTION", ["users", id, "logout"]) | ("DELETE", ["users", id]) => subject(id, Ended),
         ("UPDATE", ["users", "profile"]) => return None,
+        ("UPDATE", ["users", id]) if *look_ups_left == 0 => subject(id, Changed),
         // The event does not say what changed.
-        ("UPDATE", ["users", id]) => match admin.users().get(id).await {
-            Ok(user) if user.enabled => return None,
-            Ok(_) => subject(id, Ended),
-            Err(_) => subject(id, Changed),
-        },
+        ("UPDATE", ["users", id]) => {
+            *look_ups_left -= 1;
+            match admin.users().get(id).await {
+                Ok(user) if user.enabled => return None,
+                Ok(_) => subject(id, Ended),
+                Err(_) => subject(id, Changed),
+            }
+        }
         ("DELETE", ["users", id, "role-mappings" | "groups" | "consents", ..]) => {
             subject(id, Changed)
         }
         ("ACTION", ["logout-all"]) => Revocation::realm(issuer).with_certainty(Ended),
         // Anyone may have lost a role, and a deleted group no longer says who was in it.
-        ("DELETE", ["groups" | "roles" | "roles-by-id" | "clients", ..])
+        (
+            "DELETE",
+            ["groups" | "roles" | "roles-by-id", ..] | ["clients", _] | ["clients", _, "roles", ..],
+        )
         | ("UPDATE", ["groups", _, "children"]) => {
             Revocation::realm(issuer).with_certainty(Changed)
         }

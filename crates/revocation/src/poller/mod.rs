@@ -15,6 +15,8 @@ use crate::handle::Reporter;
 const OVERLAP: Duration = Duration::from_secs(10);
 /// How far Keycloak's clock may be behind ours.
 const CLOCK_DIFFERENCE: Duration = Duration::from_secs(60);
+/// In one poll. A bulk update must not hold up logouts, so its other users are only doubted.
+const MAX_LOOK_UPS: u32 = 50;
 const SETTINGS_INTERVAL: Duration = Duration::from_secs(30);
 
 /// Reads the realm's stored events, for all that Keycloak does not push: disabled and deleted
@@ -107,6 +109,7 @@ impl EventPoller {
 
     async fn poll_admins(&self, cursor: &mut Cursor) -> Result<(), AdminError> {
         let asked_at = self.now();
+        let mut look_ups_left = MAX_LOOK_UPS;
         let mut events = self
             .admin
             .events()
@@ -114,7 +117,8 @@ impl EventPoller {
         while let Some(event) = events.try_next().await? {
             if cursor.is_new(&event.id, event.time)
                 && let Some(revocation) =
-                    meaning::of_admin_event(&self.issuer, &event, &self.admin).await
+                    meaning::of_admin_event(&self.issuer, &event, &self.admin, &mut look_ups_left)
+                        .await
             {
                 self.list.0.revoke(revocation);
             }
