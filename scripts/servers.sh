@@ -134,22 +134,18 @@ start_postgres() {
   await_server PostgreSQL $! "$data.log" pg_isready -h 127.0.0.1 -p "$port"
 }
 
-# start_spicedb PORT: its key is "test-key".
-start_spicedb() {
-  local port=$1 version=1.56.2 grpc
-  local binary=$cache/spicedb-$version/spicedb
-  if [ ! -x "$binary" ]; then
-    need go golang-go
-    echo "building SpiceDB $version, which takes some minutes, once" >&2
-    (cd "$scratch" && GOBIN=${binary%/*} go install "github.com/authzed/spicedb/cmd/spicedb@v$version") >"$scratch/go.log" 2>&1 ||
-      fail "Go could not build SpiceDB: $(tail -n 5 "$scratch/go.log")"
-  fi
-  free_port grpc
-  echo "starting SpiceDB on port $port" >&2
-  "$binary" serve --grpc-preshared-key test-key --grpc-addr "127.0.0.1:$grpc" --http-enabled --http-addr "127.0.0.1:$port" \
-    --metrics-enabled=false --telemetry-endpoint= --skip-release-check >"$scratch/spicedb.log" 2>&1 &
-  server_pids+=($!)
-  await_server SpiceDB $! "$scratch/spicedb.log" curl -fs --noproxy '*' "http://127.0.0.1:$port/healthz"
+# Tests start their own SpiceDB and Redis, so these only have to be on the PATH.
+need_spicedb() {
+  local version=1.56.2
+  local folder=$cache/spicedb-$version
+  PATH=$folder:$PATH
+  [ -x "$folder/spicedb" ] && return
+  need go golang-go
+  echo "building SpiceDB $version, which takes some minutes, once" >&2
+  # Unoptimised, it builds in far less time.
+  (cd "$scratch" && GOBIN=$folder CGO_ENABLED=0 go install -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' \
+    "github.com/authzed/spicedb/cmd/spicedb@v$version") >"$scratch/go.log" 2>&1 ||
+    fail "Go could not build SpiceDB: $(tail -n 5 "$scratch/go.log")"
 }
 
 # Starts each server that no variable points at yet, and exports its variable.
@@ -160,11 +156,6 @@ start_test_servers() {
     free_port port
     start_postgres "$port"
     export TEST_POSTGRES_URL=postgres://postgres@127.0.0.1:$port/postgres
-  fi
-  if [ -z "${TEST_SPICEDB_URL:-}" ]; then
-    free_port port
-    start_spicedb "$port"
-    export TEST_SPICEDB_URL=http://127.0.0.1:$port
   fi
   if [ -z "${TEST_KEYCLOAK_26_7_URL:-}" ]; then
     free_port port

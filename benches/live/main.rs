@@ -2,6 +2,7 @@
 //! `scripts/bench --bench live -- delay`.
 
 mod delay;
+mod migration;
 mod throughput;
 
 use tower_keycloak_tests::{Keycloak, Version};
@@ -20,6 +21,9 @@ async fn main() {
     let keycloak = Keycloak::real(Version::V26_7);
     if wants("delay") {
         delay::run(&keycloak).await;
+    }
+    if wants("migration") {
+        migration::run(&keycloak).await;
     }
     if wants("throughput") {
         throughput::run(&keycloak).await;

@@ -5,6 +5,7 @@ mod allocator;
 mod chart;
 mod contestants;
 mod race;
+mod tenants;
 mod tokens;
 
 use std::collections::BTreeMap;
@@ -46,6 +47,9 @@ async fn main() {
     }
     if wants("threads") {
         threads(&realm, &warm).await;
+    }
+    if wants("tenants") {
+        tenants::run().await;
     }
     if wants("memory") {
         memory().await;

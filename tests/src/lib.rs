@@ -12,6 +12,7 @@ pub mod notes_service;
 mod process;
 mod redis;
 mod smtp;
+mod spicedb;
 
 use std::time::{Duration, Instant};
 
@@ -23,6 +24,7 @@ pub use logs::Logs;
 pub use process::{Process, free_port, serve, signal};
 pub use redis::RedisServer;
 pub use smtp::SmtpSink;
+pub use spicedb::SpiceDbServer;
 
 /// Turns each `async fn(Keycloak)` into tests on the stand-in and on both real versions.
 #[macro_export]

@@ -1,6 +1,7 @@
 //! Runs examples, as their users would, and other servers.
 
 use std::process::Stdio;
+use std::sync::{Arc, Mutex};
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
@@ -10,6 +11,7 @@ pub struct Process {
     pub url: String,
     /// What it printed before it listened.
     pub banner: Vec<String>,
+    log: Arc<Mutex<String>>,
     _child: Child,
 }
 
@@ -20,9 +22,22 @@ impl Process {
             .envs([("LISTEN", "127.0.0.1:0"), ("RUST_LOG", "error")])
             .envs(variables.iter().cloned())
             .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
             .kill_on_drop(true)
             .spawn()
             .unwrap();
+        let log = Arc::<Mutex<String>>::default();
+        let (mut errors, shared_log) = (
+            BufReader::new(child.stderr.take().unwrap()).lines(),
+            log.clone(),
+        );
+        let logging = tokio::spawn(async move {
+            while let Ok(Some(line)) = errors.next_line().await {
+                // The test harness shows this if the test fails.
+                eprintln!("{line}");
+                *shared_log.lock().unwrap() += &(line + "\n");
+            }
+        });
         let mut lines = BufReader::new(child.stdout.as_mut().unwrap()).lines();
         let mut banner = Vec::new();
         while let Some(line) = lines.next_line().await.unwrap() {
@@ -30,12 +45,18 @@ impl Process {
                 return Self {
                     url: url.into(),
                     banner,
+                    log,
                     _child: child,
                 };
             }
             banner.push(line);
         }
+        logging.await.unwrap();
         panic!("{binary} ended before it listened: {banner:?}");
+    }
+
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
     }
 
     pub fn at(&self, path: &str) -> String {

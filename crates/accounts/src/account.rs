@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
-use tower_keycloak_core::{Cause, Principal, Refusal};
+use tower_keycloak_core::{Cause, Identity, Refusal};
 use uuid::Uuid;
 
 /// One of the application's users. Behind an [`AccountLayer`](crate::AccountLayer), take it as a
@@ -21,7 +21,7 @@ pub struct Account {
     /// The user name.
     pub username: Option<String>,
     /// Who this is in Keycloak. Unique, and `None` until the user has moved.
-    pub link: Option<Link>,
+    pub link: Option<Identity>,
     /// The `userId` of the user's legacy tokens, if that is not [`id`](Self::id). Unique.
     pub legacy_id: Option<String>,
     /// A bcrypt hash, until the password has moved.
@@ -85,24 +85,6 @@ impl Account {
             Status::Active => Ok(()),
             Status::Blocked => Err(Refusal::new(Cause::AccountBlocked)),
             Status::Deleted => Err(Refusal::new(Cause::AccountDeleted)),
-        }
-    }
-}
-
-/// A person in Keycloak.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Link {
-    /// The realm.
-    pub issuer: String,
-    /// The user's id in it.
-    pub subject: String,
-}
-
-impl From<&Principal> for Link {
-    fn from(principal: &Principal) -> Self {
-        Self {
-            issuer: principal.issuer().into(),
-            subject: principal.subject().into(),
         }
     }
 }

@@ -3,6 +3,7 @@ use std::sync::Arc;
 
 use moka::future::Cache;
 use tower_keycloak_admin::{AdminClient, FeatureRoles};
+use tower_keycloak_core::Identity;
 use tower_keycloak_core::internal::Realm;
 use tower_keycloak_core::oauth::OAuthClient;
 use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
@@ -12,7 +13,7 @@ use crate::legacy::{self, Hashes, Legacy};
 use crate::registration::address_taken;
 use crate::resolve::Cached;
 use crate::sync::SyncState;
-use crate::{Account, AccountKey, FieldMap, Link, Result, Status, UserStore, Written};
+use crate::{Account, AccountKey, FieldMap, Result, Status, UserStore, Written};
 
 /// How often a write is tried while others keep getting in first.
 pub(crate) const MAX_ATTEMPTS: usize = 16;
@@ -50,7 +51,7 @@ pub(crate) struct Shared {
     pub(crate) creates_at_first_sight: bool,
     pub(crate) keeps_hashes: bool,
     pub(crate) hashes: Hashes,
-    pub(crate) cache: Cache<Link, Arc<Cached>>,
+    pub(crate) cache: Cache<Identity, Arc<Cached>>,
 }
 
 /// A missing client id or secret is an error only for what needs it.
@@ -124,8 +125,8 @@ impl Accounts {
         self.admin().ok().map(|_| link.subject.as_str())
     }
 
-    pub(crate) fn link_to(&self, subject: &str) -> Link {
-        Link {
+    pub(crate) fn link_to(&self, subject: &str) -> Identity {
+        Identity {
             issuer: self.0.realm.issuer.to_string(),
             subject: subject.into(),
         }

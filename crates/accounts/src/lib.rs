@@ -17,7 +17,7 @@ mod sync;
 #[doc(no_inline)]
 pub use uuid::Uuid;
 
-pub use account::{Account, Link, Status};
+pub use account::{Account, Status};
 pub use accounts::Accounts;
 pub use builder::AccountsBuilder;
 pub use layer::AccountLayer;

@@ -10,7 +10,7 @@ use tower_keycloak_login::internal::verify_fresh;
 use tower_keycloak_login::{LoginGate, TokenBackend};
 
 use crate::sync::SyncState;
-use crate::{Account, AccountKey, Accounts, Link, Result};
+use crate::{Account, AccountKey, Accounts, Result};
 
 /// With brute-force detection on, Keycloak fails all but one of a user's simultaneous logins, and
 /// locks the user if two failures are under a second apart.
@@ -179,7 +179,7 @@ impl Accounts {
         tokens: &Tokens,
         password: &str,
     ) -> Result<Tokens> {
-        let link = Link::from(&verify_fresh(self, tokens).await?);
+        let link = verify_fresh(self, tokens).await?.identity();
         if account.link.is_none()
             && self.0.store.find(AccountKey::Link(&link)).await?.is_none()
             && self
@@ -198,14 +198,14 @@ impl Accounts {
         let known = self
             .0
             .store
-            .find(AccountKey::Link(&Link::from(&principal)))
+            .find(AccountKey::Link(&principal.identity()))
             .await?;
         let had_its_roles = known
             .map(|account| SyncState::of(&account))
             .transpose()?
             .is_some_and(|state| !state.owes_roles);
         // Past the cache, so that a block made on another replica counts.
-        self.0.cache.invalidate(&Link::from(&principal)).await;
+        self.0.cache.invalidate(&principal.identity()).await;
         let account = self.retire_hash(self.resolve(&principal).await?).await?;
         if let Err(failure) = self.synced(account).await {
             tracing::warn!(subject = principal.subject(), %failure, "the account was not synced at login");

@@ -12,6 +12,7 @@ use axum::{Json, Router};
 use email_address::{EmailAddress, Options};
 use tokio::sync::Semaphore;
 use tower_keycloak_admin::{ActionEmail, AdminError};
+use tower_keycloak_core::Identity;
 use tower_keycloak_core::{Cause, Refusal};
 use tower_keycloak_layers::AuthLayer;
 use tower_keycloak_login::RateLimit;
@@ -21,7 +22,7 @@ use tower_keycloak_login::internal::{
 use uuid::Uuid;
 
 use crate::sync::SyncState;
-use crate::{Account, AccountKey, Accounts, Link, Result, Status, Written};
+use crate::{Account, AccountKey, Accounts, Result, Status, Written};
 
 const MAX_PASSWORD_CHARS: usize = 256;
 const MAX_NAME_CHARS: usize = 255;
@@ -233,7 +234,7 @@ impl Accounts {
         Err(address_taken())
     }
 
-    async fn holder_of(&self, email: &str, password: &str) -> Result<Link> {
+    async fn holder_of(&self, email: &str, password: &str) -> Result<Identity> {
         let client = self.client()?;
         let tokens =
             client
@@ -247,7 +248,7 @@ impl Accounts {
         client
             .logout(tokens.refresh_token().unwrap_or_default())
             .await?;
-        Ok(Link::from(&principal?))
+        Ok(principal?.identity())
     }
 
     async fn send_reset(&self, email: &str, reset: &ActionEmail) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tower_keycloak_core::Identity;
 use tower_keycloak_core::internal::{Feed, shared_load};
 use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
 use uuid::Uuid;
@@ -9,7 +10,7 @@ use uuid::Uuid;
 use crate::accounts::{MAX_ATTEMPTS, contended};
 use crate::sync::SyncState;
 use crate::sync::claims::{has_news, issue_second, take_news};
-use crate::{Account, AccountKey, Accounts, Link, Result, Written};
+use crate::{Account, AccountKey, Accounts, Result, Written};
 
 pub(crate) struct Cached {
     account: Account,
@@ -33,7 +34,7 @@ impl Accounts {
             let (this, principal) = (self.clone(), principal.clone());
             Box::pin(async move {
                 let account = this
-                    .find_or_create(&principal, &Link::from(&principal))
+                    .find_or_create(&principal, &principal.identity())
                     .await?;
                 Ok::<_, Refusal>(Arc::new(Cached {
                     state: SyncState::of(&account)?,
@@ -41,7 +42,7 @@ impl Accounts {
                 }))
             })
         };
-        let cached = shared_load(&self.0.cache, principal.into(), load).await?;
+        let cached = shared_load(&self.0.cache, principal.identity(), load).await?;
         let fields = &self.0.fields;
         if *principal.origin() == Origin::Legacy
             || !has_news(fields, &cached.account, &cached.state, principal)
@@ -73,7 +74,7 @@ impl Accounts {
         }
     }
 
-    async fn find_or_create(&self, principal: &Principal, link: &Link) -> Result<Account> {
+    async fn find_or_create(&self, principal: &Principal, link: &Identity) -> Result<Account> {
         if *principal.origin() == Origin::Legacy {
             return self
                 .of_legacy_id(principal.subject())
@@ -116,7 +117,7 @@ impl Accounts {
     /// `None` if another request was quicker.
     async fn create(&self, principal: &Principal, with_address: bool) -> Result<Option<Account>> {
         let (mut account, mut state) = (Account::new(Uuid::new_v4()), SyncState::default());
-        account.link = Some(principal.into());
+        account.link = Some(principal.identity());
         take_news(&self.0.fields, &mut account, &mut state, principal);
         if !with_address {
             account.set_field("email", "");
@@ -131,7 +132,7 @@ impl Accounts {
     }
 
     /// Gives an account that has no link this one.
-    pub(crate) async fn link(&self, account: Account, link: &Link) -> Result<Account> {
+    pub(crate) async fn link(&self, account: Account, link: &Identity) -> Result<Account> {
         self.modify(account, |account, state| {
             if account.link.get_or_insert_with(|| link.clone()) != link {
                 return Err(no_account()

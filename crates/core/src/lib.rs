@@ -18,10 +18,10 @@ mod validator;
 mod verifier;
 
 pub use clock::Clock;
-pub use config::{Config, ConfigError, Validation};
-pub use principal::{Origin, Principal};
+pub use config::{Config, ConfigError, Provider, Validation};
+pub use principal::{Identity, Origin, Principal};
 pub use refusal::{Cause, Refusal};
-pub use validator::Validator;
+pub use validator::{ResolverHandle, TenantResolver, Tenants, Validator};
 pub use verifier::{Credential, Verifier};
 
 /// The list of what has ended, which every validation consults.

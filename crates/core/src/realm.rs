@@ -8,16 +8,20 @@ use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use crate::clock::SharedClock;
+use crate::config::Setting;
 use crate::config::address::realm_name;
 use crate::revocations::RevocationList;
 use crate::transport::{Reply, Transport, TransportError};
-use crate::{Config, ConfigError};
+use crate::{Config, ConfigError, Provider};
 
 /// A checked [`Config`]'s connection to its realm.
 #[derive(Debug, Clone)]
 pub struct Realm {
     /// As in `iss`.
-    pub issuer: Url,
+    pub issuer: String,
+    /// The realm's address for browsers.
+    pub public: Url,
+    pub(crate) provider: Provider,
     /// The realm's address for our own calls: the issuer, unless an internal URL is set.
     pub backend: Url,
     pub(crate) allow_http: bool,
@@ -42,9 +46,19 @@ impl Realm {
         self.clock.now()
     }
 
+    /// All but the keys are at Keycloak's own paths.
+    pub(crate) fn require_keycloak(&self) -> Result<(), ConfigError> {
+        match self.provider {
+            Provider::Keycloak => Ok(()),
+            Provider::Oidc => {
+                Err(Setting::PROVIDER.error("is oidc, which supports local validation only"))
+            }
+        }
+    }
+
     /// The realm's name.
     pub fn name(&self) -> String {
-        realm_name(&self.issuer).unwrap_or_default()
+        realm_name(&self.public).unwrap_or_default()
     }
 
     /// The path is Keycloak's fixed one: discovery names the public address for some endpoints,

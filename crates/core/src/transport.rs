@@ -10,6 +10,7 @@ use url::Url;
 
 use crate::{Cause, Refusal};
 
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY_BYTES: usize = 1024 * 1024;
 
 /// An HTTP client with our limits.
@@ -41,7 +42,13 @@ pub struct TransportError {
 }
 
 impl Transport {
-    pub(crate) fn new(client: reqwest::Client, timeout: Duration) -> Self {
+    /// A client of its own, with the default timeout.
+    pub fn with_defaults() -> Result<Self, String> {
+        Ok(Self::new(default_client()?, DEFAULT_TIMEOUT))
+    }
+
+    /// On this client.
+    pub fn new(client: reqwest::Client, timeout: Duration) -> Self {
         Self {
             client,
             timeout,
@@ -111,8 +118,15 @@ impl Transport {
     }
 }
 
+pub(crate) fn default_client() -> Result<reqwest::Client, String> {
+    reqwest::Client::builder()
+        .redirect(reqwest::redirect::Policy::none())
+        .build()
+        .map_err(explain)
+}
+
 /// reqwest's own message leaves out the part that helps, such as "connection refused".
-pub(crate) fn explain(error: reqwest::Error) -> String {
+fn explain(error: reqwest::Error) -> String {
     let error = error.without_url();
     let chain = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
     chain

@@ -183,6 +183,12 @@ impl FakeRealm {
         self.with(|realm| realm.keys.push(Arc::new(SigningKey::new(algorithm))));
     }
 
+    /// Signs with another realm's keys from now on, which spares making more.
+    pub fn share_keys_of(&self, other: &Self) {
+        let keys = other.with(|realm| realm.keys.clone());
+        self.with(|realm| realm.keys = keys);
+    }
+
     /// Stops publishing every key but the current one.
     pub fn remove_old_keys(&self) {
         self.with(|realm| realm.keys = vec![realm.signing_key()]);

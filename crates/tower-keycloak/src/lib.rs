@@ -34,12 +34,14 @@
 //! | `revocation` | Back-channel logout, and the poller of Keycloak's events |
 //! | `redis` | Sharing revocations and sessions among replicas |
 //! | `accounts` | The application's own user rows: registration, sync, legacy migration |
+//! | `permissions` | Permissions per resource, in SQL or SpiceDB |
 //! | `postgres`, `sqlite` | SQL stores on that database |
 //! | `cors` | `AuthLayer::cors` |
 //! | `dev-bypass` | `AuthLayer::dangerous_dev_bypass` |
 
 pub use tower_keycloak_core::{
-    Cause, Config, ConfigError, Origin, Principal, Refusal, Validation, Validator,
+    Cause, Config, ConfigError, Identity, Origin, Principal, Provider, Refusal, Tenants,
+    Validation, Validator,
 };
 #[cfg(feature = "axum")]
 pub use tower_keycloak_layers::{AdminPrincipal, RequiredRoles, WithRole};
@@ -65,6 +67,9 @@ pub use tower_keycloak_admin as admin;
 #[cfg(feature = "login")]
 #[doc(inline)]
 pub use tower_keycloak_login as login;
+#[cfg(feature = "permissions")]
+#[doc(inline)]
+pub use tower_keycloak_permissions as permissions;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub use tower_keycloak_sql::Database;
 
@@ -84,7 +89,7 @@ pub use tower_keycloak_revocation::Redis;
 pub mod extend {
     pub use async_trait::async_trait;
     pub use secrecy::{ExposeSecret, SecretString};
-    pub use tower_keycloak_core::{Clock, Credential, Verifier};
+    pub use tower_keycloak_core::{Clock, Credential, ResolverHandle, TenantResolver, Verifier};
     pub use tower_keycloak_layers::{Amendments, BearerHeader, CredentialSource, Lookup};
 }
 

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "admin")]
 pub mod admin;
+#[cfg(feature = "sql")]
+pub mod sql;
 
 use std::io::IsTerminal;
 use std::net::SocketAddr;
@@ -91,7 +93,7 @@ impl Example {
             name.as_encoded_bytes().starts_with(b"KEYCLOAK_") && !value.is_empty()
         });
         let (config, stand_in) = if is_configured {
-            (Config::from_env()?, None)
+            (config_from_env()?, None)
         } else if address.ip().is_loopback() {
             let at_our_address = realm_json.replace(DEFAULT_ADDRESS, &address.to_string());
             let realm = FakeKeycloak::start().await.import(&at_our_address)?;
@@ -168,6 +170,30 @@ impl Example {
         })
     }
 
+    /// The client of `master` in `KEYCLOAK_PROVISIONER_CLIENT_ID` and `…_SECRET`, or on the
+    /// stand-in, the one in this JSON.
+    pub fn provisioner_config(&self, master_json: &str) -> Result<Option<Config>> {
+        if let Some((realm, _)) = &self.stand_in {
+            return Ok(Some(realm.keycloak().import(master_json)?.config()));
+        }
+        let Some(id) = variable("KEYCLOAK_PROVISIONER_CLIENT_ID") else {
+            return Ok(None);
+        };
+        let secret = variable("KEYCLOAK_PROVISIONER_CLIENT_SECRET")
+            .ok_or("KEYCLOAK_PROVISIONER_CLIENT_SECRET: is missing")?;
+        // If the platform's own issuer is not Keycloak, KEYCLOAK_URL says where that is.
+        let at_url = [
+            ("KEYCLOAK_PROVIDER", ""),
+            ("KEYCLOAK_ISSUER", ""),
+            ("KEYCLOAK_REALM", "master"),
+        ];
+        let master = self
+            .config
+            .for_realm("master")
+            .or_else(|_| Config::from_vars(variables_with(&at_url)))?;
+        Ok(Some(master.client_id(id).client_secret(secret)))
+    }
+
     /// Whether it runs without a real Keycloak.
     pub fn is_on_stand_in(&self) -> bool {
         self.stand_in.is_some()
@@ -180,6 +206,32 @@ impl Example {
             None => self.config.clone().validation(Validation::Introspect),
         }
     }
+}
+
+/// `IDP_PROVIDER=clerk` means `KEYCLOAK_PROVIDER=oidc`.
+fn config_from_env() -> Result<Config> {
+    match variable("IDP_PROVIDER")
+        .map(|name| name.to_lowercase())
+        .as_deref()
+    {
+        None | Some("keycloak") => Ok(Config::from_env()?),
+        Some("clerk") => Ok(Config::from_vars(variables_with(&[(
+            "KEYCLOAK_PROVIDER",
+            "oidc",
+        )]))?),
+        Some(_) => Err("IDP_PROVIDER: expected keycloak or clerk".into()),
+    }
+}
+
+fn variables_with(overrides: &[(&str, &str)]) -> Vec<(String, String)> {
+    let own = std::env::vars_os()
+        .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+    own.chain(
+        overrides
+            .iter()
+            .map(|(name, value)| (name.to_string(), value.to_string())),
+    )
+    .collect()
 }
 
 /// A variable without the spaces, quotes or CR around it. An empty one counts as unset.

@@ -11,6 +11,7 @@ use async_trait::async_trait;
 use aws_lc_rs::hmac;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value, json};
+use tower_keycloak_core::Identity;
 use tower_keycloak_core::internal::{Voucher, hs256_payload, is_hs256};
 use tower_keycloak_core::{
     Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier,
@@ -18,7 +19,7 @@ use tower_keycloak_core::{
 
 pub(crate) use hashes::Hashes;
 
-use crate::{Accounts, Link, Result};
+use crate::{Accounts, Result};
 
 const ISSUER: &str = LegacyTokens::ISSUER;
 
@@ -88,8 +89,8 @@ impl fmt::Debug for LegacyTokens {
     }
 }
 
-pub(crate) fn link(user_id: String) -> Link {
-    Link {
+pub(crate) fn link(user_id: String) -> Identity {
+    Identity {
         issuer: ISSUER.into(),
         subject: user_id,
     }

@@ -2,13 +2,14 @@
 mod sql;
 
 use async_trait::async_trait;
+use tower_keycloak_core::Identity;
 use tower_keycloak_core::Refusal;
 use uuid::Uuid;
 
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub use sql::SqlUsers;
 
-use crate::{Account, Link};
+use crate::Account;
 
 /// Where accounts are kept. Implement it over your own table with `#[async_trait]`, and check it
 /// with the test kit's `conformance::user_store`.
@@ -47,7 +48,7 @@ pub enum AccountKey<'a> {
     /// By address. It is given in lower case, and matches in any.
     Email(&'a str),
     /// By [`Account::link`].
-    Link(&'a Link),
+    Link(&'a Identity),
     /// By [`Account::legacy_id`].
     LegacyId(&'a str),
 }

@@ -2,12 +2,13 @@ use std::collections::BTreeMap;
 
 use async_trait::async_trait;
 use secrecy::ExposeSecret;
+use tower_keycloak_core::Identity;
 use tower_keycloak_sql::Database;
 use tower_keycloak_sql::internal::{Row, SqlError, Step, Value, migrate, query};
 use uuid::Uuid;
 
 use super::{AccountKey, Selection, UserStore, Written};
-use crate::{Account, Link, Result};
+use crate::{Account, Result};
 
 const USERS: &str = include_str!("../../migrations/1_users.sql");
 const MIGRATIONS: &[Step] = &[Step {
@@ -91,7 +92,7 @@ impl UserStore for SqlUsers {
                     .await
             }
             AccountKey::LegacyId(id) => self.read(select!("legacy_id = $1"), &[id.into()]).await,
-            AccountKey::Link(Link { issuer, subject }) => {
+            AccountKey::Link(Identity { issuer, subject }) => {
                 self.read(
                     select!("issuer = $1 AND subject = $2"),
                     &[issuer.as_str().into(), subject.as_str().into()],
@@ -161,7 +162,7 @@ fn account_from(row: &Row) -> Result<Account, SqlError> {
         link: row
             .text("issuer")?
             .zip(row.text("subject")?)
-            .map(|(issuer, subject)| Link { issuer, subject }),
+            .map(|(issuer, subject)| Identity { issuer, subject }),
         legacy_id: row.text("legacy_id")?,
         legacy_password_hash: row.text("legacy_password_hash")?.map(Into::into),
         status: required("status")?

@@ -3,11 +3,13 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use secrecy::ExposeSecret;
 use url::Url;
 
-use super::{Config, ConfigError, Setting, address};
+use super::typed::tidy;
+use super::{Config, ConfigError, Provider, Setting, address};
 use crate::realm::Realm;
-use crate::transport::{Transport, explain};
+use crate::transport::{Transport, default_client};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 const SECOND: Duration = Duration::from_secs(1);
@@ -38,16 +40,23 @@ impl Config {
             return Err(Setting::CLIENT_ID.error("is missing; KEYCLOAK_CLIENT_SECRET needs it"));
         }
 
-        let issuer = address::issuer(&self.issuer)?;
-        self.check_channel(Setting::ISSUER, &issuer)?;
-        let mut backend = issuer.clone();
+        let public = self.issuer_url()?;
+        self.check_channel(Setting::ISSUER, &public)?;
+        let mut backend = public.clone();
         if let Some(internal) = &self.internal_url {
-            let name = address::realm_name(&issuer).unwrap_or_default();
-            backend = address::of_realm(Setting::INTERNAL_URL, internal, &name)?;
+            backend = match (self.provider, address::realm_name(&public)) {
+                (Provider::Keycloak, Some(name)) => {
+                    address::of_realm(Setting::INTERNAL_URL, internal, &name)?
+                }
+                _ => address::parse(internal)
+                    .map_err(|problem| Setting::INTERNAL_URL.error(problem))?,
+            };
             self.check_channel(Setting::INTERNAL_URL, &backend)?;
         }
         Ok(Realm {
-            issuer,
+            issuer: self.issuer(),
+            public,
+            provider: self.provider,
             backend,
             allow_http: self.allow_http,
             client_id: self.client_id.clone(),
@@ -56,6 +65,99 @@ impl Config {
             clock: self.clock.clone(),
             revocations: self.revocations.clone(),
         })
+    }
+
+    fn issuer_url(&self) -> Result<Url, ConfigError> {
+        match self.provider {
+            Provider::Keycloak => address::issuer(&self.issuer),
+            Provider::Oidc => {
+                address::parse(&self.issuer).map_err(|problem| Setting::ISSUER.error(problem))
+            }
+        }
+    }
+
+    /// The issuer, as it must be in `iss`.
+    pub fn issuer(&self) -> String {
+        match (self.provider, self.issuer_url()) {
+            (Provider::Keycloak, Ok(url)) => url.into(),
+            // Other providers differ on a trailing slash, and it counts.
+            _ => tidy(&self.issuer).into(),
+        }
+    }
+
+    /// The settings for another realm of the same server: the same addresses, limits, clock and
+    /// HTTP client, and no client, audience or role policy yet.
+    pub fn for_realm(&self, name: &str) -> Result<Self, ConfigError> {
+        let server_of = |address: &Url| {
+            address
+                .as_str()
+                .rsplit_once("/realms/")
+                .map(|(server, _)| server.to_owned())
+        };
+        let realm = self.realm()?;
+        realm.require_keycloak()?;
+        let issuer = address::of_realm(
+            Setting::ISSUER,
+            &server_of(&realm.public).unwrap_or_default(),
+            name,
+        )?;
+        Ok(Self {
+            internal_url: self.internal_url.as_ref().and(server_of(&realm.backend)),
+            allow_http: self.allow_http,
+            timeout: self.timeout,
+            jwt_leeway: self.jwt_leeway,
+            jwks_ttl: self.jwks_ttl,
+            clock: self.clock.clone(),
+            http_client: self.http_client.clone(),
+            ..Self::new(issuer)
+        })
+    }
+
+    pub(crate) fn sharing_client_with(mut self, other: &Self) -> Self {
+        if self.http_client.get().is_none() {
+            self.http_client = other.http_client.clone();
+        }
+        self
+    }
+
+    /// Whether a validator made from `other` would give the same verdicts.
+    pub(crate) fn validates_like(&self, other: &Self) -> bool {
+        let settings = |config: &Self| {
+            let secret = config
+                .client_secret
+                .as_ref()
+                .map(|secret| secret.expose_secret().to_owned());
+            let times = [
+                config.jwt_leeway,
+                config.jwks_ttl,
+                config.introspection_ttl,
+                config.max_staleness,
+                config.outage_grace,
+                config.timeout,
+            ];
+            let flags = [
+                config.strict_audience,
+                config.allow_http,
+                config.local_fallback,
+                config.revocations.is_some(),
+            ];
+            let names = (
+                config.issuer.clone(),
+                config.internal_url.clone(),
+                config.audience.clone(),
+                config.client_id.clone(),
+            );
+            (
+                names,
+                secret,
+                times,
+                flags,
+                config.provider,
+                config.validation,
+                format!("{:?}", config.roles),
+            )
+        };
+        settings(self) == settings(other)
     }
 
     /// Never empty.
@@ -90,10 +192,7 @@ impl Config {
     }
 
     fn transport(&self) -> Result<Transport, ConfigError> {
-        let client = self.http_client.get_or_init(|| {
-            let builder = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none());
-            builder.build().map_err(explain)
-        });
+        let client = self.http_client.get_or_init(default_client);
         let client = client.clone().map_err(|problem| {
             Setting::ISSUER.error(format!("no HTTP client could be made for it: {problem}"))
         })?;

@@ -6,7 +6,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
 use super::typed::{self, flag, seconds, tidy};
-use super::{Config, ConfigError, Setting, Validation, address};
+use super::{Config, ConfigError, Provider, Setting, Validation, address};
 use crate::refusal::Excerpt;
 
 impl Config {
@@ -38,7 +38,15 @@ impl Config {
             .map(|(name, value)| (name.as_ref().to_owned(), tidy(value.as_ref()).to_owned()));
         let values = Values(tidied.collect());
 
-        let mut config = Self::new(values.issuer()?);
+        let mut kind = Provider::default();
+        values.read(Setting::PROVIDER, provider, &mut kind)?;
+        let issuer = match (kind, values.text(Setting::ISSUER)) {
+            (Provider::Keycloak, _) => values.issuer()?,
+            (Provider::Oidc, issuer) => issuer
+                .ok_or_else(|| Setting::ISSUER.error("is missing"))?
+                .into(),
+        };
+        let mut config = Self::new(issuer).provider(kind);
         config.internal_url = values.text(Setting::INTERNAL_URL).map(Into::into);
         config.audience = values
             .text(Setting::AUDIENCE)
@@ -122,6 +130,17 @@ impl Values {
                 Err(Setting::ISSUER.error("is missing; set it, or KEYCLOAK_URL and KEYCLOAK_REALM"))
             }
         }
+    }
+}
+
+fn provider(value: &str) -> Result<Provider, String> {
+    match value.to_ascii_lowercase().as_str() {
+        "keycloak" => Ok(Provider::Keycloak),
+        "oidc" => Ok(Provider::Oidc),
+        _ => Err(format!(
+            "expected keycloak or oidc, found {}",
+            Excerpt(value)
+        )),
     }
 }
 

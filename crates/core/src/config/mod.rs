@@ -34,6 +34,20 @@ pub enum Validation {
     Hybrid,
 }
 
+/// What kind of server issues the tokens.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Provider {
+    /// Keycloak.
+    #[default]
+    Keycloak,
+    /// Any OpenID Connect issuer with discovery, such as Clerk, for local validation.
+    ///
+    /// The issuer counts to the letter, a trailing slash too. Tokens need no `typ`, so an ID token
+    /// is told apart only by `nonce`, `at_hash` or `c_hash`: do not list its client as an audience.
+    Oidc,
+}
+
 /// The settings for one realm: built in code, read [from the environment](Self::from_env), or
 /// deserialised.
 ///
@@ -50,6 +64,7 @@ pub enum Validation {
 #[must_use]
 pub struct Config {
     issuer: String,
+    provider: Provider,
     internal_url: Option<String>,
     audience: Vec<String>,
     pub(crate) strict_audience: bool,
@@ -89,7 +104,8 @@ impl Config {
             max_staleness: Duration::from_secs(30),
             outage_grace: Duration::from_secs(60),
             revocations: None,
-            timeout: Duration::from_secs(5),
+            timeout: crate::transport::DEFAULT_TIMEOUT,
+            provider: Provider::default(),
             allow_http: false,
             local_fallback: false,
             cache_bytes: 64 * 1024 * 1024,
@@ -98,6 +114,12 @@ impl Config {
             clock: SharedClock::default(),
             http_client: Arc::default(),
         }
+    }
+
+    /// What kind of server it is; Keycloak by default.
+    pub fn provider(mut self, provider: Provider) -> Self {
+        self.provider = provider;
+        self
     }
 
     /// Where this service reaches Keycloak, when that is not the issuer's address: the server's

@@ -6,6 +6,7 @@ pub(crate) struct Setting(pub(super) &'static str);
 
 impl Setting {
     pub(crate) const ISSUER: Self = Self("issuer");
+    pub(crate) const PROVIDER: Self = Self("provider");
     pub(crate) const URL: Self = Self("url");
     pub(crate) const REALM: Self = Self("realm");
     pub(crate) const INTERNAL_URL: Self = Self("internal_url");
@@ -25,6 +26,7 @@ impl Setting {
 
     pub(super) const ALL: &[Self] = &[
         Self::ISSUER,
+        Self::PROVIDER,
         Self::URL,
         Self::REALM,
         Self::INTERNAL_URL,

@@ -22,7 +22,7 @@ pub(super) async fn discover(realm: &Realm) -> Result<Discovery, Refusal> {
     let discovery: Discovery = serde_json::from_slice(&get(realm, &url).await?)
         .map_err(|_| Cause::Unavailable.because(format!("{url} is not a discovery document")))?;
     // Asked at an internal address, Keycloak may well call itself by that address.
-    if realm.backend == realm.issuer && discovery.issuer != realm.issuer.as_str() {
+    if realm.backend == realm.public && discovery.issuer != realm.issuer.as_str() {
         return Err(Cause::Misconfigured.because(format!(
             "Keycloak calls this realm {}, not {}; put that in KEYCLOAK_ISSUER, \
              and the address that this service uses in KEYCLOAK_INTERNAL_URL",
@@ -46,7 +46,9 @@ pub(super) async fn download(
 /// `jwks_uri`, moved to our address for the realm if it lies under the issuer.
 fn keys_url(realm: &Realm, discovery: &Discovery) -> Result<Url, Refusal> {
     let address = match discovery.jwks_uri.strip_prefix(&discovery.issuer) {
-        Some(path) if path.starts_with('/') => format!("{}{path}", realm.backend),
+        Some(path) if path.starts_with('/') && realm.backend != realm.public => {
+            format!("{}{path}", realm.backend)
+        }
         _ => discovery.jwks_uri.clone(),
     };
     let url = Url::parse(&address).ok();

@@ -49,7 +49,7 @@ struct Progress {
 
 impl Keys {
     pub(crate) fn new(realm: Realm, refresh_interval: Duration) -> Self {
-        let keys = Self {
+        Self {
             shared: Arc::new(Shared {
                 realm,
                 refresh_interval,
@@ -59,9 +59,7 @@ impl Keys {
             }),
             task: Mutex::default(),
             waiting: Semaphore::new(MAX_WAITING_REQUESTS),
-        };
-        keys.keep_refreshing();
-        keys
+        }
     }
 
     /// Starts the task if it is not running: we may have been made outside a runtime, or in one

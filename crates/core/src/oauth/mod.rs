@@ -50,6 +50,7 @@ impl OAuthClient {
 
     #[doc(hidden)]
     pub fn of_realm(realm: Realm) -> Result<Self, ConfigError> {
+        realm.require_keycloak()?;
         if realm.client_id.is_none() {
             return Err(Setting::CLIENT_ID.error("is missing; obtaining tokens needs it"));
         }

@@ -1,4 +1,5 @@
 mod access;
+mod identity;
 mod standing;
 mod voucher;
 
@@ -11,6 +12,7 @@ use std::time::{Duration, SystemTime};
 use serde::Deserialize;
 use tower_keycloak_roles::internal::Entitlements;
 
+pub use identity::Identity;
 pub(crate) use standing::unsettled;
 pub use voucher::{Origin, Voucher};
 
@@ -29,12 +31,16 @@ pub use voucher::{Origin, Voucher};
 /// }
 /// ```
 #[derive(Clone)]
-pub struct Principal(Arc<Identity>);
+pub struct Principal(Arc<Facts>);
 
 /// The ranges point into `text`, which starts with the claims' JSON: a cached principal then
 /// takes few allocations.
-struct Identity {
+#[repr(C)]
+struct Facts {
+    // What every cache hit reads comes first, beside the reference count.
     voucher: Arc<Voucher>,
+    expires_at: Duration,
+    cleared_generation: AtomicU64,
     text: String,
     claims: Range<usize>,
     subject: Range<usize>,
@@ -49,9 +55,7 @@ struct Identity {
     email_verified: bool,
     token_id: Range<usize>,
     issued_at: Option<Duration>,
-    expires_at: Duration,
     confirmed_at: Option<Duration>,
-    cleared_generation: AtomicU64,
     entitlements: Entitlements,
 }
 
@@ -64,6 +68,14 @@ impl Principal {
     /// The user's id within the issuer (`sub`). Never empty.
     pub fn subject(&self) -> &str {
         self.text(&self.0.subject)
+    }
+
+    /// The issuer and the subject together, to keep.
+    pub fn identity(&self) -> Identity {
+        Identity {
+            issuer: self.issuer().into(),
+            subject: self.subject().into(),
+        }
     }
 
     /// Whose realm that is. Set by configuration, never by a claim.
@@ -154,7 +166,7 @@ impl Principal {
 
     /// Bytes held on the heap, for the bound on caches.
     pub(crate) fn heap_size(&self) -> usize {
-        size_of::<Identity>()
+        size_of::<Facts>()
             + self.0.text.capacity()
             + self.0.organizations.capacity() * size_of::<Range<usize>>()
             + self.0.entitlements.heap_size()

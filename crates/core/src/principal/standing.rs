@@ -1,5 +1,6 @@
 //! Whether a principal is still good.
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::Principal;
@@ -51,6 +52,11 @@ impl Principal {
     pub(crate) fn doubted_since(&self, now: Duration) -> Result<Option<Duration>, Refusal> {
         let voucher = &self.0.voucher;
         voucher.check_expiry(self.expiry(), now)?;
+        if voucher.is_withdrawn.load(Ordering::Acquire) {
+            return Err(
+                Cause::Revoked.because("its tenant has been removed, or its settings changed")
+            );
+        }
         let Some(list) = &voucher.revocations else {
             return Ok(None);
         };
@@ -66,6 +72,11 @@ impl Principal {
     /// When Keycloak was asked, if its answer made this principal.
     pub(crate) fn confirmed_at(&self) -> Option<Duration> {
         self.0.confirmed_at
+    }
+
+    /// By the clock of whoever vouched for it.
+    pub(crate) fn now(&self) -> Duration {
+        self.0.voucher.now()
     }
 
     pub(crate) fn issue_time(&self) -> Option<Duration> {

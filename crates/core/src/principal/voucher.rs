@@ -1,12 +1,12 @@
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::{Claim, ClaimSet, Entitlements};
 
-use super::{Identity, Principal};
+use super::{Facts, Principal};
 use crate::clock::SharedClock;
 use crate::jose::Claims;
 use crate::revocations::RevocationList;
@@ -39,6 +39,7 @@ pub struct Voucher {
     pub(crate) leeway: Duration,
     pub(crate) clock: SharedClock,
     pub(crate) revocations: Option<RevocationList>,
+    pub(crate) is_withdrawn: AtomicBool,
 }
 
 impl Voucher {
@@ -55,7 +56,13 @@ impl Voucher {
             leeway: config.jwt_leeway,
             clock: config.clock.clone(),
             revocations: config.revocations.clone(),
+            is_withdrawn: AtomicBool::new(false),
         }
+    }
+
+    /// Ends every principal that it has made, or will make.
+    pub(crate) fn withdraw(&self) {
+        self.is_withdrawn.store(true, Ordering::Release);
     }
 
     /// Time since the epoch, by the configured clock.
@@ -110,7 +117,7 @@ impl Voucher {
         }
         let email = packer.claim("email");
         let verified = claims.get("email_verified").map(Claim::json) == Some("true");
-        Ok(Principal(Arc::new(Identity {
+        Ok(Principal(Arc::new(Facts {
             voucher: self.clone(),
             claims: 0..claims.json().len(),
             subject,

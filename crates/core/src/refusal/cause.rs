@@ -62,6 +62,8 @@ pub enum Cause {
     AccountBlocked,
     /// 403: the account is deleted.
     AccountDeleted,
+    /// 403: the principal lacks a permission on the resource.
+    PermissionDenied,
     /// 403: a check of the application's own said no.
     Forbidden,
     /// 400: the body or query of a request to a ready-made route is not usable.
@@ -147,6 +149,7 @@ impl Cause {
             Self::NoAccount => forbidden("no_account", "You have no account here"),
             Self::AccountBlocked => forbidden("account_blocked", "Account has been blocked"),
             Self::AccountDeleted => forbidden("account_deleted", "Account has been deleted"),
+            Self::PermissionDenied => forbidden("permission_denied", "Access denied"),
             Self::Forbidden => forbidden("forbidden", "Access denied"),
             Self::Unavailable => no_verdict("unavailable"),
             Self::Overloaded => no_verdict("overloaded"),

@@ -4,7 +4,8 @@
 //! quarter of the token, and keeps nothing from which a token could be put back together.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use quick_cache::Weighter;
@@ -33,10 +34,30 @@ pub(super) fn weight(verdict: &Verdict) -> usize {
     OVERHEAD_BYTES + verdict.as_ref().map_or(REFUSAL_BYTES, Principal::heap_size)
 }
 
-pub(super) struct TokenCache(Cache<Fingerprint, Arc<Verified>, ByMemory>);
+/// One validator's, or shared by all tenants so that one bound holds for all.
+pub(super) struct Caches {
+    tokens: Cache<Fingerprint, Arc<Verified>, ByMemory>,
+    /// Shares concurrent calls about one token. Loads end in `Err`, which moka shares and does
+    /// not keep.
+    pub(super) calls: moka::future::Cache<(Owner, Fingerprint), ()>,
+}
+
+/// Tells apart the validators that share a cache.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Owner(u64);
+
+impl Owner {
+    pub(super) fn new() -> Self {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        Self(LAST.fetch_add(1, Ordering::Relaxed))
+    }
+}
 
 pub(super) struct Verified {
-    signed: Box<[u8]>,
+    pub(super) signed: Box<[u8]>,
+    pub(super) owner: Owner,
+    /// From then on, hybrid mode wants the verdict confirmed.
+    pub(super) fresh_until: Duration,
     pub(super) key: Arc<Key>,
     /// From the token's claims, or from Keycloak's latest answer.
     pub(super) verdict: Verdict,
@@ -52,32 +73,33 @@ impl Weighter<Fingerprint, Arc<Verified>> for ByMemory {
     }
 }
 
-impl TokenCache {
+impl Caches {
     pub(super) fn new(bytes: u64) -> Self {
         let entries = usize::try_from(bytes / TYPICAL_ENTRY_BYTES).unwrap_or(usize::MAX);
-        Self(Cache::with_weighter(entries.max(1), bytes, ByMemory))
+        Self {
+            tokens: Cache::with_weighter(entries.max(1), bytes, ByMemory),
+            calls: moka::future::Cache::new(0),
+        }
     }
 
-    /// The entry, unless the realm has dropped its key. The caller checks its expiry.
+    /// The entry, unless the realm has dropped its key. The caller checks its owner and expiry.
     pub(super) fn get(&self, fingerprint: &Fingerprint, jws: &Jws<'_>) -> Option<Arc<Verified>> {
-        self.0
+        self.tokens
             .get(fingerprint)
             .filter(|entry| *entry.signed == *jws.signed && !entry.key.is_retired())
     }
 
-    pub(super) fn insert(
-        &self,
-        fingerprint: Fingerprint,
-        jws: &Jws<'_>,
-        key: Arc<Key>,
-        verdict: Verdict,
-    ) {
-        let entry = Verified {
-            signed: jws.signed.into(),
-            key,
-            verdict,
-            is_being_confirmed: AtomicBool::new(false),
-        };
-        self.0.insert(fingerprint, Arc::new(entry));
+    /// The principal of a cached token that its owner would pass with no more ado.
+    pub(super) fn passes_now(&self, token: &[u8]) -> Option<Principal> {
+        let jws = Jws::split(token).ok()?;
+        let entry = self.get(&fingerprint(jws.encoded_signature), &jws)?;
+        let principal = entry.verdict.as_ref().ok()?;
+        let now = principal.now();
+        (now < entry.fresh_until && matches!(principal.doubted_since(now), Ok(None)))
+            .then(|| principal.clone())
+    }
+
+    pub(super) fn insert(&self, fingerprint: Fingerprint, entry: Verified) {
+        self.tokens.insert(fingerprint, Arc::new(entry));
     }
 }

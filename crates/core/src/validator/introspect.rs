@@ -23,6 +23,7 @@ pub(super) struct Introspector {
 
 impl Introspector {
     pub(super) fn new(parts: Arc<Parts>) -> Result<Self, ConfigError> {
+        parts.realm.require_keycloak()?;
         if parts.realm.client_id.is_none() {
             return Err(Setting::CLIENT_ID.error("is missing; introspection needs it"));
         }
@@ -94,7 +95,7 @@ fn check_status(status: StatusCode) -> Result<(), Refusal> {
 /// Keycloak gives no reason, and two mistakes in set-up make it call good tokens inactive.
 async fn explain_inactive(parts: &Parts, unverified: &Claims<'_>) -> Refusal {
     let realm = &parts.realm;
-    if realm.backend != realm.issuer
+    if realm.backend != realm.public
         && let Some(announced) = parts.keys.announced_issuer().await
         && announced != realm.issuer.as_str()
     {

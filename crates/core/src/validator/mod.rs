@@ -4,6 +4,7 @@ mod other_tokens;
 mod remote;
 mod rules;
 mod signed;
+mod tenants;
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,6 +13,9 @@ use async_trait::async_trait;
 
 pub use other_tokens::{TokenKind, realm_of, verified_claims};
 
+pub use tenants::{ResolverHandle, TenantResolver, Tenants};
+
+use self::cache::Caches;
 use self::introspect::Introspector;
 use self::remote::Remote;
 use self::rules::Rules;
@@ -57,13 +61,32 @@ impl Validator {
     /// A background task fetches the keys, and ends with the last clone. Outside a tokio runtime,
     /// it starts at first use.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        Ok(Self::with_caches(config, Arc::new(Caches::new(config.cache_bytes)))?.started())
+    }
+
+    fn started(self) -> Self {
+        self.parts.keys.keep_refreshing();
+        self
+    }
+
+    fn issuer(&self) -> &str {
+        &self.parts.realm.issuer
+    }
+
+    fn with_caches(config: &Config, caches: Arc<Caches>) -> Result<Self, ConfigError> {
         let realm = config.realm()?;
         let rules = Rules::new(config, &realm)?;
         let keys = Keys::new(realm.clone(), config.jwks_ttl);
         let parts = Arc::new(Parts { realm, rules, keys });
         let introspector = Introspector::new(parts.clone());
-        let signed =
-            |introspector| Mode::Signed(Arc::new(Signed::new(config, parts.clone(), introspector)));
+        let signed = |introspector| {
+            Mode::Signed(Arc::new(Signed::new(
+                config,
+                parts.clone(),
+                caches,
+                introspector,
+            )))
+        };
         let mode = match config.validation {
             Validation::Local => signed(introspector.ok()),
             Validation::Hybrid => signed(Some(introspector?)),

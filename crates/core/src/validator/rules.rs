@@ -9,12 +9,13 @@ use crate::jose::Claims;
 use crate::principal::Voucher;
 use crate::realm::Realm;
 use crate::refusal::Excerpt;
-use crate::{Cause, Config, ConfigError, Principal, Refusal};
+use crate::{Cause, Config, ConfigError, Principal, Provider, Refusal};
 
 pub(super) struct Rules {
     pub(super) voucher: Arc<Voucher>,
     audiences: Vec<String>,
     strict_audience: bool,
+    provider: Provider,
 }
 
 impl Rules {
@@ -33,13 +34,14 @@ impl Rules {
             }),
             audiences,
             strict_audience: config.strict_audience,
+            provider: realm.provider,
         })
     }
 
     /// Refuses what no signature could save, before it costs a signature check or a call.
     pub(super) fn screen(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
         self.check_issuer(claims)?;
-        check_bearer(claims)?;
+        check_bearer(claims, self.provider)?;
         self.voucher.check_times(claims)
     }
 
@@ -87,14 +89,20 @@ impl Rules {
 }
 
 /// ID and logout tokens have the same key and issuer as access tokens; only `typ` tells them apart.
-fn check_bearer(claims: &Claims<'_>) -> Result<(), Refusal> {
+fn check_bearer(claims: &Claims<'_>, provider: Provider) -> Result<(), Refusal> {
     let kind = claims.text("typ").unwrap_or_default();
     if claims.get("cnf").is_some() || kind.eq_ignore_ascii_case("DPoP") {
         return Err(
             Cause::SenderBound.because("the token is bound to a key or certificate (`cnf`)")
         );
     }
-    if !kind.eq_ignore_ascii_case("Bearer") {
+    let is_plain_access_token = || {
+        provider == Provider::Oidc
+            && ["typ", "nonce", "at_hash", "c_hash", "events"]
+                .iter()
+                .all(|name| claims.get(name).is_none())
+    };
+    if !kind.eq_ignore_ascii_case("Bearer") && !is_plain_access_token() {
         let found = shown(claims, "typ");
         return Err(Cause::WrongTokenType.because(format!(
             "expected an access token (`typ` \"Bearer\"), found {found}"

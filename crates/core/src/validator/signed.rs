@@ -1,13 +1,11 @@
 //! Validation by signature: local mode, and hybrid mode, which also has Keycloak confirm each token.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use moka::future::Cache;
-
 use super::Parts;
-use super::cache::{Fingerprint, TokenCache, Verdict, Verified, fingerprint};
+use super::cache::{Caches, Fingerprint, Owner, Verdict, Verified, fingerprint};
 use super::introspect::Introspector;
 use crate::jose::{Claims, Jws, Key};
 use crate::principal::unsettled;
@@ -19,13 +17,11 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Signed {
     parts: Arc<Parts>,
-    cache: TokenCache,
+    caches: Arc<Caches>,
+    owner: Owner,
     /// In local mode too if there is a secret, to settle what the revocation list doubts.
     introspector: Option<Introspector>,
     hybrid: Option<Staleness>,
-    /// Shares concurrent calls about one token. Loads end in `Err`, which moka shares and does
-    /// not keep.
-    calls: Cache<Fingerprint, ()>,
     /// Until this second, Keycloak is taken to be down still.
     outage_until: AtomicU64,
 }
@@ -52,17 +48,18 @@ impl Signed {
     pub(super) fn new(
         config: &Config,
         parts: Arc<Parts>,
+        caches: Arc<Caches>,
         introspector: Option<Introspector>,
     ) -> Self {
         Self {
             parts,
-            cache: TokenCache::new(config.cache_bytes),
+            caches,
+            owner: Owner::new(),
             introspector,
             hybrid: (config.validation == Validation::Hybrid).then_some(Staleness {
                 limit: config.max_staleness,
                 grace: config.outage_grace,
             }),
-            calls: Cache::new(0),
             outage_until: AtomicU64::new(0),
         }
     }
@@ -110,7 +107,11 @@ impl Signed {
     fn step(self: &Arc<Self>, token: &[u8]) -> Result<Step, Refusal> {
         let jws = Jws::split(token)?;
         let fingerprint = fingerprint(jws.encoded_signature);
-        let Some(entry) = self.cache.get(&fingerprint, &jws) else {
+        let Some(entry) = self
+            .caches
+            .get(&fingerprint, &jws)
+            .filter(|entry| entry.owner == self.owner)
+        else {
             return self.first_sight(fingerprint, &jws);
         };
         let principal = entry.verdict.clone()?;
@@ -124,7 +125,7 @@ impl Signed {
 
         let age = now.saturating_sub(principal.confirmed_at().unwrap_or_default());
         let is_in_grace = age < staleness.limit + staleness.grace;
-        if age < staleness.limit / 2 {
+        if now < entry.fresh_until {
             Ok(Step::Passed(principal))
         } else if age < staleness.limit
             || is_in_grace && now.as_secs() < self.outage_until.load(Ordering::Relaxed)
@@ -156,12 +157,30 @@ impl Signed {
         let principal = rules.admit(&claims, None)?;
         match principal.doubted_since(realm.clock.now())? {
             None if self.hybrid.is_none() => {
-                self.cache
-                    .insert(fingerprint, jws, key, Ok(principal.clone()));
+                self.remember(fingerprint, jws, key, Ok(principal.clone()));
                 Ok(Step::Passed(principal))
             }
             doubt => Ok(needs_confirmation(&key, doubt.unwrap_or_default())),
         }
+    }
+
+    fn remember(&self, fingerprint: Fingerprint, jws: &Jws<'_>, key: Arc<Key>, verdict: Verdict) {
+        let confirmed_at = verdict
+            .as_ref()
+            .ok()
+            .and_then(Principal::confirmed_at)
+            .unwrap_or_default();
+        let entry = Verified {
+            signed: jws.signed.into(),
+            owner: self.owner,
+            fresh_until: self.hybrid.as_ref().map_or(Duration::MAX, |staleness| {
+                confirmed_at + staleness.limit / 2
+            }),
+            key,
+            verdict,
+            is_being_confirmed: AtomicBool::new(false),
+        };
+        self.caches.insert(fingerprint, entry);
     }
 
     /// Asks Keycloak, and puts its verdict in the cache. "Inactive" then stays.
@@ -170,7 +189,7 @@ impl Signed {
             let (this, token, key) = (self.clone(), token.to_vec(), key.clone());
             async move { Err(this.ask(&token, key).await) }
         };
-        let shared = shared_load(&self.calls, fingerprint(token), call).await;
+        let shared = shared_load(&self.caches.calls, (self.owner, fingerprint(token)), call).await;
         shared.map_or_else(
             |verdict| verdict,
             |()| Err(Refusal::new(Cause::Unavailable)),
@@ -200,7 +219,7 @@ impl Signed {
             .is_err_and(|refusal| refusal.status().is_server_error())
         {
             let jws = Jws::split(token)?;
-            self.cache.insert(
+            self.remember(
                 fingerprint(jws.encoded_signature),
                 &jws,
                 key,

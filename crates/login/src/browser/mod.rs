@@ -115,7 +115,7 @@ impl Site {
 
     /// On the public address, since the browser goes there.
     fn keycloak_page(&self, name: &str) -> Url {
-        let mut url = self.context.realm.issuer.clone();
+        let mut url = self.context.realm.public.clone();
         url.set_path(&format!("{}/protocol/openid-connect/{name}", url.path()));
         url
     }

@@ -48,7 +48,7 @@ impl EventPoller {
         Ok(Self {
             admin: AdminClient::new(config)?,
             list: Feed(crate::list_of(&realm)?),
-            issuer: realm.issuer.into(),
+            issuer: realm.issuer,
             interval: Duration::from_secs(1),
         })
     }

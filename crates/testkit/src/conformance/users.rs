@@ -1,7 +1,6 @@
 use futures_util::future::join_all;
-use tower_keycloak_accounts::{
-    Account, AccountKey, Link, Selection, Status, UserStore, Uuid, Written,
-};
+use tower_keycloak_accounts::{Account, AccountKey, Selection, Status, UserStore, Uuid, Written};
+use tower_keycloak_core::Identity;
 
 use crate::model::new_id;
 
@@ -22,7 +21,7 @@ pub async fn user_store(store: &dyn UserStore) {
     let count_before = store.count().await.expect("count works");
 
     let (email, legacy_id) = (format!("o'{}@example.test", new_id()), new_id());
-    let link = Link {
+    let link = Identity {
         issuer: "https://sso.example/realms/a".into(),
         subject: new_id(),
     };
@@ -54,7 +53,7 @@ pub async fn user_store(store: &dyn UserStore) {
             "{key:?} finds every field as it was stored"
         );
     }
-    let elsewhere = Link {
+    let elsewhere = Identity {
         issuer: "https://sso.example/realms/b".into(),
         ..link.clone()
     };

@@ -1,0 +1,86 @@
+//! What 1,000 tenants cost, in time and in memory.
+
+use axum::http::HeaderValue;
+use serde_json::json;
+use tower_keycloak::{AuthLayer, Tenants};
+use tower_keycloak_testkit::FakeRealm;
+
+use crate::contestants::bare;
+use crate::race::{lap, median};
+use crate::{allocator, tokens};
+
+const TENANTS: usize = 1000;
+
+/// The stand-in gets a thread of its own, so that its memory is not counted as ours.
+fn realms() -> (tokio::runtime::Runtime, Vec<FakeRealm>) {
+    let server = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()
+        .unwrap();
+    let own = std::thread::scope(|scope| {
+        scope
+            .spawn(|| server.block_on(FakeRealm::start()))
+            .join()
+            .unwrap()
+    });
+    let tenant = |number| {
+        own.keycloak()
+            .import(&json!({"realm": format!("t{number:04}"), "enabled": true}).to_string())
+            .unwrap()
+    };
+    let mut realms: Vec<_> = (0..TENANTS).map(tenant).collect();
+    // A thousand RSA keys would take minutes to make. Each tenant still fetches and parses its own copy.
+    realms.iter().for_each(|realm| realm.share_keys_of(&own));
+    realms.push(own);
+    (server, realms)
+}
+
+pub async fn run() {
+    let (server, realms) = realms();
+    let token = |realm: &FakeRealm, number| tokens::signed(realm, number..number + 1).remove(0);
+    let of_one: Vec<HeaderValue> = (0..TENANTS)
+        .map(|number| token(&realms[0], number))
+        .collect();
+    let of_each: Vec<HeaderValue> = (0..TENANTS)
+        .map(|number| token(&realms[number], number))
+        .collect();
+
+    let (mut contestants, mut bytes) = (Vec::new(), Vec::new());
+    for (count, tokens) in [(1, of_one), (TENANTS, of_each)] {
+        let before = allocator::live_bytes();
+        let tenants = Tenants::new(&realms[TENANTS].config()).unwrap();
+        for (number, realm) in realms[..count].iter().enumerate() {
+            tenants
+                .insert(&number.to_string(), realm.config().audience(["api"]))
+                .unwrap();
+        }
+        let mut router = bare()
+            .layer(AuthLayer::new(tenants).admit_tenants(|_, _| true))
+            .with_state(());
+        lap(&mut router, &tokens).await;
+        bytes.push(allocator::live_bytes() - before);
+        contestants.push((router, tokens, Vec::new()));
+    }
+    for _ in 0..601 {
+        for (router, tokens, laps) in &mut contestants {
+            laps.push(lap(router, tokens).await);
+        }
+    }
+    let times: Vec<_> = contestants
+        .into_iter()
+        .map(|(_, _, laps)| median(laps).nanoseconds)
+        .collect();
+    println!("\nwarm: 1,000 tokens of one tenant, and one token each of 1,000 tenants");
+    println!(
+        "  {:.0} ns and {:.0} ns => {:.2}",
+        times[0],
+        times[1],
+        times[1] / times[0]
+    );
+    println!(
+        "  => {:.1} KiB of Rust heap for each tenant",
+        (bytes[1] - bytes[0]) / (TENANTS - 1) as f64 / 1024.0
+    );
+    server.shutdown_background();
+}

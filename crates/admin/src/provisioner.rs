@@ -1,0 +1,175 @@
+use tower_keycloak_core::internal::Excerpt;
+use tower_keycloak_core::{Config, ConfigError};
+
+use crate::error::found;
+use crate::roles::owned;
+use crate::{AdminClient, AdminError, NewClient, Result};
+
+const PLACEHOLDER: &str = "{id}";
+
+/// Makes a realm for each tenant, with a public PKCE client whose tokens name your API.
+///
+/// It keeps no state: each call looks at what Keycloak has and does the rest, so it is safe to
+/// repeat, and a repeat finishes what a crash cut short. It acts as a client of `master` with the
+/// role `create-realm`. Turn on that client's *Always use lightweight access token*, or its token
+/// grows by 500 bytes with each realm until no header can carry it.
+///
+/// ```no_run
+/// # use tower_keycloak_admin::Provisioner;
+/// # async fn example(config: tower_keycloak_core::Config) -> Result<(), Box<dyn std::error::Error>> {
+/// let master = config.for_realm("master")?.client_id("provisioner").client_secret("…");
+/// let provisioner = Provisioner::new(&master, "ws-{id}", "orders-api")?;
+/// provisioner.provision("42", ["https://acme.example/*"]).await?;
+/// # Ok(()) }
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Provisioner {
+    config: Config,
+    admin: AdminClient,
+    pattern: String,
+    audience: String,
+    client_id: String,
+}
+
+/// How far a tenant's realm is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RealmStatus {
+    /// It does not exist.
+    Missing,
+    /// It exists, and provisioning has not finished.
+    Incomplete,
+    /// Users can log in.
+    Active,
+    /// It issues no tokens.
+    Disabled,
+}
+
+impl Provisioner {
+    /// `pattern` names the realms: `{id}` with a prefix or a suffix that no other realm has.
+    pub fn new(master: &Config, pattern: &str, audience: &str) -> Result<Self, ConfigError> {
+        let rest = pattern.replacen(PLACEHOLDER, "", 1);
+        // With `{id}` alone, a tenant could be called `master`.
+        let could_be_master = pattern.split_once(PLACEHOLDER).is_none_or(|(start, end)| {
+            "master"
+                .strip_prefix(start)
+                .is_some_and(|rest| rest.ends_with(end))
+        });
+        if could_be_master || !is_plain(&rest) {
+            return Err(ConfigError::new(
+                "the realm pattern",
+                "must be {id} with a prefix or suffix of letters, digits, - and _",
+            ));
+        }
+        Ok(Self {
+            config: master.clone(),
+            admin: AdminClient::new(master)?,
+            pattern: pattern.into(),
+            audience: audience.into(),
+            client_id: "app".into(),
+        })
+    }
+
+    /// Names the public client in each realm; `app` by default.
+    pub fn client_id(mut self, id: &str) -> Self {
+        self.client_id = id.into();
+        self
+    }
+
+    /// The settings that validate the tenant's tokens, for `Tenants::insert`.
+    pub fn config(&self, id: &str) -> Result<Config> {
+        let config = self.config.for_realm(&self.realm_name(id)?);
+        let config = config.map_err(|error| AdminError::Misconfigured(error.to_string()))?;
+        Ok(config.audience([&self.audience]).strict_audience(true))
+    }
+
+    /// Brings the tenant's realm to [`RealmStatus::Active`], with these redirect URIs.
+    pub async fn provision(
+        &self,
+        id: &str,
+        redirect_uris: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<()> {
+        let (name, mut uris) = (self.realm_name(id)?, owned(redirect_uris));
+        let (realms, admin) = (self.admin.realms(), self.admin.in_realm(&name));
+        match realms.find(&name).await? {
+            None => unless_there(realms.create(&name).await)?,
+            Some(realm) if !realm.enabled => realms.enable(&name).await?,
+            Some(_) => {}
+        }
+        let Some(mut client) = admin.clients().find(&self.client_id).await? else {
+            let client = NewClient::public(&self.client_id)
+                .browser_login(uris)
+                .audience(&self.audience);
+            return unless_there(admin.clients().create(&client).await);
+        };
+        uris.sort();
+        client.redirect_uris.sort();
+        if client.redirect_uris != uris {
+            admin
+                .clients()
+                .set_redirect_uris(&self.client_id, uris)
+                .await?;
+        }
+        admin
+            .clients()
+            .add_audience(&self.client_id, &self.audience)
+            .await
+    }
+
+    /// Asks Keycloak how far the realm is.
+    pub async fn status(&self, id: &str) -> Result<RealmStatus> {
+        let name = self.realm_name(id)?;
+        Ok(match self.admin.realms().find(&name).await? {
+            None => RealmStatus::Missing,
+            Some(realm) if !realm.enabled => RealmStatus::Disabled,
+            Some(_) => match self
+                .admin
+                .in_realm(&name)
+                .clients()
+                .find(&self.client_id)
+                .await?
+            {
+                Some(client) if client.audiences().any(|audience| audience == self.audience) => {
+                    RealmStatus::Active
+                }
+                _ => RealmStatus::Incomplete,
+            },
+        })
+    }
+
+    /// Keeps the realm from issuing tokens. Remove the tenant too, to refuse those that it has issued.
+    pub async fn disable(&self, id: &str) -> Result<()> {
+        found(self.admin.realms().disable(&self.realm_name(id)?).await).map(drop)
+    }
+
+    /// Deletes the realm with all its users, if it exists.
+    pub async fn delete(&self, id: &str) -> Result<()> {
+        found(self.admin.realms().delete(&self.realm_name(id)?).await).map(drop)
+    }
+
+    fn realm_name(&self, id: &str) -> Result<String> {
+        if !is_plain(id) || id.len() > 64 {
+            return Err(AdminError::BadRequest(format!(
+                "The tenant id {} must be 1 to 64 letters, digits, - and _",
+                Excerpt(id)
+            )));
+        }
+        Ok(self.pattern.replacen(PLACEHOLDER, id, 1))
+    }
+}
+
+fn is_plain(name: &str) -> bool {
+    !name.is_empty()
+        && name
+            .chars()
+            .all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_')
+}
+
+/// Another replica may be doing the same.
+fn unless_there(created: Result<()>) -> Result<()> {
+    match created {
+        Err(AdminError::Conflict(_)) => Ok(()),
+        other => other,
+    }
+}

@@ -1,0 +1,8 @@
+/// A person, or a service account: the only pair that identifies one.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Identity {
+    /// The realm.
+    pub issuer: String,
+    /// The user's id in it.
+    pub subject: String,
+}

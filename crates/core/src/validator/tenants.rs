@@ -1,0 +1,214 @@
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::{Arc, PoisonError, RwLock};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tokio::task::JoinHandle;
+
+use super::Validator;
+use super::cache::Caches;
+use crate::config::Setting;
+use crate::jose::{Claims, Jws};
+use crate::refusal::Excerpt;
+use crate::{Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier};
+
+/// Verifies the tokens of the application's own realm and of its tenants' realms. Clones share it.
+///
+/// Each tenant has its own audience, roles, mode and keys, and all share one cache and one HTTP
+/// client. A token from any other issuer is refused without a call. A tenant's principal passes
+/// the auth layer only where `admit_tenants` says so.
+///
+/// ```
+/// # use tower_keycloak_core::{Config, Tenants};
+/// let tenants = Tenants::new(&Config::new("https://sso.example/realms/platform").audience(["api"]))?;
+/// tenants.insert("acme", Config::new("https://sso.example/realms/acme").audience(["api"]))?;
+/// tenants.remove("acme");
+/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// ```
+#[derive(Clone)]
+pub struct Tenants(Arc<Shared>);
+
+struct Shared {
+    config: Config,
+    own: Validator,
+    caches: Arc<Caches>,
+    known: RwLock<Known>,
+}
+
+#[derive(Default)]
+struct Known {
+    by_id: HashMap<String, (Config, Validator)>,
+    by_issuer: HashMap<String, Validator>,
+}
+
+/// The application's list of its tenants, for [`Tenants::follow`].
+///
+/// It is asked for the whole list, on a timer, so that no token can make it work.
+#[async_trait]
+pub trait TenantResolver: Send + Sync + 'static {
+    /// Each tenant's id and settings. Leave disabled tenants out.
+    async fn tenants(&self) -> Result<Vec<(String, Config)>, Refusal>;
+}
+
+/// Keeps [`Tenants`] in step with a resolver, until this is dropped.
+#[derive(Debug)]
+#[must_use = "following stops when its handle is dropped"]
+pub struct ResolverHandle(JoinHandle<()>);
+
+impl Drop for ResolverHandle {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+impl Tenants {
+    /// The application's own realm, and no tenant yet. Its `cache_bytes` bounds the shared cache.
+    pub fn new(own: &Config) -> Result<Self, ConfigError> {
+        let caches = Arc::new(Caches::new(own.cache_bytes));
+        Ok(Self(Arc::new(Shared {
+            config: own.clone(),
+            own: Validator::with_caches(own, caches.clone())?.started(),
+            caches,
+            known: RwLock::default(),
+        })))
+    }
+
+    /// The validator of the application's own realm.
+    pub fn own(&self) -> &Validator {
+        &self.0.own
+    }
+
+    /// Adds a tenant, or changes its settings. Its keys are fetched with its first token.
+    pub fn insert(&self, id: &str, config: Config) -> Result<(), ConfigError> {
+        let config = config
+            .origin(Origin::Tenant(id.into()))
+            .sharing_client_with(&self.0.config);
+        let mut known = self.0.known.write().unwrap_or_else(PoisonError::into_inner);
+        let earlier = known.by_id.get(id);
+        if earlier.is_some_and(|(earlier, _)| earlier.validates_like(&config)) {
+            return Ok(());
+        }
+        let validator = Validator::with_caches(&config, self.0.caches.clone())?;
+        let issuer = validator.issuer();
+        let is_its_own = earlier.is_some_and(|(_, earlier)| earlier.issuer() == issuer);
+        if issuer == self.0.own.issuer() || known.by_issuer.contains_key(issuer) && !is_its_own {
+            return Err(Setting::ISSUER.error(format!(
+                "{issuer} is already the application's, or another tenant's"
+            )));
+        }
+        known.remove(id);
+        known.by_issuer.insert(issuer.into(), validator.clone());
+        known.by_id.insert(id.into(), (config, validator));
+        Ok(())
+    }
+
+    /// Refuses the tenant's tokens from now on, cached ones too. Do this for a disabled tenant as
+    /// well: its realm goes on serving its keys.
+    pub fn remove(&self, id: &str) {
+        self.0
+            .known
+            .write()
+            .unwrap_or_else(PoisonError::into_inner)
+            .remove(id);
+    }
+
+    /// Makes the resolver's list ours, now and then at this interval. If a later answer fails, the
+    /// list stays as it is.
+    pub async fn follow(
+        &self,
+        resolver: impl TenantResolver,
+        interval: Duration,
+    ) -> Result<ResolverHandle, Refusal> {
+        self.replace_all(resolver.tenants().await?);
+        let this = self.clone();
+        Ok(ResolverHandle(tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(interval).await;
+                let patience = this.0.own.parts.realm.transport.timeout();
+                match tokio::time::timeout(patience, resolver.tenants()).await {
+                    Ok(Ok(tenants)) => this.replace_all(tenants),
+                    Ok(Err(failure)) => {
+                        tracing::error!(%failure, "the list of tenants was not refreshed")
+                    }
+                    Err(_) => tracing::error!("the tenant resolver gave no answer in time"),
+                }
+            }
+        })))
+    }
+
+    fn replace_all(&self, tenants: Vec<(String, Config)>) {
+        let tenants: HashMap<_, _> = tenants.into_iter().collect();
+        let known = self.0.known.read().unwrap_or_else(PoisonError::into_inner);
+        let gone: Vec<_> = known
+            .by_id
+            .keys()
+            .filter(|id| !tenants.contains_key(*id))
+            .cloned()
+            .collect();
+        drop(known);
+        gone.iter().for_each(|id| self.remove(id));
+        for (id, config) in tenants {
+            if let Err(error) = self.insert(&id, config) {
+                tracing::error!(tenant = id, %error, "the tenant's settings are wrong, so its tokens are refused");
+                self.remove(&id);
+            }
+        }
+    }
+
+    fn judge_of(&self, token: &[u8]) -> Result<Validator, Refusal> {
+        let payload = Jws::split(token)?.payload()?;
+        let issuer = Claims::parse(&payload)?.text("iss").unwrap_or_default();
+        if issuer == self.0.own.issuer() {
+            return Ok(self.0.own.clone());
+        }
+        let tenant = self
+            .0
+            .known
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .by_issuer
+            .get(&*issuer)
+            .cloned();
+        tenant.ok_or_else(|| {
+            Cause::WrongIssuer.because(format!("{} is not ours, nor a tenant's", Excerpt(&issuer)))
+        })
+    }
+}
+
+impl Known {
+    fn remove(&mut self, id: &str) {
+        if let Some((_, validator)) = self.by_id.remove(id) {
+            self.by_issuer.remove(validator.issuer());
+            validator.parts.rules.voucher.withdraw();
+        }
+    }
+}
+
+#[async_trait]
+impl Verifier for Tenants {
+    async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal> {
+        self.judge_of(credential.expose_token())?
+            .verify(credential)
+            .await
+    }
+
+    fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
+        // A cached token says whose it is, which spares decoding it.
+        if let Some(principal) = self.0.caches.passes_now(credential.expose_token()) {
+            return Some(Ok(principal));
+        }
+        match self.judge_of(credential.expose_token()) {
+            Ok(validator) => validator.verify_now(credential),
+            Err(refusal) => Some(Err(refusal)),
+        }
+    }
+}
+
+impl fmt::Debug for Tenants {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tenants")
+            .field("own", &self.0.own)
+            .finish_non_exhaustive()
+    }
+}

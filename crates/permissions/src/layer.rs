@@ -1,0 +1,112 @@
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use axum::extract::rejection::RawPathParamsRejection;
+use axum::extract::{FromRequestParts, RawPathParams};
+use axum::http::request::Parts;
+use tower_keycloak_core::internal::caller_of;
+use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_layers::AsyncGuard;
+use tower_keycloak_layers::internal::{AsyncCheck, async_guard};
+use tower_layer::Layer;
+
+use crate::{Permissions, Resource, Result};
+
+/// Refuses, with 403, a principal who lacks a permission on the request's resource. It goes inside
+/// the auth layer. From [`Permissions::on_path`] or [`Permissions::on`].
+#[derive(Clone)]
+#[must_use]
+pub struct PermissionLayer(Arc<Check>);
+
+struct Check {
+    permissions: Permissions,
+    permission: String,
+    resource: Locator,
+}
+
+type FindResource = dyn Fn(&Parts) -> Option<Resource> + Send + Sync;
+
+enum Locator {
+    Path { kind: String, parameter: String },
+    Closure(Box<FindResource>),
+}
+
+impl Permissions {
+    /// A guard for the resource of this kind whose id is in an axum path parameter.
+    pub fn on_path(&self, permission: &str, kind: &str, parameter: &str) -> PermissionLayer {
+        self.layer(
+            permission,
+            Locator::Path {
+                kind: kind.into(),
+                parameter: parameter.into(),
+            },
+        )
+    }
+
+    /// A guard for the resource that `find` names. With `None`, the request is refused.
+    pub fn on(
+        &self,
+        permission: &str,
+        find: impl Fn(&Parts) -> Option<Resource> + Send + Sync + 'static,
+    ) -> PermissionLayer {
+        self.layer(permission, Locator::Closure(Box::new(find)))
+    }
+
+    fn layer(&self, permission: &str, resource: Locator) -> PermissionLayer {
+        PermissionLayer(Arc::new(Check {
+            permissions: self.clone(),
+            permission: permission.into(),
+            resource,
+        }))
+    }
+}
+
+impl<S> Layer<S> for PermissionLayer {
+    type Service = AsyncGuard<S>;
+
+    fn layer(&self, inner: S) -> AsyncGuard<S> {
+        async_guard(inner, self.0.clone())
+    }
+}
+
+#[async_trait]
+impl AsyncCheck for Check {
+    async fn check(&self, request: &mut Parts) -> Result<()> {
+        let user = caller_of(&request.extensions)?.clone();
+        let unnamed = || {
+            Refusal::new(Cause::PermissionDenied)
+                .with_detail("the request names no resource")
+                .with_principal(&user)
+        };
+        let resource = match &self.resource {
+            Locator::Closure(find) => find(request).ok_or_else(unnamed)?,
+            Locator::Path { kind, parameter } => {
+                let parameters = RawPathParams::from_request_parts(request, &()).await;
+                if let Err(RawPathParamsRejection::InvalidUtf8InPathParam(_)) = parameters {
+                    return Err(unnamed());
+                }
+                let id = parameters
+                    .iter()
+                    .flatten()
+                    .find(|(name, _)| name == parameter);
+                let missing = || {
+                    Refusal::new(Cause::Misconfigured)
+                        .with_detail(format!("the route has no path parameter `{parameter}`"))
+                };
+                Resource::new(kind, id.ok_or_else(missing)?.1)
+            }
+        };
+        self.permissions
+            .require(&user, &self.permission, &resource)
+            .await
+    }
+}
+
+impl fmt::Debug for PermissionLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("PermissionLayer")
+            .field(&self.0.permission)
+            .finish()
+    }
+}

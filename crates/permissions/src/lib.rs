@@ -1,0 +1,17 @@
+//! Who may do what on which resource. Start at [`Permissions`].
+
+mod authorizer;
+mod layer;
+mod permissions;
+mod spicedb;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+mod sql;
+
+pub use authorizer::{Authorizer, Resource};
+pub use layer::PermissionLayer;
+pub use permissions::Permissions;
+pub use spicedb::{Consistency, ConsistencyToken, Relationship, SpiceDb};
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub use sql::{Change, Membership, Memberships, ResourceRoles};
+
+type Result<T, E = tower_keycloak_core::Refusal> = std::result::Result<T, E>;

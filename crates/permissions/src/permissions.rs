@@ -1,0 +1,152 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use moka::future::Cache;
+use tower_keycloak_core::internal::Excerpt;
+use tower_keycloak_core::{Cause, Identity, Origin, Principal, Refusal};
+use tower_keycloak_roles::{Requirement, Source};
+
+use crate::{Authorizer, Resource, Result};
+
+const MAX_CACHED_ANSWERS: u64 = 50_000;
+const MAX_RESOURCE_ID_BYTES: usize = 1024;
+
+/// Asks an [`Authorizer`], for guards and for handlers. Cheap to clone.
+///
+/// ```
+/// # use axum::{Router, routing::get};
+/// # use tower_keycloak_permissions::{Authorizer, Permissions};
+/// # async fn list() {}
+/// fn routes(backend: impl Authorizer) -> Router {
+///     let permissions = Permissions::new(backend).global_admin("platform_admin");
+///     let may_read = permissions.on_path("read", "workspace", "id");
+///     Router::new().route("/workspaces/{id}/secrets", get(list).route_layer(may_read))
+/// }
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Permissions {
+    authorizer: Arc<dyn Authorizer>,
+    global_admin: Option<Arc<Requirement>>,
+    answers: Option<Cache<Question, bool>>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Question {
+    generation: u64,
+    user: Identity,
+    /// An authorizer may go by the token's claims.
+    token: Option<String>,
+    permission: String,
+    resource: Resource,
+}
+
+impl Permissions {
+    /// Asks every time, and knows no global administrator.
+    pub fn new(authorizer: impl Authorizer) -> Self {
+        Self {
+            authorizer: Arc::new(authorizer),
+            global_admin: None,
+            answers: None,
+        }
+    }
+
+    /// Lets holders of this realm role do everything. It is read from each token, never stored,
+    /// and counts only from the application's own realm.
+    pub fn global_admin(mut self, realm_role: &str) -> Self {
+        self.global_admin = Some(Arc::new(
+            Requirement::any_role([realm_role]).from_source(Source::Realm),
+        ));
+        self
+    }
+
+    /// Reuses answers for this long, up to an hour. A change made through the same backend value
+    /// counts at once, and one made by another replica within this time.
+    pub fn cache_for(mut self, lifetime: Duration) -> Self {
+        let lifetime = lifetime.min(Duration::from_secs(3600));
+        self.answers = Some(
+            Cache::builder()
+                .max_capacity(MAX_CACHED_ANSWERS)
+                .time_to_live(lifetime)
+                .build(),
+        );
+        self
+    }
+
+    /// Whether the user may. An error is a 503: the backend could not answer.
+    pub async fn allows(
+        &self,
+        user: &Principal,
+        permission: &str,
+        resource: &Resource,
+    ) -> Result<bool> {
+        if *user.origin() == Origin::Own
+            && self
+                .global_admin
+                .as_ref()
+                .is_some_and(|role| user.meets(role))
+        {
+            return Ok(true);
+        }
+        if !is_storable(resource) {
+            return Ok(false);
+        }
+        let Some(answers) = &self.answers else {
+            return self.authorizer.allows(user, permission, resource).await;
+        };
+        let question = Question {
+            generation: self.authorizer.generation(),
+            user: user.identity(),
+            token: user.token_id().map(Into::into),
+            permission: permission.into(),
+            resource: resource.clone(),
+        };
+        if let Some(answer) = answers.get(&question).await {
+            return Ok(answer);
+        }
+        let answer = self.authorizer.allows(user, permission, resource).await?;
+        answers.insert(question, answer).await;
+        Ok(answer)
+    }
+
+    /// Passes if the user may, and otherwise gives the 403 that a guard would.
+    pub async fn require(
+        &self,
+        user: &Principal,
+        permission: &str,
+        resource: &Resource,
+    ) -> Result<()> {
+        if self.allows(user, permission, resource).await? {
+            return Ok(());
+        }
+        Err(Refusal::new(Cause::PermissionDenied)
+            .with_message(format!("Requires permission: {permission}"))
+            .with_detail(format!(
+                "no `{permission}` on the {} {}",
+                resource.kind(),
+                Excerpt(resource.id())
+            ))
+            .with_principal(user))
+    }
+}
+
+/// An id that a backend would choke on comes from a URL, and is nobody's resource.
+pub(crate) fn is_storable(resource: &Resource) -> bool {
+    (1..=MAX_RESOURCE_ID_BYTES).contains(&resource.id().len()) && !resource.id().contains('\0')
+}
+
+pub(crate) fn check_storable(resource: &Resource) -> Result<()> {
+    let message = "A resource's id must have 1 to 1,024 bytes, and no NUL";
+    is_storable(resource)
+        .then_some(())
+        .ok_or_else(|| Refusal::new(Cause::BadRequest).with_message(message))
+}
+
+impl fmt::Debug for Permissions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Permissions")
+            .field("global_admin", &self.global_admin)
+            .finish_non_exhaustive()
+    }
+}

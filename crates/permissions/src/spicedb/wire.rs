@@ -1,0 +1,182 @@
+//! The JSON of SpiceDB's HTTP API.
+
+use serde::{Deserialize, Serialize};
+use tower_keycloak_core::Identity;
+
+use super::ids::object_id;
+use crate::Resource;
+
+/// A point in SpiceDB's history, from a write. Store it as the string that it serialises to.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ConsistencyToken(String);
+
+/// How fresh the data of a check must be.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub enum Consistency<'a> {
+    /// Every write so far counts.
+    Full,
+    /// The write that gave this token counts, and later ones may.
+    AtLeast(&'a ConsistencyToken),
+    /// Whatever is quickest, which may be five seconds old.
+    Any,
+}
+
+/// A user, or another resource, in a relation to a resource.
+#[derive(Debug, Clone, Serialize)]
+pub struct Relationship {
+    resource: Object,
+    relation: String,
+    subject: Subject,
+}
+
+impl Relationship {
+    /// Such as a workspace's `owner`. In the schema, users are of the type `user`.
+    pub fn user(resource: &Resource, relation: &str, user: &Identity) -> Self {
+        Self {
+            resource: resource.into(),
+            relation: relation.into(),
+            subject: user.into(),
+        }
+    }
+
+    /// Such as a project's `workspace`.
+    pub fn resource(resource: &Resource, relation: &str, other: &Resource) -> Self {
+        Self {
+            resource: resource.into(),
+            relation: relation.into(),
+            subject: Subject {
+                object: other.into(),
+            },
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Object {
+    object_type: String,
+    object_id: String,
+}
+
+impl From<&Resource> for Object {
+    fn from(resource: &Resource) -> Self {
+        Self {
+            object_type: resource.kind().into(),
+            object_id: object_id(&[resource.id()]),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub(super) struct Subject {
+    object: Object,
+}
+
+impl From<&Identity> for Subject {
+    fn from(user: &Identity) -> Self {
+        Self {
+            object: Object {
+                object_type: "user".into(),
+                object_id: object_id(&[&user.issuer, &user.subject]),
+            },
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Token {
+    pub(super) token: ConsistencyToken,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) enum Freshness {
+    FullyConsistent(bool),
+    AtLeastAsFresh(Token),
+    MinimizeLatency(bool),
+}
+
+impl From<Consistency<'_>> for Freshness {
+    fn from(consistency: Consistency<'_>) -> Self {
+        match consistency {
+            Consistency::Full => Self::FullyConsistent(true),
+            Consistency::AtLeast(token) => Self::AtLeastAsFresh(Token {
+                token: token.clone(),
+            }),
+            Consistency::Any => Self::MinimizeLatency(true),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub(super) struct Question<'a> {
+    pub(super) resource: Object,
+    pub(super) permission: &'a str,
+    pub(super) subject: Subject,
+}
+
+#[derive(Serialize)]
+pub(super) struct Check<'a> {
+    pub(super) consistency: Freshness,
+    #[serde(flatten)]
+    pub(super) question: Question<'a>,
+}
+
+#[derive(Serialize)]
+pub(super) struct BulkCheck<'a> {
+    pub(super) consistency: Freshness,
+    pub(super) items: Vec<Question<'a>>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Answer {
+    permissionship: String,
+}
+
+impl Answer {
+    /// "Conditional" is not a yes.
+    pub(super) fn is_yes(&self) -> bool {
+        self.permissionship == "PERMISSIONSHIP_HAS_PERMISSION"
+    }
+}
+
+#[derive(Deserialize)]
+pub(super) struct BulkAnswer {
+    pub(super) pairs: Vec<Pair>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Pair {
+    pub(super) item: Option<Answer>,
+    #[serde(default)]
+    pub(super) error: Problem,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Problem {
+    pub(super) message: String,
+}
+
+#[derive(Serialize)]
+pub(super) struct Write<'a> {
+    pub(super) updates: Vec<Update<'a>>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Update<'a> {
+    pub(super) operation: &'static str,
+    pub(super) relationship: &'a Relationship,
+}
+
+#[derive(Serialize)]
+pub(super) struct Schema<'a> {
+    pub(super) schema: &'a str,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Written {
+    pub(super) written_at: Token,
+}

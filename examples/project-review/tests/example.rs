@@ -1,0 +1,165 @@
+use serde_json::{Value, json};
+use tower_keycloak_tests::{
+    Answer, Browser, Call, Keycloak, Process, TestDatabase, on_every_keycloak,
+};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_project-review");
+
+on_every_keycloak!(a_project_is_staffed_and_reviewed);
+
+#[tokio::test]
+async fn the_printed_lines_work() {
+    Process::start(BINARY, &[])
+        .await
+        .assert_printed_lines_work()
+        .await;
+}
+
+struct User<'a> {
+    app: &'a Process,
+    browser: Browser,
+    csrf_token: String,
+    id: String,
+}
+
+impl<'a> User<'a> {
+    async fn log_in(app: &'a Process, name: &str) -> Self {
+        let mut browser = Browser::default();
+        browser
+            .log_in_to(&app.at("/auth/login"), name)
+            .await
+            .expect(303);
+        let csrf_token = browser
+            .send(Call::get(app.at("/auth/session")))
+            .await
+            .string("csrf_token");
+        let id = browser
+            .send(Call::get(app.at("/api/me")))
+            .await
+            .string("id");
+        Self {
+            app,
+            browser,
+            csrf_token,
+            id,
+        }
+    }
+
+    async fn call(&self, method: &str, path: &str, body: Value) -> Answer {
+        let call = Call::new(method, self.app.at(path))
+            .header("x-csrftoken", &self.csrf_token)
+            .json(body);
+        self.browser.with_cookies(call).send().await
+    }
+
+    async fn staff(&self, method: &str, project: &str, user: &User<'_>, role: &str) -> u16 {
+        self.call(
+            method,
+            &format!("/api/projects/{project}/members/{}/{role}", user.id),
+            Value::Null,
+        )
+        .await
+        .status
+    }
+}
+
+async fn a_project_is_staffed_and_reviewed(keycloak: Keycloak) {
+    let (realm, database) = (
+        keycloak.import(include_str!("../realm.json"), |_| {}).await,
+        TestDatabase::beside(&keycloak).await,
+    );
+    let app = Process::start(
+        BINARY,
+        &[
+            realm.variables("review"),
+            vec![("DATABASE_URL", database.url.clone())],
+        ]
+        .concat(),
+    )
+    .await;
+    let (admin, bob, carol) = (
+        User::log_in(&app, "alice").await,
+        User::log_in(&app, "bob").await,
+        User::log_in(&app, "carol").await,
+    );
+    assert!(
+        bob.browser.cookies["session"].len() > 1000,
+        "the session is in the cookie"
+    );
+
+    assert_eq!(
+        bob.staff("PUT", "census", &bob, "senior_checker").await,
+        403
+    );
+    for (method, project, user, role, status) in [
+        ("PUT", "census", &bob, "researcher", 204),
+        ("PUT", "census", &carol, "output_checker", 204),
+        ("PUT", "census", &bob, "output_checker", 409),
+        ("PUT", "census", &carol, "researcher", 409),
+        ("PUT", "census", &carol, "owner", 400),
+        ("PUT", "health", &bob, "senior_checker", 204),
+    ] {
+        assert_eq!(
+            admin.staff(method, project, user, role).await,
+            status,
+            "{project} {role}"
+        );
+    }
+    let reviews = "/api/projects/census/reviews";
+    let review = |verdict| json!({"output": "table 1", "verdict": verdict});
+    for (user, verdict, status) in [
+        (&bob, "approve", 403),
+        (&admin, "approve", 403),
+        (&carol, "release", 403),
+        (&carol, "approve", 201),
+    ] {
+        user.call("POST", reviews, review(verdict))
+            .await
+            .expect(status);
+    }
+
+    assert_eq!(
+        admin
+            .staff("DELETE", "census", &carol, "output_checker")
+            .await,
+        204
+    );
+    carol
+        .call("POST", reviews, review("reject"))
+        .await
+        .expect(403);
+    assert_eq!(
+        bob.call("GET", reviews, Value::Null).await.json(),
+        json!([{"output": "table 1", "verdict": "approve", "reviewer": carol.id}])
+    );
+    assert_eq!(
+        admin.staff("DELETE", "census", &bob, "researcher").await,
+        204
+    );
+    assert_eq!(
+        admin.staff("PUT", "census", &bob, "senior_checker").await,
+        409
+    );
+    let history = admin
+        .call("GET", "/api/projects/census/members", Value::Null)
+        .await
+        .json();
+    assert_eq!(history[1]["removed_by"], history[1]["granted_by"]);
+
+    let subject = history[0]["subject"].as_str().unwrap();
+    realm
+        .admin(
+            "PUT",
+            &format!("/users/{subject}"),
+            Some(json!({"firstName": "Robert"})),
+        )
+        .await
+        .expect(204);
+    let again = User::log_in(&app, "bob").await;
+    assert_eq!(again.id, bob.id);
+    let page = again.call("GET", "/", Value::Null).await.text;
+    assert!(
+        page.contains("Hello, Robert") && page.contains("health: senior_checker"),
+        "{page}"
+    );
+}
