@@ -63,31 +63,39 @@ impl Process {
         format!("{}{path}", self.url)
     }
 
-    /// Runs the printed lines in a shell, and checks the status that each one promises.
-    pub async fn assert_printed_lines_work(&self) {
+    fn printed_lines(&self) -> impl Iterator<Item = &str> {
         let lines = self
             .banner
             .iter()
             .skip_while(|line| *line != "Try:")
-            .skip(1)
-            .map(|line| line.trim());
-        let promised: Vec<_> = lines
-            .clone()
-            .filter_map(|line| line.strip_prefix("# "))
-            .collect();
-        let script = lines.collect::<Vec<_>>().join("\n");
+            .skip(1);
+        lines.map(|line| line.trim())
+    }
+
+    /// Runs the printed lines in a shell, and gives their output.
+    pub async fn run_printed_lines(&self) -> String {
+        let script = self.printed_lines().collect::<Vec<_>>().join("\n");
         let shell = Command::new("bash")
             .args(["-ec", &script])
             .env("NO_PROXY", "*")
             .output();
-        let output = String::from_utf8(shell.await.unwrap().stdout).unwrap();
+        String::from_utf8(shell.await.unwrap().stdout).unwrap()
+    }
+
+    /// Runs the printed lines, and checks the status that each one promises.
+    pub async fn assert_printed_lines_work(&self) {
+        let promised: Vec<_> = self
+            .printed_lines()
+            .filter_map(|line| line.strip_prefix("# "))
+            .collect();
+        let output = self.run_printed_lines().await;
         let got: Vec<_> = output
             .split("HTTP/1.1 ")
             .skip(1)
             .map(|rest| &rest[..3])
             .collect();
         assert!(!promised.is_empty(), "{:?}", self.banner);
-        assert_eq!(got, promised, "{script}\n{output}");
+        assert_eq!(got, promised, "{:?}\n{output}", self.banner);
     }
 }
 

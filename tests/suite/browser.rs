@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tower_keycloak::login::{BrowserLogin, BrowserLoginBuilder, Session};
 use tower_keycloak::revocation::{BackchannelLogout, RevocationList};
-use tower_keycloak::{Cause, Config, Principal, Refusal, RequireLayer, Validator};
+use tower_keycloak::{Cause, Config, Principal, Refusal, RequireLayer, StepUp, Validator};
 use tower_keycloak_testkit::ManualClock;
 use tower_keycloak_tests::{Answer, Browser, Call, Keycloak, Realm, claims_of, on_every_keycloak};
 
@@ -42,6 +42,16 @@ pub fn routes(login: &BrowserLogin) -> Router {
         .route("/echo", any(async |body: String| body))
         .route("/token", get(token))
         .route("/admin", get("ok").layer(RequireLayer::any_role(["admin"])))
+        .route(
+            "/recent",
+            get("ok").layer(RequireLayer::step_up(
+                StepUp::new().max_age(Duration::from_secs(3)),
+            )),
+        )
+        .route(
+            "/gold",
+            get("ok").layer(RequireLayer::step_up(StepUp::new().acr(["gold"]))),
+        )
         .route_layer(login.layer())
         .route("/maybe", maybe)
         .nest("/auth", login.router())

@@ -114,8 +114,10 @@ async fn each_tenant_has_its_own_rules_and_its_own_outages() {
         .unwrap();
 }
 
+type Listed = Vec<(String, Config)>;
+
 #[derive(Clone, Default)]
-struct Directory(Arc<Mutex<Option<Vec<(String, Config)>>>>);
+struct Directory(Arc<Mutex<Option<Listed>>>);
 
 #[async_trait]
 impl TenantResolver for Directory {

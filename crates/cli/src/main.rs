@@ -1,5 +1,6 @@
 //! The `tower-keycloak` command.
 
+mod doctor;
 mod users;
 mod variables;
 
@@ -25,6 +26,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Checks the set-up, and a token from standard input, and says what to change
+    Doctor(doctor::Options),
     /// Moves the users in DATABASE_URL to Keycloak; safe to interrupt and to repeat
     MigrateUsers(users::Migrate),
     /// Reconciles the users in DATABASE_URL with Keycloak
@@ -35,6 +38,7 @@ enum Command {
 async fn run(arguments: Arguments) -> Result<bool> {
     let variables = Variables::load(arguments.env_file.as_deref())?;
     match arguments.command {
+        Command::Doctor(options) => doctor::run(&variables, options).await,
         Command::MigrateUsers(options) => users::migrate(&variables, options).await,
         Command::SyncUsers => users::sync(&variables).await,
     }

@@ -5,9 +5,11 @@
 mod caller;
 mod clock;
 mod config;
+pub mod dpop;
 mod jose;
 mod keys;
 pub mod oauth;
+mod observe;
 mod principal;
 mod realm;
 mod refusal;
@@ -19,7 +21,7 @@ mod verifier;
 
 pub use clock::Clock;
 pub use config::{Config, ConfigError, Provider, Validation};
-pub use principal::{Identity, Origin, Principal};
+pub use principal::{Identity, Origin, Principal, StepUp};
 pub use refusal::{Cause, Refusal};
 pub use validator::{ResolverHandle, TenantResolver, Tenants, Validator};
 pub use verifier::{Credential, Verifier};
@@ -36,9 +38,10 @@ pub mod internal {
     pub use crate::config::address::{is_private_channel, parse as parse_address};
     pub use crate::config::typed::{flag, list, tidy, variable};
     pub use crate::jose::{hs256_payload, is_hs256, with_unverified_claims};
+    pub use crate::observe::passed;
     pub use crate::principal::Voucher;
     pub use crate::realm::Realm;
-    pub use crate::refusal::{Excerpt, default_body, refuse};
+    pub use crate::refusal::{Excerpt, challenge, default_body, refuse};
     pub use crate::revocations::{Certainty, Feed, Record};
     pub use crate::shared_load::shared_load;
     pub use crate::transport::{Reply, Transport, TransportError};

@@ -12,7 +12,7 @@ use crate::config::Setting;
 use crate::config::address::realm_name;
 use crate::revocations::RevocationList;
 use crate::transport::{Reply, Transport, TransportError};
-use crate::{Config, ConfigError, Provider};
+use crate::{Config, ConfigError, Provider, Validation};
 
 /// A checked [`Config`]'s connection to its realm.
 #[derive(Debug, Clone)]
@@ -31,6 +31,10 @@ pub struct Realm {
     /// For every call.
     pub transport: Transport,
     pub(crate) clock: SharedClock,
+    /// How tokens are checked.
+    pub validation: Validation,
+    /// For clocks that differ.
+    pub leeway: std::time::Duration,
     /// Where logouts are noted.
     pub revocations: Option<RevocationList>,
 }
@@ -71,7 +75,7 @@ impl Realm {
     }
 
     /// Posts a form to one of Keycloak's OpenID Connect endpoints, as our client.
-    pub(crate) async fn post_form(
+    pub async fn post_form(
         &self,
         endpoint: &[&str],
         form: &[(&str, &str)],

@@ -81,7 +81,20 @@ impl Transport {
             problem: explain(error),
             unsent: true,
         })?;
-        let url = request.url().clone();
+        let (url, started) = (request.url().clone(), std::time::Instant::now());
+        let reply = self.exchange(request, &url).await;
+        let was_answered = reply
+            .as_ref()
+            .is_ok_and(|reply| !reply.status.is_server_error());
+        crate::observe::called(url.path(), was_answered, started.elapsed());
+        reply
+    }
+
+    async fn exchange(
+        &self,
+        request: reqwest::Request,
+        url: &Url,
+    ) -> Result<Reply, TransportError> {
         let failure = |problem, unsent| TransportError {
             // A query may hold personal data.
             address: url[..url::Position::AfterPath].into(),
@@ -94,7 +107,7 @@ impl Transport {
         };
 
         let mut response = self.client.execute(request).await.map_err(broken)?;
-        if response.status().is_redirection() || *response.url() != url {
+        if response.status().is_redirection() || response.url() != url {
             return Err(failure(
                 "answered with a redirect; configure the final address".into(),
                 false,

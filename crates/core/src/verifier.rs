@@ -3,12 +3,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use crate::{Principal, Refusal};
+use crate::{Cause, Principal, Refusal};
 
 /// What a caller presented, not yet judged. Its `Debug` output hides the token.
 #[derive(Clone, Copy)]
 pub struct Credential<'a> {
     token: &'a [u8],
+    proven_key: Option<&'a str>,
 }
 
 impl<'a> Credential<'a> {
@@ -16,7 +17,31 @@ impl<'a> Credential<'a> {
     pub fn bearer(token: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
         Self {
             token: token.as_ref(),
+            proven_key: None,
         }
+    }
+
+    /// A token whose sender has proved, with DPoP, to hold the key with this thumbprint.
+    #[doc(hidden)]
+    pub fn bound(token: &'a [u8], thumbprint: &'a str) -> Self {
+        Self {
+            token,
+            proven_key: Some(thumbprint),
+        }
+    }
+
+    /// Passes its token's principal if the key that it is bound to, or none, is the one proved.
+    #[doc(hidden)]
+    #[inline]
+    pub fn held_by(self, principal: Principal) -> Result<Principal, Refusal> {
+        let refusal = match (principal.bound_key(), self.proven_key) {
+            (bound, proven) if bound == proven => return Ok(principal),
+            (_, None) => Cause::SenderBound
+                .because("the token is bound to a key (`cnf`), and came as a bearer token"),
+            (None, _) => Cause::BadProof.because("the token is bound to no key"),
+            _ => Cause::BadProof.because("the token is bound to another key than the proof's"),
+        };
+        Err(refusal)
     }
 
     /// The token. Keep it out of logs.

@@ -6,14 +6,18 @@ mod auth;
 #[cfg(feature = "axum")]
 mod extract;
 mod guard;
+mod metadata;
 mod outbound;
+mod places;
 mod source;
 
 pub use auth::{Auth, AuthFuture, AuthLayer};
 #[cfg(feature = "axum")]
 pub use extract::{AdminPrincipal, RequiredRoles, WithRole};
-pub use guard::{AsyncGuard, Guard, GuardFuture, RequireLayer, WriteGuardLayer};
+pub use guard::{AsyncGuard, Guard, GuardFuture, MethodGuardLayer, RequireLayer, WriteGuardLayer};
+pub use metadata::ResourceMetadata;
 pub use outbound::{ServiceAccountLayer, WithServiceAccount};
+pub use places::TokenSources;
 pub use source::{Amendments, BearerHeader, CredentialSource, Lookup};
 
 /// Shared with the other tower-keycloak crates. Not part of the public API.

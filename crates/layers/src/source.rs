@@ -89,23 +89,30 @@ pub struct BearerHeader;
 
 impl CredentialSource for BearerHeader {
     fn find<'r>(&self, request: &'r request::Parts) -> Lookup<'r> {
-        let mut values = request.headers.get_all(AUTHORIZATION).iter();
-        let Some(value) = values.next() else {
-            return Lookup::Absent;
-        };
-        if values.next().is_some() {
-            let refusal = Refusal::new(Cause::SeveralCredentials);
-            return Lookup::Refused(refusal.with_detail("more than one Authorization header"));
-        }
-        match after_scheme(value.as_bytes(), "Bearer") {
-            Some(token) => Lookup::Found(Credential::bearer(token)),
-            None => Lookup::Absent,
+        match authorization(request, "Bearer") {
+            Ok(Some(token)) => Lookup::Found(Credential::bearer(token)),
+            Ok(None) => Lookup::Absent,
+            Err(refusal) => Lookup::Refused(refusal),
         }
     }
 }
 
+/// What the `Authorization` header has under this scheme.
+#[inline]
+pub(crate) fn authorization<'r>(
+    request: &'r request::Parts,
+    scheme: &str,
+) -> Result<Option<&'r [u8]>, Refusal> {
+    let mut values = request.headers.get_all(AUTHORIZATION).iter();
+    match (values.next(), values.next()) {
+        (value, None) => Ok(value.and_then(|value| after_scheme(value.as_bytes(), scheme))),
+        _ => Err(Refusal::new(Cause::SeveralCredentials)
+            .with_detail("more than one Authorization header")),
+    }
+}
+
 /// Works on bytes: checking a whole token for ASCII would cost more than its cache look-up.
-fn after_scheme<'v>(value: &'v [u8], scheme: &str) -> Option<&'v [u8]> {
+pub(crate) fn after_scheme<'v>(value: &'v [u8], scheme: &str) -> Option<&'v [u8]> {
     let (start, rest) = value.trim_ascii().split_at_checked(scheme.len())?;
     let is_whole_word = rest.first().is_none_or(u8::is_ascii_whitespace);
     (is_whole_word && start.eq_ignore_ascii_case(scheme.as_bytes())).then(|| rest.trim_ascii())

@@ -8,6 +8,8 @@ mod connection;
 mod handle;
 mod poller;
 #[cfg(feature = "redis")]
+mod replays;
+#[cfg(feature = "redis")]
 mod sharing;
 
 use tower_keycloak_core::ConfigError;

@@ -89,6 +89,16 @@ impl Requirement {
         self
     }
 
+    /// Every role that it names, for explaining a refusal.
+    #[doc(hidden)]
+    pub fn role_names(&self) -> Vec<&str> {
+        match &self.wanted {
+            Wanted::Roles(names, _) => names.iter().map(String::as_str).collect(),
+            Wanted::Nested(parts) => parts.iter().flat_map(Self::role_names).collect(),
+            Wanted::Scopes(_) | Wanted::Groups(_) => Vec::new(),
+        }
+    }
+
     fn restrict(&mut self, source: Source<'_>) {
         match &mut self.wanted {
             Wanted::Roles(_, named @ None) => {

@@ -32,20 +32,32 @@
 //! | `admin` | The admin REST client and feature roles |
 //! | `login` | Ready-made routes for token login and browser login |
 //! | `revocation` | Back-channel logout, and the poller of Keycloak's events |
-//! | `redis` | Sharing revocations and sessions among replicas |
+//! | `redis` | Sharing revocations, sessions and used DPoP proofs among replicas |
 //! | `accounts` | The application's own user rows: registration, sync, legacy migration |
 //! | `permissions` | Permissions per resource, in SQL or SpiceDB |
 //! | `postgres`, `sqlite` | SQL stores on that database |
+//! | `metrics` | Counters and timings, through the `metrics` crate |
+//! | `utoipa` | Security schemes and our routes in an OpenAPI document |
 //! | `cors` | `AuthLayer::cors` |
 //! | `dev-bypass` | `AuthLayer::dangerous_dev_bypass` |
 
 pub use tower_keycloak_core::{
-    Cause, Config, ConfigError, Identity, Origin, Principal, Provider, Refusal, Tenants,
+    Cause, Config, ConfigError, Identity, Origin, Principal, Provider, Refusal, StepUp, Tenants,
     Validation, Validator,
 };
 #[cfg(feature = "axum")]
 pub use tower_keycloak_layers::{AdminPrincipal, RequiredRoles, WithRole};
-pub use tower_keycloak_layers::{AuthLayer, RequireLayer, WriteGuardLayer};
+pub use tower_keycloak_layers::{
+    AuthLayer, MethodGuardLayer, RequireLayer, ResourceMetadata, TokenSources, WriteGuardLayer,
+};
+
+#[cfg(feature = "utoipa")]
+pub mod openapi;
+
+/// Tokens that are bound to their sender's key (RFC 9449).
+pub mod dpop {
+    pub use tower_keycloak_core::dpop::{Dpop, MemoryReplayStore, ReplayStore};
+}
 
 /// Where roles come from, and what a route requires.
 pub mod roles {

@@ -58,6 +58,8 @@ impl Config {
             public,
             provider: self.provider,
             backend,
+            validation: self.validation,
+            leeway: self.jwt_leeway,
             allow_http: self.allow_http,
             client_id: self.client_id.clone(),
             client_secret: self.client_secret.clone(),

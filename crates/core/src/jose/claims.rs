@@ -6,7 +6,9 @@ use tower_keycloak_roles::internal::ClaimSet;
 use crate::{Cause, Refusal};
 
 /// Parsers disagree on which of two members counts, so these may appear only once.
-const DECISIVE: [&str; 8] = ["iss", "sub", "aud", "azp", "typ", "exp", "nbf", "iat"];
+const DECISIVE: [&str; 9] = [
+    "iss", "cnf", "sub", "aud", "azp", "typ", "exp", "nbf", "iat",
+];
 
 /// The end of the year 9999, which keeps all arithmetic on times far from overflow.
 const LATEST_TIME: f64 = 253_402_300_799.0;
@@ -50,6 +52,14 @@ impl<'a> Claims<'a> {
     }
 
     /// Whether `aud` is a string, or an array of nothing but strings, and one of them is wanted.
+    /// The thumbprint of the DPoP key that the token is bound to (`cnf.jkt`).
+    pub(crate) fn bound_key(&self) -> Option<std::borrow::Cow<'a, str>> {
+        self.get("cnf")?
+            .object()?
+            .text("jkt")
+            .filter(|key| !key.is_empty())
+    }
+
     pub(crate) fn has_audience(&self, wanted: impl Fn(&str) -> bool) -> bool {
         let mut items = self.get("aud").into_iter().flat_map(|aud| aud.items());
         items.try_fold(false, |found, item| Some(wanted(&item.text()?) || found)) == Some(true)

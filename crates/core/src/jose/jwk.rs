@@ -1,9 +1,10 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::signature::{self as aws, ParsedPublicKey, RsaPublicKeyComponents};
 use serde::Deserialize;
 
-use super::{Algorithm, decode_base64url};
+use super::{Algorithm, decode_base64url, encode_base64url};
 
 /// A realm's signing key, parsed once.
 pub(crate) struct Key {
@@ -58,6 +59,24 @@ impl Key {
 
     pub(crate) fn id(&self) -> Option<&str> {
         self.jwk.kid.as_deref()
+    }
+
+    /// RFC 7638: the hash of the members that make the key, in the order of their names.
+    pub(crate) fn thumbprint(&self) -> String {
+        let Jwk {
+            crv, e, n, x, y, ..
+        } = &self.jwk;
+        let kty = &Some(self.jwk.kty.clone());
+        let members = match self.jwk.kty.as_str() {
+            "RSA" => vec![("e", e), ("kty", kty), ("n", n)],
+            "EC" => vec![("crv", crv), ("kty", kty), ("x", x), ("y", y)],
+            _ => vec![("crv", crv), ("kty", kty), ("x", x)],
+        };
+        let members = members
+            .iter()
+            .map(|(name, value)| format!("\"{name}\":{}", serde_json::json!(value)));
+        let json = format!("{{{}}}", members.collect::<Vec<_>>().join(","));
+        encode_base64url(digest(&SHA256, json.as_bytes()).as_ref())
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {

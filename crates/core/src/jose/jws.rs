@@ -55,7 +55,7 @@ impl<'a> Jws<'a> {
     }
 
     pub(super) fn algorithm_and_key(&self) -> Result<(String, Option<String>), Refusal> {
-        let json = decode_text("header", self.header_and_payload()?.0)?;
+        let json = self.header_json()?;
         // serde would also fill a struct from an array.
         let fields = serde_json::from_str::<HeaderFields<'_>>(&json)
             .ok()
@@ -68,6 +68,10 @@ impl<'a> Jws<'a> {
             );
         }
         Ok((fields.alg.into(), fields.kid))
+    }
+
+    pub(crate) fn header_json(&self) -> Result<String, Refusal> {
+        decode_text("header", self.header_and_payload()?.0)
     }
 
     pub(crate) fn payload(&self) -> Result<String, Refusal> {

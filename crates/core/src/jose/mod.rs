@@ -27,6 +27,10 @@ pub fn with_unverified_claims<T>(
     read(&ClaimSet::parse(&payload)?)
 }
 
+pub(crate) fn encode_base64url(bytes: &[u8]) -> String {
+    base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(bytes)
+}
+
 /// Decodes strictly: no padding and no spare bits, so a value has one spelling.
 fn decode_base64url(encoded: &[u8]) -> Option<Vec<u8>> {
     #[cfg(any(

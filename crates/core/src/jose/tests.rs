@@ -24,6 +24,14 @@ fn the_signature_of_rfc_8037_verifies() {
 }
 
 #[test]
+fn the_thumbprint_of_rfc_8037_matches() {
+    assert_eq!(
+        Key::parse(ED25519_KEY).unwrap().thumbprint(),
+        "kPrK_qmxVWaYVA9wwBF6Iuo3vVzz7TxHCTwXBygrS4k"
+    );
+}
+
+#[test]
 fn unusable_keys_say_why() {
     let with = |member: &str| ED25519_KEY.replacen('{', &format!("{{{member},"), 1);
     let short_rsa = format!(r#"{{"kty":"RSA","e":"AQAB","n":"{}"}}"#, "_".repeat(172));

@@ -176,6 +176,7 @@ impl Shared {
             let started = Instant::now();
             self.progress.send_modify(|progress| progress.started += 1);
             let failure = self.refresh().await.err();
+            crate::observe::keys_refreshed(failure.is_none());
 
             let mut pause = self.refresh_interval;
             if let Some(failure) = &failure {

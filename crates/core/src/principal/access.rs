@@ -70,8 +70,9 @@ impl Principal {
     }
 
     fn lacks(&self, cause: Cause, needed: &Requirement) -> Refusal {
-        Refusal::new(cause)
-            .with_principal(self)
-            .with_needed(needed.to_string())
+        let refusal = self
+            .near_miss(needed)
+            .map_or_else(|| Refusal::new(cause), |why| cause.because(why));
+        refusal.with_principal(self).with_needed(needed.to_string())
     }
 }

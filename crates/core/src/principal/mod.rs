@@ -1,6 +1,8 @@
 mod access;
 mod identity;
+mod near_miss;
 mod standing;
+mod step_up;
 mod voucher;
 
 use std::fmt;
@@ -14,6 +16,7 @@ use tower_keycloak_roles::internal::Entitlements;
 
 pub use identity::Identity;
 pub(crate) use standing::unsettled;
+pub use step_up::StepUp;
 pub use voucher::{Origin, Voucher};
 
 /// A caller whose token has been verified. Cheap to clone.
@@ -41,6 +44,7 @@ struct Facts {
     voucher: Arc<Voucher>,
     expires_at: Duration,
     cleared_generation: AtomicU64,
+    bound_key: Range<usize>,
     text: String,
     claims: Range<usize>,
     subject: Range<usize>,
@@ -157,7 +161,16 @@ impl Principal {
     /// }
     /// ```
     pub fn claims<'a, T: Deserialize<'a>>(&'a self) -> Result<T, serde_json::Error> {
-        serde_json::from_str(self.text(&self.0.claims))
+        serde_json::from_str(self.claims_json())
+    }
+
+    /// The thumbprint of the DPoP key that the token is bound to (`cnf.jkt`).
+    pub fn bound_key(&self) -> Option<&str> {
+        (!self.0.bound_key.is_empty()).then(|| self.text(&self.0.bound_key))
+    }
+
+    fn claims_json(&self) -> &str {
+        self.text(&self.0.claims)
     }
 
     pub(crate) fn expiry(&self) -> Duration {

@@ -110,10 +110,7 @@ impl Voucher {
         let mut packer = Packer::new(claims);
         let subject = packer.claim("sub");
         if subject.is_empty() {
-            return Err(Cause::MissingSubject.because(
-                "the token has no `sub`: its client lacks the `basic` scope, \
-                 or it is a lightweight token, which needs introspection",
-            ));
+            return Err(missing_subject(claims));
         }
         let email = packer.claim("email");
         let verified = claims.get("email_verified").map(Claim::json) == Some("true");
@@ -130,6 +127,7 @@ impl Voucher {
             session_id: packer.claim("sid"),
             client_id: packer.claim("azp"),
             organizations: packer.organizations(),
+            bound_key: packer.store(&claims.bound_key().unwrap_or_default()),
             token_id: packer.claim("jti"),
             issued_at: claims.time("iat")?,
             confirmed_at,
@@ -139,6 +137,21 @@ impl Voucher {
             text: packer.text,
         })))
     }
+}
+
+fn missing_subject(claims: &Claims<'_>) -> Refusal {
+    let usual = [
+        "preferred_username",
+        "email_verified",
+        "realm_access",
+        "resource_access",
+        "acr",
+    ];
+    Cause::MissingSubject.because(if usual.iter().any(|name| claims.get(name).is_some()) {
+        "the token has no `sub`: its client lacks the `basic` scope"
+    } else {
+        "the token has no `sub`, nor any other claim about its user: it is a lightweight token, which needs introspection"
+    })
 }
 
 /// Copies claims into one string.

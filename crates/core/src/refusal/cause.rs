@@ -28,6 +28,10 @@ pub enum Cause {
     WrongTokenType,
     /// 401: a token that is bound to its sender was sent as a bearer token.
     SenderBound,
+    /// 401: the DPoP proof is missing, wrong, or used.
+    BadProof,
+    /// 401: the login is not strong enough, or not recent enough.
+    StepUpNeeded,
     /// 401: the token has no `sub`.
     MissingSubject,
     /// 401: `exp` has passed.
@@ -123,6 +127,11 @@ impl Cause {
             Self::WrongAudience => invalid("wrong_audience"),
             Self::WrongTokenType => invalid("wrong_token_type"),
             Self::SenderBound => invalid("sender_bound"),
+            Self::BadProof => unauthorized("bad_proof", "Invalid DPoP proof"),
+            Self::StepUpNeeded => unauthorized(
+                "step_up_needed",
+                "A stronger or more recent login is required",
+            ),
             Self::MissingSubject => invalid("missing_subject"),
             Self::Expired => unauthorized("expired", "Token has expired"),
             Self::NotYetValid => invalid("not_yet_valid"),

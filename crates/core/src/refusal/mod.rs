@@ -1,4 +1,6 @@
 mod cause;
+mod challenge;
+mod hint;
 mod response;
 
 use std::fmt;
@@ -7,9 +9,10 @@ use std::time::Duration;
 use http::StatusCode;
 
 pub use cause::Cause;
+pub use challenge::challenge;
 pub use response::{default_body, refuse};
 
-use crate::Principal;
+use crate::{Principal, StepUp};
 
 /// A "no", with its [`Cause`].
 ///
@@ -33,6 +36,7 @@ struct Reasons {
     principal: Option<Principal>,
     needed: Option<String>,
     retry_after: Option<Duration>,
+    step_up: Option<StepUp>,
 }
 
 impl Refusal {
@@ -45,6 +49,7 @@ impl Refusal {
             principal: None,
             needed: None,
             retry_after: None,
+            step_up: None,
         }))
     }
 
@@ -75,6 +80,16 @@ impl Refusal {
     pub(crate) fn with_needed(mut self, needed: String) -> Self {
         self.0.needed = Some(needed);
         self
+    }
+
+    pub(crate) fn with_step_up(mut self, wanted: StepUp) -> Self {
+        self.0.step_up = Some(wanted);
+        self
+    }
+
+    /// The login that would cure it.
+    pub fn step_up(&self) -> Option<&StepUp> {
+        self.0.step_up.as_ref()
     }
 
     /// Why.

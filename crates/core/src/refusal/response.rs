@@ -4,19 +4,20 @@ use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 use tracing::{Level, field};
 
-use super::{Cause, Refusal};
-use crate::Principal;
+use super::{Cause, Refusal, challenge};
+use crate::{Principal, observe};
 
 /// Logs the refusal and renders it.
 pub fn refuse(refusal: Refusal) -> Response<String> {
     log(&refusal);
+    observe::refused(refusal.cause());
 
     let mut response = Response::new(default_body(&refusal));
     *response.status_mut() = refusal.status();
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    if let Some(challenge) = challenge(&refusal) {
-        headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+    if let Some(challenge) = challenge(&refusal, "Bearer", &[]) {
+        headers.insert(WWW_AUTHENTICATE, challenge);
     }
     if refusal.0.retry_after.is_some() || refusal.status() == StatusCode::SERVICE_UNAVAILABLE {
         let seconds = refusal
@@ -36,17 +37,6 @@ pub fn default_body(refusal: &Refusal) -> String {
     serde_json::json!({ "error": refusal.message() }).to_string()
 }
 
-/// RFC 6750, section 3.
-fn challenge(refusal: &Refusal) -> Option<&'static str> {
-    match (refusal.cause(), refusal.status()) {
-        (Cause::MissingCredential | Cause::InvalidCredentials, _) => Some("Bearer"),
-        (Cause::SeveralCredentials, _) => Some(r#"Bearer error="invalid_request""#),
-        (_, StatusCode::UNAUTHORIZED) => Some(r#"Bearer error="invalid_token""#),
-        (_, StatusCode::FORBIDDEN) => Some(r#"Bearer error="insufficient_scope""#),
-        _ => None,
-    }
-}
-
 fn log(refusal: &Refusal) {
     let principal = refusal.principal();
     // An event's level must be a constant.
@@ -56,6 +46,7 @@ fn log(refusal: &Refusal) {
                 $level,
                 cause = %refusal.cause(),
                 detail = refusal.0.detail.as_ref().or(refusal.0.message.as_ref()),
+                hint = refusal.hint(),
                 subject = principal.map(Principal::subject),
                 roles_held = principal.map(|principal| field::debug(role_names(principal))),
                 roles_needed = refusal.0.needed.as_deref(),

@@ -64,6 +64,14 @@ impl Introspector {
                 // Keycloak calls ID tokens and bound tokens active, so its answer gets every check.
                 let claims = Claims::parse(answer)?;
                 parts.rules.screen(&claims)?;
+                if unverified
+                    .bound_key()
+                    .is_some_and(|key| claims.bound_key() != Some(key))
+                {
+                    return Err(Cause::SenderBound.because(
+                        "Keycloak's answer does not name the key that the token is bound to",
+                    ));
+                }
                 parts.rules.admit(&claims, Some(asked_at))
             }
             Some("false") => Err(explain_inactive(parts, unverified).await),

@@ -99,10 +99,7 @@ impl Validator {
 
     /// Validates a bearer token.
     pub async fn validate(&self, token: impl AsRef<[u8]>) -> Result<Principal, Refusal> {
-        match &self.mode {
-            Mode::Signed(signed) => signed.validate(token.as_ref()).await,
-            Mode::Remote(remote) => remote.validate(token.as_ref()).await,
-        }
+        self.verify(Credential::bearer(&token)).await
     }
 
     /// Whether the realm's keys have been fetched, for a readiness probe. It stays true through a
@@ -115,23 +112,24 @@ impl Validator {
     pub async fn ready(&self) {
         self.parts.keys.ready().await;
     }
-
-    fn validate_now(&self, token: &[u8]) -> Result<Option<Principal>, Refusal> {
-        match &self.mode {
-            Mode::Signed(signed) => signed.validate_now(token),
-            Mode::Remote(_) => Ok(None),
-        }
-    }
 }
 
 #[async_trait]
 impl Verifier for Validator {
     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal> {
-        self.validate(credential.expose_token()).await
+        let token = credential.expose_token();
+        credential.held_by(match &self.mode {
+            Mode::Signed(signed) => signed.validate(token).await?,
+            Mode::Remote(remote) => remote.validate(token).await?,
+        })
     }
 
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
-        self.validate_now(credential.expose_token()).transpose()
+        let Mode::Signed(signed) = &self.mode else {
+            return None;
+        };
+        let verdict = signed.validate_now(credential.expose_token()).transpose()?;
+        Some(verdict.and_then(|principal| credential.held_by(principal)))
     }
 }
 

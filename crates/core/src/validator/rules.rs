@@ -41,7 +41,7 @@ impl Rules {
     /// Refuses what no signature could save, before it costs a signature check or a call.
     pub(super) fn screen(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
         self.check_issuer(claims)?;
-        check_bearer(claims, self.provider)?;
+        check_kind(claims, self.provider)?;
         self.voucher.check_times(claims)
     }
 
@@ -89,12 +89,18 @@ impl Rules {
 }
 
 /// ID and logout tokens have the same key and issuer as access tokens; only `typ` tells them apart.
-fn check_bearer(claims: &Claims<'_>, provider: Provider) -> Result<(), Refusal> {
+fn check_kind(claims: &Claims<'_>, provider: Provider) -> Result<(), Refusal> {
     let kind = claims.text("typ").unwrap_or_default();
-    if claims.get("cnf").is_some() || kind.eq_ignore_ascii_case("DPoP") {
-        return Err(
-            Cause::SenderBound.because("the token is bound to a key or certificate (`cnf`)")
-        );
+    let is_dpop = kind.eq_ignore_ascii_case("DPoP");
+    let binding = claims.get("cnf");
+    let by_certificate = || {
+        binding
+            .and_then(Claim::object)
+            .is_some_and(|binding| binding.get("x5t#S256").is_some())
+    };
+    if (binding.is_some() || is_dpop) && (claims.bound_key().is_none() || by_certificate()) {
+        return Err(Cause::SenderBound
+            .because("the token is bound (`cnf`) to something other than a DPoP key"));
     }
     let is_plain_access_token = || {
         provider == Provider::Oidc
@@ -102,7 +108,7 @@ fn check_bearer(claims: &Claims<'_>, provider: Provider) -> Result<(), Refusal> 
                 .iter()
                 .all(|name| claims.get(name).is_none())
     };
-    if !kind.eq_ignore_ascii_case("Bearer") && !is_plain_access_token() {
+    if !kind.eq_ignore_ascii_case("Bearer") && !is_dpop && !is_plain_access_token() {
         let found = shown(claims, "typ");
         return Err(Cause::WrongTokenType.because(format!(
             "expected an access token (`typ` \"Bearer\"), found {found}"

@@ -10,7 +10,7 @@ use super::introspect::Introspector;
 use crate::jose::{Claims, Jws, Key};
 use crate::principal::unsettled;
 use crate::shared_load::shared_load;
-use crate::{Cause, Config, Principal, Refusal, Validation};
+use crate::{Cause, Config, Principal, Refusal, Validation, observe};
 
 /// After a failed confirmation in the background, the token's next one waits this long.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -114,6 +114,7 @@ impl Signed {
         else {
             return self.first_sight(fingerprint, &jws);
         };
+        observe::cache_hit();
         let principal = entry.verdict.clone()?;
         let now = self.parts.realm.clock.now();
         if let Some(since) = principal.doubted_since(now)? {
@@ -150,6 +151,7 @@ impl Signed {
         let Some(key) = keys.signer_now(jws)? else {
             return Ok(Step::NeedsKey);
         };
+        observe::signature_checked();
         if self.hybrid.is_some() && claims.get("sub").is_none() {
             // A lightweight token: the rest of its claims are in Keycloak's answer.
             return Ok(needs_confirmation(&key, Duration::ZERO));

@@ -11,7 +11,9 @@ use super::cache::Caches;
 use crate::config::Setting;
 use crate::jose::{Claims, Jws};
 use crate::refusal::Excerpt;
-use crate::{Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier};
+use crate::{
+    Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier, observe,
+};
 
 /// Verifies the tokens of the application's own realm and of its tenants' realms. Clones share it.
 ///
@@ -196,7 +198,8 @@ impl Verifier for Tenants {
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
         // A cached token says whose it is, which spares decoding it.
         if let Some(principal) = self.0.caches.passes_now(credential.expose_token()) {
-            return Some(Ok(principal));
+            observe::cache_hit();
+            return Some(credential.held_by(principal));
         }
         match self.judge_of(credential.expose_token()) {
             Ok(validator) => validator.verify_now(credential),

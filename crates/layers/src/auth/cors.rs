@@ -38,7 +38,13 @@ impl AuthLayer {
     }
 
     fn request_headers(&self) -> Vec<HeaderName> {
-        let usual = vec![AUTHORIZATION, CONTENT_TYPE];
+        let mut usual = vec![AUTHORIZATION, CONTENT_TYPE];
+        usual.extend(
+            self.0
+                .dpop
+                .as_ref()
+                .map(|_| HeaderName::from_static("dpop")),
+        );
         #[cfg(feature = "dev-bypass")]
         if self.0.bypass.is_some() {
             return [usual, vec![super::bypass::ROLE, super::bypass::SUBJECT]].concat();

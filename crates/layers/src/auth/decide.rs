@@ -4,10 +4,12 @@ use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
 use http::request::Parts;
 use http::{Method, StatusCode};
 use secrecy::{ExposeSecret, SecretString};
-use tower_keycloak_core::internal::Unidentified;
+use tower_keycloak_core::dpop::Dpop;
+use tower_keycloak_core::internal::{Unidentified, passed};
 use tower_keycloak_core::{Cause, Credential, Origin, Principal, Refusal};
 
 use super::Settings;
+use crate::source::authorization;
 use crate::{Amendments, Lookup};
 
 pub(super) enum Caller {
@@ -29,7 +31,10 @@ impl Settings {
         {
             return Some(made_up.map(Caller::Known));
         }
-        let verified = match self.source.find(request) {
+        if self.dpop_token(request).is_some() {
+            return None;
+        }
+        let verified = match self.find(request) {
             Lookup::Found(credential) => self.verifier.verify_now(credential)?.map(Some),
             Lookup::Absent => Ok(None),
             Lookup::Refused(refusal) => Err(refusal),
@@ -43,13 +48,53 @@ impl Settings {
         request: &mut Parts,
         amendments: &mut Amendments,
     ) -> Result<Caller, Refusal> {
-        let principal = match self.source.find(request) {
+        if let Some((rules, token)) = self.dpop_token(request) {
+            return self.admit(
+                Some(self.verify_bound(rules, token, request).await?),
+                request,
+            );
+        }
+        let principal = match self.find(request) {
             Lookup::Found(credential) => Some(self.verifier.verify(credential).await?),
             Lookup::Absent => None,
             Lookup::Refused(refusal) => return Err(refusal),
             Lookup::Later => self.fetch_and_verify(request, amendments).await?,
         };
         self.admit(principal, request)
+    }
+
+    fn find<'r>(&self, request: &'r Parts) -> Lookup<'r> {
+        match self.source.find(request) {
+            Lookup::Found(_) if self.dpop.as_ref().is_some_and(Dpop::is_required) => {
+                Lookup::Refused(
+                    Refusal::new(Cause::BadProof)
+                        .with_detail("a bearer token, where DPoP is required"),
+                )
+            }
+            found => found,
+        }
+    }
+
+    fn dpop_token<'r>(&self, request: &'r Parts) -> Option<(&Dpop, &'r [u8])> {
+        Some((self.dpop.as_ref()?, authorization(request, "DPoP").ok()??))
+    }
+
+    async fn verify_bound(
+        &self,
+        rules: &Dpop,
+        token: &[u8],
+        request: &Parts,
+    ) -> Result<Principal, Refusal> {
+        if let Lookup::Found(_) | Lookup::Refused(_) = self.source.find(request) {
+            return Err(Refusal::new(Cause::SeveralCredentials)
+                .with_detail("a DPoP token came with another token"));
+        }
+        let proof = rules.check(request, token)?;
+        let credential = Credential::bound(token, &proof.thumbprint);
+        // An application's own verifier may know nothing of keys.
+        let principal = credential.held_by(self.verifier.verify(credential).await?)?;
+        rules.spend(&proof).await?;
+        Ok(principal)
     }
 
     async fn fetch_and_verify(
@@ -111,6 +156,7 @@ impl Caller {
                     issuer = principal.issuer(),
                     "request authenticated"
                 );
+                passed();
                 request.extensions.insert(principal);
             }
             Self::Unknown(why) => {

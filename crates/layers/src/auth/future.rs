@@ -1,21 +1,18 @@
 use std::fmt;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use axum_core::BoxError;
 use axum_core::body::Body;
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
 use http::request::Parts;
 use http::{Request, Response};
 use pin_project_lite::pin_project;
 use tower_keycloak_core::Refusal;
-use tower_keycloak_core::internal::default_body;
 use tower_service::Service;
 
-use super::Renderer;
 use super::decide::Caller;
+use super::finish::Finish;
 use crate::{Amendments, GuardFuture};
 
 pub(super) struct Decision {
@@ -31,7 +28,7 @@ pin_project! {
     pub struct AuthFuture<S, B> where S: Service<Request<B>> {
         #[pin]
         state: State<S, B, S::Future>,
-        renderer: Option<Arc<Renderer>>,
+        finish: Finish,
         amendments: Amendments,
     }
 }
@@ -50,27 +47,22 @@ impl<S: Service<Request<B>>, B> AuthFuture<S, B> {
         head: Parts,
         body: B,
         verdict: Result<Caller, Refusal>,
-        renderer: Option<Arc<Renderer>>,
+        finish: Finish,
     ) -> Self {
         Self {
             state: respond(service, head, body, verdict),
-            renderer,
+            finish,
             amendments: Amendments::default(),
         }
     }
 
-    pub(super) fn deciding(
-        service: S,
-        body: B,
-        decision: PendingDecision,
-        renderer: Option<Arc<Renderer>>,
-    ) -> Self {
+    pub(super) fn deciding(service: S, body: B, decision: PendingDecision, finish: Finish) -> Self {
         Self {
             state: State::Deciding {
                 decision,
                 service_and_body: Some((service, body)),
             },
-            renderer,
+            finish,
             amendments: Amendments::default(),
         }
     }
@@ -117,9 +109,7 @@ where
                 }
             }
         };
-        if let Some(renderer) = this.renderer {
-            response = render_again(response, renderer.as_ref());
-        }
+        response = this.finish.apply(response);
         if !this.amendments.is_empty() {
             let (mut head, body) = response.into_parts();
             std::mem::take(this.amendments).apply(&mut head);
@@ -127,19 +117,6 @@ where
         }
         Poll::Ready(Ok(response))
     }
-}
-
-/// Guards and extractors render the default and leave their refusal in the extensions, so the
-/// renderer never has to travel in with a request. Headers that layers in between added stay.
-pub(super) fn render_again(response: Response<Body>, renderer: &Renderer) -> Response<Body> {
-    let Some(refusal) = response.extensions().get::<Refusal>().cloned() else {
-        return response;
-    };
-    let mut response = response.map(|_| default_body(&refusal));
-    response.headers_mut().remove(CONTENT_LENGTH);
-    response.headers_mut().remove(CONTENT_ENCODING);
-    renderer(&refusal, &mut response);
-    response.map(Body::from)
 }
 
 impl<S: Service<Request<B>>, B> fmt::Debug for AuthFuture<S, B> {

@@ -3,6 +3,7 @@ mod bypass;
 #[cfg(feature = "cors")]
 mod cors;
 mod decide;
+mod finish;
 mod future;
 mod service;
 
@@ -12,13 +13,14 @@ use std::sync::Arc;
 use axum_core::body::Body;
 use http::Response;
 use http::request::Parts;
+use tower_keycloak_core::dpop::Dpop;
 use tower_keycloak_core::{Principal, Refusal, Verifier};
 use tower_layer::Layer;
 
 pub use future::AuthFuture;
 pub use service::Auth;
 
-use crate::{BearerHeader, CredentialSource};
+use crate::{BearerHeader, CredentialSource, ResourceMetadata};
 
 type Renderer = dyn Fn(&Refusal, &mut Response<String>) + Send + Sync;
 type Admission = dyn Fn(&Principal, &Parts) -> bool + Send + Sync;
@@ -47,6 +49,8 @@ struct Settings {
     allow_preflight: bool,
     admits_tenant: Option<Arc<Admission>>,
     renderer: Option<Arc<Renderer>>,
+    dpop: Option<Dpop>,
+    metadata_url: Option<String>,
     #[cfg(feature = "dev-bypass")]
     bypass: Option<bypass::Bypass>,
 }
@@ -61,6 +65,8 @@ impl AuthLayer {
             allow_preflight: false,
             admits_tenant: None,
             renderer: None,
+            dpop: None,
+            metadata_url: None,
             #[cfg(feature = "dev-bypass")]
             bypass: None,
         }))
@@ -83,6 +89,16 @@ impl AuthLayer {
     /// Takes the credential from `source` instead of the `Authorization` header.
     pub fn source(self, source: impl CredentialSource) -> Self {
         self.with(|settings| settings.source = Arc::new(source))
+    }
+
+    /// Takes DPoP-bound tokens with their proofs. Without this, they are refused.
+    pub fn dpop(self, rules: Dpop) -> Self {
+        self.with(|settings| settings.dpop = Some(rules))
+    }
+
+    /// Names this document in every challenge.
+    pub fn resource_metadata(self, metadata: &ResourceMetadata) -> Self {
+        self.with(|settings| settings.metadata_url = Some(metadata.url()))
     }
 
     /// Admits a tenant's principal where `admits` says so.
@@ -130,10 +146,7 @@ pub fn source_of(layer: &AuthLayer) -> Arc<dyn CredentialSource> {
 
 /// Applies the layer's [`on_refusal`](AuthLayer::on_refusal) to a response from outside it.
 pub fn render_refusal(layer: &AuthLayer, response: Response<Body>) -> Response<Body> {
-    match &layer.0.renderer {
-        Some(renderer) => future::render_again(response, &**renderer),
-        None => response,
-    }
+    finish::Finish::new(&layer.0).apply(response)
 }
 
 impl<S> Layer<S> for AuthLayer {

@@ -9,6 +9,7 @@ use http::{Request, Response};
 use tower_service::Service;
 
 use super::Settings;
+use super::finish::Finish;
 use super::future::{AuthFuture, Decision};
 use crate::Amendments;
 
@@ -34,9 +35,9 @@ where
 
     fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
         let (mut head, body) = request.into_parts();
-        let renderer = self.settings.renderer.clone();
+        let finish = Finish::of(&self.settings, &head);
         if let Some(verdict) = self.settings.decide_now(&head) {
-            return AuthFuture::decided(&mut self.inner, head, body, verdict, renderer);
+            return AuthFuture::decided(&mut self.inner, head, body, verdict, finish);
         }
 
         // The future takes the service that was polled ready, and leaves us the fresh clone.
@@ -52,7 +53,7 @@ where
                 amendments,
             }
         });
-        AuthFuture::deciding(ready, body, decision, renderer)
+        AuthFuture::deciding(ready, body, decision, finish)
     }
 }
 

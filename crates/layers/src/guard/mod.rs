@@ -1,6 +1,7 @@
 //! Guards decide on the principal that the auth layer found.
 
 mod future;
+mod method;
 mod require;
 mod waiting;
 mod write;
@@ -19,13 +20,25 @@ use tower_keycloak_core::{Principal, Refusal};
 use tower_service::Service;
 
 pub use future::GuardFuture;
+pub use method::MethodGuardLayer;
 pub use require::RequireLayer;
 pub use waiting::{AsyncCheck, AsyncGuard, async_guard};
 pub use write::WriteGuardLayer;
 
-type Check = dyn Fn(&Principal, &Parts) -> Result<(), Refusal> + Send + Sync;
+type Check = dyn Fn(&Parts) -> Result<(), Refusal> + Send + Sync;
 
-/// The service that [`RequireLayer`] and [`WriteGuardLayer`] make.
+/// A check that only a request with a principal can pass.
+fn on_principal(
+    check: impl Fn(&Principal, &Parts) -> Result<(), Refusal> + Send + Sync + 'static,
+) -> Arc<Check> {
+    Arc::new(move |request| {
+        let principal = caller_of(&request.extensions)?;
+        check(principal, request)
+            .inspect(|()| tracing::debug!(subject = principal.subject(), "guard passed"))
+    })
+}
+
+/// The service that [`RequireLayer`], [`WriteGuardLayer`] and [`MethodGuardLayer`] make.
 #[derive(Clone)]
 pub struct Guard<S> {
     inner: S,
@@ -34,11 +47,14 @@ pub struct Guard<S> {
 
 impl<S> Guard<S> {
     fn decide(&self, request: &Parts) -> Result<(), Refusal> {
-        match caller_of(&request.extensions) {
-            Ok(principal) => (self.check)(principal, request)
-                .inspect(|()| tracing::debug!(subject = principal.subject(), "guard passed")),
-            Err(_) if request.extensions.get() == Some(&Unidentified::Preflight) => Ok(()),
-            Err(refusal) => Err(refusal),
+        match (self.check)(request) {
+            Err(_)
+                if request.extensions.get() == Some(&Unidentified::Preflight)
+                    && caller_of(&request.extensions).is_err() =>
+            {
+                Ok(())
+            }
+            verdict => verdict,
         }
     }
 }

@@ -2,11 +2,11 @@ use std::fmt;
 use std::sync::Arc;
 
 use http::request::Parts;
-use tower_keycloak_core::{Cause, Principal, Refusal};
+use tower_keycloak_core::{Cause, Principal, Refusal, StepUp};
 use tower_keycloak_roles::Requirement;
 use tower_layer::Layer;
 
-use super::{Check, Guard};
+use super::{Check, Guard, on_principal};
 
 /// Refuses, with 403, a principal that does not meet a requirement. It goes inside an
 /// [`AuthLayer`](crate::AuthLayer).
@@ -25,7 +25,7 @@ pub struct RequireLayer(Arc<Check>);
 impl RequireLayer {
     /// Asks for this requirement.
     pub fn new(requirement: Requirement) -> Self {
-        Self(Arc::new(move |principal, _| {
+        Self(on_principal(move |principal, _| {
             principal.require(&requirement)
         }))
     }
@@ -33,6 +33,14 @@ impl RequireLayer {
     /// Asks for one of these roles.
     pub fn any_role(roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self::new(Requirement::any_role(roles))
+    }
+
+    /// Asks for a login this strong and this recent. The refusal is a 401 that says so, and with
+    /// browser login it leads to a new login.
+    pub fn step_up(wanted: StepUp) -> Self {
+        Self(on_principal(move |principal, _| {
+            principal.require_login(&wanted)
+        }))
     }
 
     /// Asks that `holds` says yes, and tells everyone else `message`.
@@ -46,7 +54,7 @@ impl RequireLayer {
         holds: impl Fn(&Principal, &Parts) -> bool + Send + Sync + 'static,
     ) -> Self {
         let refusal = Refusal::new(Cause::Forbidden).with_message(message);
-        Self(Arc::new(move |principal, request| {
+        Self(on_principal(move |principal, request| {
             if holds(principal, request) {
                 return Ok(());
             }

@@ -1,5 +1,3 @@
-use std::sync::Arc;
-
 use http::Method;
 use tower_keycloak_core::{Principal, Refusal};
 use tower_keycloak_roles::{AdminRole, Requirement};
@@ -62,7 +60,9 @@ impl<S> Layer<S> for WriteGuardLayer {
         let rules = self.clone();
         Guard {
             inner,
-            check: Arc::new(move |principal, request| rules.check(principal, &request.method)),
+            check: super::on_principal(move |principal, request| {
+                rules.check(principal, &request.method)
+            }),
         }
     }
 }

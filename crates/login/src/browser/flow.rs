@@ -9,12 +9,11 @@ use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
 use tower_keycloak_core::internal::{Excerpt, TokenKind, verified_claims};
 use tower_keycloak_core::oauth::Tokens;
-use tower_keycloak_core::{Cause, Principal, Refusal};
+use tower_keycloak_core::{Cause, Principal, Refusal, StepUp};
 use tower_keycloak_layers::internal::verifier_of;
 
-use super::Site;
-use super::pending::{self, Pending, is_restarted};
-use super::return_to::ReturnTo;
+use super::pending::{self, Goal, Pending, is_restarted};
+use super::{Site, step_up};
 use crate::body::bad_request;
 use crate::cookies::{SetCookie, add_cookies};
 use crate::gate::{admit, verify_fresh};
@@ -30,9 +29,12 @@ fn parameter(request: &Parts, name: &str) -> Option<String> {
 }
 
 pub(super) async fn login(State(site): State<Arc<Site>>, request: Parts) -> Response {
-    let return_to = site.return_to(&parameter(&request, "return_to").unwrap_or_default());
+    let goal = Goal {
+        return_to: site.return_to(&parameter(&request, "return_to").unwrap_or_default()),
+        step_up: step_up::from_query(request.uri.query().unwrap_or_default().as_bytes()),
+    };
     let mut cookies = Vec::new();
-    let outcome = site.send_to_keycloak(&request.headers, return_to, false, &mut cookies);
+    let outcome = site.send_to_keycloak(&request.headers, goal, false, &mut cookies);
     site.respond(outcome, cookies)
 }
 
@@ -61,11 +63,11 @@ impl Site {
     fn send_to_keycloak(
         &self,
         request: &HeaderMap,
-        return_to: ReturnTo,
+        goal: Goal,
         restarted: bool,
         cookies: &mut Vec<SetCookie>,
     ) -> Result<Redirect, Refusal> {
-        let login = Pending::new(self, return_to)?;
+        let login = Pending::new(self, goal)?;
         login.remember(self, request, cookies);
         let mut url = self.keycloak_page("auth");
         url.query_pairs_mut().extend_pairs([
@@ -78,6 +80,13 @@ impl Site {
             ("code_challenge", &login.challenge()),
             ("code_challenge_method", "S256"),
         ]);
+        for (name, value) in login.goal.step_up.parameters() {
+            url.query_pairs_mut().append_pair(name, &value);
+            // Keycloak would otherwise pass a login that is a second short of too old.
+            if name == "max_age" {
+                url.query_pairs_mut().append_pair("prompt", "login");
+            }
+        }
         Ok(Redirect::to(url.as_str()))
     }
 
@@ -106,8 +115,12 @@ impl Site {
                 ));
             }
             stale => {
-                let return_to = stale.map_or_else(|| self.return_to("/"), |login| login.return_to);
-                return self.send_to_keycloak(&request.headers, return_to, true, cookies);
+                let home = || Goal {
+                    return_to: self.return_to("/"),
+                    step_up: StepUp::new(),
+                };
+                let goal = stale.map_or_else(home, |login| login.goal);
+                return self.send_to_keycloak(&request.headers, goal, true, cookies);
             }
         };
 
@@ -124,7 +137,7 @@ impl Site {
             // Keycloak's session outlived a logout of ours, and would come back at every login.
             Err(refusal) if refusal.cause() == Cause::Revoked && !is_restarted(&state) => {
                 self.end_at_keycloak(tokens.refresh_token()).await?;
-                return self.send_to_keycloak(&request.headers, login.return_to, true, cookies);
+                return self.send_to_keycloak(&request.headers, login.goal, true, cookies);
             }
             user => user?,
         };
@@ -135,6 +148,13 @@ impl Site {
             }
             return Err(refusal);
         }
+
+        // Going back to the guard would send the browser round in circles.
+        user.require_login(&login.goal.step_up).map_err(|weak| {
+            Refusal::new(Cause::Forbidden)
+                .with_message("This page needs a stronger login than you have.")
+                .with_detail(weak.to_string())
+        })?;
 
         // The user's other tabs have the earlier session's token in their pages.
         let csrf_token = match self.keeper.find(&request.headers).await? {
@@ -149,7 +169,7 @@ impl Site {
             )
             .await?;
         tracing::info!(subject = user.subject(), "logged in");
-        Ok(Redirect::to(login.return_to.as_str()))
+        Ok(Redirect::to(login.goal.return_to.as_str()))
     }
 
     /// A code that Keycloak sees twice ends the tokens of its first use.

@@ -9,6 +9,7 @@ mod page;
 mod pending;
 mod return_to;
 mod source;
+mod step_up;
 
 use std::fmt;
 use std::sync::Arc;

@@ -1,18 +1,18 @@
 //! A login that has been sent to Keycloak.
 //!
 //! It lives in a cookie of its own, so tabs do not disturb each other and anonymous visitors cost
-//! the server nothing. The cookie is `1.STARTED.SECRET.RETURN_TO`; `state`, `nonce` and the PKCE
-//! verifier all derive from the secret.
+//! the server nothing. The cookie is `1.STARTED.SECRET.RETURN_TO.STEP_UP`; `state`, `nonce` and
+//! the PKCE verifier all derive from the secret.
 
 use std::cmp::Reverse;
 use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use axum::http::HeaderMap;
-use tower_keycloak_core::Refusal;
+use tower_keycloak_core::{Refusal, StepUp};
 
-use super::Site;
 use super::return_to::ReturnTo;
+use super::{Site, step_up};
 use crate::cookies::SetCookie;
 use crate::secret::{Secret, decode, encode, same_secret};
 
@@ -26,7 +26,13 @@ const RESTARTED: &str = "again.";
 pub(super) struct Pending {
     secret: Secret,
     started_at: u64,
+    pub(super) goal: Goal,
+}
+
+/// What a login is for.
+pub(super) struct Goal {
     pub(super) return_to: ReturnTo,
+    pub(super) step_up: StepUp,
 }
 
 pub(super) fn is_restarted(state: &str) -> bool {
@@ -34,11 +40,11 @@ pub(super) fn is_restarted(state: &str) -> bool {
 }
 
 impl Pending {
-    pub(super) fn new(site: &Site, return_to: ReturnTo) -> Result<Self, Refusal> {
+    pub(super) fn new(site: &Site, goal: Goal) -> Result<Self, Refusal> {
         Ok(Self {
             secret: Secret::random()?,
             started_at: site.context.now(),
-            return_to,
+            goal,
         })
     }
 
@@ -60,11 +66,17 @@ impl Pending {
             .read(request)
             .filter(|(suffix, _)| suffix.starts_with(SUFFIX));
         values.filter_map(|(_, value)| {
-            let mut parts = value.strip_prefix("1.")?.splitn(3, '.');
+            let mut parts = value.strip_prefix("1.")?.splitn(4, '.');
             Some(Self {
                 started_at: parts.next()?.parse().ok()?,
                 secret: Secret::parse(parts.next()?)?,
-                return_to: ReturnTo::new(&site.url, str::from_utf8(&decode(parts.next()?)?).ok()?),
+                goal: Goal {
+                    return_to: ReturnTo::new(
+                        &site.url,
+                        str::from_utf8(&decode(parts.next()?)?).ok()?,
+                    ),
+                    step_up: step_up::from_query(&decode(parts.next()?)?),
+                },
             })
         })
     }
@@ -121,10 +133,11 @@ impl Pending {
 
     fn value(&self) -> String {
         format!(
-            "1.{}.{}.{}",
+            "1.{}.{}.{}.{}",
             self.started_at,
             self.secret.expose(),
-            encode(self.return_to.as_str())
+            encode(self.goal.return_to.as_str()),
+            encode(step_up::to_query(&self.goal.step_up))
         )
     }
 }

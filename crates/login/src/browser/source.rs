@@ -12,7 +12,7 @@ use secrecy::SecretString;
 use tower_keycloak_core::{Cause, Refusal};
 use tower_keycloak_layers::{Amendments, CredentialSource, Lookup};
 
-use super::Site;
+use super::{Site, step_up};
 use crate::cookies::add_cookies;
 use crate::session::Record;
 
@@ -194,12 +194,16 @@ fn came_from(request: &Parts, asker: Asker) -> &str {
 fn send_to_login(head: &mut response::Parts, asker: Asker, login: &str) {
     use Cause::{Expired, Inactive, MissingCredential, Revoked, UnknownKey};
     // Only what a login cures, or the browser would go round in circles.
-    let cause = head.extensions.get().map(Refusal::cause);
-    let (Some(MissingCredential | Expired | Revoked | Inactive | UnknownKey), Ok(login)) =
-        (cause, login.try_into())
-    else {
-        return;
+    let login = match head
+        .extensions
+        .get::<Refusal>()
+        .map(|refusal| (refusal.cause(), refusal.step_up()))
+    {
+        Some((_, Some(wanted))) => format!("{login}&{}", step_up::to_query(wanted)),
+        Some((MissingCredential | Expired | Revoked | Inactive | UnknownKey, _)) => login.into(),
+        _ => return,
     };
+    let Ok(login) = login.try_into() else { return };
     if asker == Asker::Htmx {
         // htmx cannot follow a redirect to another origin, but navigates to this.
         head.headers.insert(HX_REDIRECT, login);

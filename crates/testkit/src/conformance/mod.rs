@@ -2,11 +2,13 @@
 //!
 //! They use random keys, so they can share a database with other tests.
 
+mod replays;
 #[cfg(feature = "login")]
 mod sessions;
 #[cfg(feature = "accounts")]
 mod users;
 
+pub use replays::replay_store;
 #[cfg(feature = "login")]
 pub use sessions::session_store;
 #[cfg(feature = "accounts")]

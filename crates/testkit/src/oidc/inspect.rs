@@ -119,7 +119,7 @@ fn current_claims(realm: &Realm, issuer: &str, token: &str) -> Option<Value> {
         openid: issued.is_openid(),
     };
     let mut claims = grant.access_claims(realm);
-    for kept in ["exp", "iat", "jti", "typ", "aud", "auth_time"] {
+    for kept in ["exp", "iat", "jti", "typ", "aud", "auth_time", "cnf"] {
         if let Some(value) = issued.all.get(kept) {
             claims[kept] = value.clone();
         }

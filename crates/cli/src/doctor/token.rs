@@ -1,0 +1,202 @@
+//! The checks of one token, by the library's own validator.
+
+use serde::Deserialize;
+use tower_keycloak::roles::Requirement;
+use tower_keycloak::{Cause, Principal, Refusal, Validation};
+use tower_keycloak_core::internal::with_unverified_claims;
+
+use super::Doctor;
+use super::report::refused;
+
+/// In the order in which the validator checks, with the causes that each can give.
+const STAGES: &[(&str, &str, &[Cause])] = &[
+    (
+        "token format",
+        "a JWT",
+        &[Cause::Malformed, Cause::TokenTooLarge],
+    ),
+    ("token issuer", "our issuer", &[Cause::WrongIssuer]),
+    ("token type", "an access token", &[Cause::WrongTokenType]),
+    (
+        "token expiry",
+        "a current token",
+        &[Cause::Expired, Cause::NotYetValid],
+    ),
+    (
+        "token signature",
+        "a signature by the realm's key",
+        &[
+            Cause::WrongAlgorithm,
+            Cause::UnknownKey,
+            Cause::BadSignature,
+        ],
+    ),
+    ("token subject", "a `sub`", &[Cause::MissingSubject]),
+    (
+        "token audience",
+        "a token for this service",
+        &[Cause::WrongAudience],
+    ),
+    ("token binding", "a bearer token", &[Cause::SenderBound]),
+];
+
+/// The token in whatever was pasted: a header, a quoted or wrapped token, or a whole token reply.
+pub(super) fn unwrap_pasted(input: &str) -> Option<String> {
+    #[derive(Deserialize)]
+    struct Reply {
+        access_token: String,
+    }
+    if let Ok(reply) = serde_json::from_str::<Reply>(input) {
+        return Some(reply.access_token);
+    }
+    let bare: String = input
+        .chars()
+        .filter(|c| !c.is_whitespace() && !"\"'`“”‘’\\\u{feff}".contains(*c))
+        .collect();
+    let without = |text: &'_ str, word: &str| match text.split_at_checked(word.len()) {
+        Some((start, rest)) if start.eq_ignore_ascii_case(word) => rest.to_owned(),
+        _ => text.to_owned(),
+    };
+    Some(without(&without(&bare, "authorization:"), "bearer")).filter(|token| !token.is_empty())
+}
+
+impl Doctor {
+    pub(super) async fn check_token(&mut self, token: &str, roles: &[String]) {
+        let verdict = self.validator.validate(token).await;
+        let by_signature = match self.validator_in(Validation::Local) {
+            Some(local) => local.validate(token).await,
+            None => verdict.clone(),
+        };
+        let is_explained = self.list_stages(&by_signature, verdict.is_ok());
+
+        let may_be_active = by_signature.as_ref().err().is_none_or(|refusal| {
+            [Cause::MissingSubject, Cause::WrongAudience].contains(&refusal.cause())
+        });
+        match self
+            .validator_in(Validation::Introspect)
+            .filter(|_| may_be_active)
+        {
+            None => self.report.skip(
+                "token introspection",
+                "needs a client secret, and a token that could be active",
+            ),
+            Some(introspecting) => match introspecting.validate(token).await {
+                Ok(_) => self.report.ok("token introspection", "active"),
+                Err(refusal) => self.report.fail_if(
+                    self.introspects(),
+                    "token introspection",
+                    refused("an active token", &refusal),
+                ),
+            },
+        }
+        if let Ok(principal) = verdict.as_ref().or(by_signature.as_ref()) {
+            self.check_roles(principal, roles).await;
+        }
+        if let Some(client) = with_unverified_claims(token.as_bytes(), |claims| {
+            Some(claims.text("azp")?.into_owned())
+        }) {
+            self.check_callers_client(&client, !roles.is_empty()).await;
+        }
+        match verdict {
+            Ok(principal) => self.report.ok(
+                "verdict",
+                format!(
+                    "the service accepts this token, for {}",
+                    principal.subject()
+                ),
+            ),
+            Err(refusal) if is_explained || !self.report.is_healthy() => {
+                self.report.skip(
+                    "verdict",
+                    format!(
+                        "the service answers {} ({})",
+                        refusal.status(),
+                        refusal.cause()
+                    ),
+                );
+            }
+            Err(refusal) => self.report.fail(
+                "verdict",
+                refused("that the service accepts the token", &refusal),
+            ),
+        }
+    }
+
+    /// Whether one of them failed.
+    fn list_stages(
+        &mut self,
+        by_signature: &Result<Principal, Refusal>,
+        is_accepted: bool,
+    ) -> bool {
+        let refusal = by_signature.as_ref().err();
+        let failed = refusal.map(|refusal| {
+            STAGES
+                .iter()
+                .position(|(_, _, causes)| causes.contains(&refusal.cause()))
+        });
+        for (index, (name, expected, _)) in STAGES.iter().enumerate() {
+            match (refusal, failed) {
+                (Some(_), Some(Some(failed))) if index == failed && is_accepted => {
+                    self.report.skip(name, "settled by introspection")
+                }
+                (Some(refusal), Some(Some(failed))) if index == failed => {
+                    self.report.fail(name, refused(expected, refusal))
+                }
+                (_, None) => self.report.ok(name, expected),
+                (_, Some(Some(failed))) if index < failed => self.report.ok(name, expected),
+                _ => {}
+            }
+        }
+        matches!(failed, Some(Some(_))) && !is_accepted
+    }
+
+    async fn check_roles(&mut self, principal: &Principal, required: &[String]) {
+        let held: Vec<_> = principal
+            .roles()
+            .map(|role| format!("{role} ({})", role.source()))
+            .collect();
+        self.report.ok(
+            "roles",
+            if held.is_empty() {
+                "none that the role policy reads".into()
+            } else {
+                held.join(", ")
+            },
+        );
+        let newer = self.trace_roles(principal).await;
+        for role in required {
+            match principal.require(&Requirement::any_role([role])) {
+                Ok(()) => self.report.ok("required role", role),
+                Err(refusal) if refusal.detail().is_none() && newer.contains(role) => {
+                    let found = "the user has it now, and the token does not";
+                    self.report.fail(
+                        "required role",
+                        super::problem(role, found, "get a new token"),
+                    );
+                }
+                Err(refusal) => self.report.fail("required role", refused(role, &refusal)),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_token_is_found_however_it_was_pasted() {
+        for pasted in [
+            "a.b.c\n",
+            "Bearer a.b.c",
+            "\"bearer a.\r\n  b.c\"",
+            "'Authorization: Bearer a.b\\\n.c'",
+            r#"{"expires_in": 300, "access_token": "a.b.c"}"#,
+        ] {
+            assert_eq!(
+                super::unwrap_pasted(pasted).as_deref(),
+                Some("a.b.c"),
+                "{pasted}"
+            );
+        }
+        assert_eq!(super::unwrap_pasted(" \n"), None);
+    }
+}

@@ -1,0 +1,82 @@
+use std::time::Duration;
+
+use tower_keycloak_roles::internal::{Claim, ClaimSet};
+
+use super::Principal;
+use crate::{Cause, Refusal};
+
+/// How strong and how recent a login must be (RFC 9470).
+///
+/// ```
+/// # use std::time::Duration;
+/// # use tower_keycloak_core::StepUp;
+/// let for_payments = StepUp::new().acr(["gold"]).max_age(Duration::from_secs(300));
+/// ```
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[must_use]
+pub struct StepUp {
+    acr: Option<Vec<String>>,
+    max_age: Option<Duration>,
+}
+
+impl StepUp {
+    /// Asks for nothing yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// `acr` must be one of these. Levels have no order here, so list the higher ones too.
+    pub fn acr(mut self, values: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.acr = Some(values.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// `auth_time` must be at most this long ago. Only a browser login has that claim.
+    pub fn max_age(mut self, age: Duration) -> Self {
+        self.max_age = Some(age);
+        self
+    }
+
+    /// `acr_values` and `max_age`, as a challenge and a login request both carry them.
+    #[doc(hidden)]
+    pub fn parameters(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let acr = self
+            .acr
+            .as_ref()
+            .map(|values| ("acr_values", values.join(" ")));
+        acr.into_iter().chain(
+            self.max_age
+                .map(|age| ("max_age", age.as_secs().to_string())),
+        )
+    }
+}
+
+impl Principal {
+    /// Passes if the login is strong and recent enough, and otherwise gives the 401 that asks for
+    /// a new one.
+    pub fn require_login(&self, wanted: &StepUp) -> Result<(), Refusal> {
+        let claims = ClaimSet::parse(self.claims_json());
+        let claim = |name| claims.as_ref()?.get(name);
+        let acr = claim("acr").and_then(Claim::text);
+        let logged_in_at = claim("auth_time")
+            .and_then(Claim::number)
+            .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        let age = logged_in_at.map(|at| self.now().saturating_sub(at).as_secs());
+
+        let is_strong = wanted.acr.as_ref().is_none_or(|values| {
+            acr.as_ref()
+                .is_some_and(|acr| values.iter().any(|value| value == acr))
+        });
+        let is_recent = wanted
+            .max_age
+            .is_none_or(|most| age.is_some_and(|age| age <= most.as_secs()));
+        if is_strong && is_recent {
+            return Ok(());
+        }
+        let detail = format!("expected {wanted:?}, found `acr` {acr:?} and a login {age:?} s ago");
+        Err(Cause::StepUpNeeded
+            .because(detail)
+            .with_principal(self)
+            .with_step_up(wanted.clone()))
+    }
+}

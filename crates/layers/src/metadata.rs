@@ -1,0 +1,93 @@
+use std::convert::Infallible;
+use std::future::{Ready, ready};
+use std::task::{Context, Poll};
+
+use axum_core::body::Body;
+use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_TYPE};
+use http::{HeaderValue, Request, Response};
+use serde::Serialize;
+use tower_keycloak_core::internal::{parse_address, tidy};
+use tower_keycloak_core::{Config, ConfigError};
+use tower_service::Service;
+
+const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
+
+/// Tells clients, MCP clients among them, where to get a token for this API (RFC 9728).
+///
+/// It is the service that serves the document, and the auth layer names it in its challenges.
+///
+/// ```
+/// # use tower_keycloak_core::{Config, ConfigError};
+/// # use tower_keycloak_layers::{AuthLayer, ResourceMetadata};
+/// fn protect(routes: axum::Router, auth: AuthLayer, config: &Config) -> Result<axum::Router, ConfigError> {
+///     let metadata = ResourceMetadata::new("https://api.example/mcp", config)?.scopes(["tools"]);
+///     Ok(routes.route_layer(auth.resource_metadata(&metadata)).route_service(&metadata.path(), metadata))
+/// }
+/// ```
+#[derive(Debug, Clone, Serialize)]
+#[must_use]
+pub struct ResourceMetadata {
+    resource: String,
+    authorization_servers: [String; 1],
+    bearer_methods_supported: [&'static str; 1],
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    scopes_supported: Vec<String>,
+    #[serde(skip)]
+    origin: String,
+    #[serde(skip)]
+    resource_path: String,
+}
+
+impl ResourceMetadata {
+    /// For the API at this public address, whose tokens come from the realm of `config`.
+    pub fn new(resource_url: &str, config: &Config) -> Result<Self, ConfigError> {
+        let url = parse_address(resource_url)
+            .map_err(|problem| ConfigError::new("PUBLIC_URL", problem))?;
+        Ok(Self {
+            // Clients compare it with the address that they called, to the letter.
+            resource: tidy(resource_url).into(),
+            authorization_servers: [config.issuer()],
+            bearer_methods_supported: ["header"],
+            scopes_supported: Vec::new(),
+            origin: url.origin().ascii_serialization(),
+            resource_path: url.path().trim_end_matches('/').into(),
+        })
+    }
+
+    /// The scopes that clients should ask for.
+    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.scopes_supported = scopes.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// The path to serve it at, outside the auth layer.
+    pub fn path(&self) -> String {
+        format!("{WELL_KNOWN}{}", self.resource_path)
+    }
+
+    pub(crate) fn url(&self) -> String {
+        self.origin.clone() + &self.path()
+    }
+}
+
+impl<B> Service<Request<B>> for ResourceMetadata {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = Ready<Result<Response<Body>, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Request<B>) -> Self::Future {
+        let mut response = Response::new(Body::from(serde_json::json!(self).to_string()));
+        let headers = [
+            (CONTENT_TYPE, "application/json"),
+            (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        ];
+        response
+            .headers_mut()
+            .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        ready(Ok(response))
+    }
+}

@@ -1,0 +1,153 @@
+use http::header::{COOKIE, SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION};
+use http::request::Parts;
+use http::{HeaderName, HeaderValue};
+use tower_keycloak_core::{Cause, Credential, Refusal};
+
+use crate::source::{after_scheme, authorization};
+use crate::{CredentialSource, Lookup};
+
+/// More places for a token than the `Authorization` header, for the routes that need them. A
+/// request with a token in two places is refused.
+///
+/// ```
+/// # use tower_keycloak_layers::{AuthLayer, TokenSources};
+/// # fn example(auth: AuthLayer) -> AuthLayer {
+/// auth.source(TokenSources::new().websocket_protocol("bearer"))
+/// # }
+/// ```
+#[derive(Debug, Clone, Default)]
+#[must_use]
+pub struct TokenSources(Vec<Place>);
+
+#[derive(Debug, Clone)]
+enum Place {
+    Protocol(String),
+    Query(String),
+    Cookie(String),
+    Header(HeaderName),
+}
+
+impl TokenSources {
+    /// The `Authorization` header alone.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The subprotocol after `marker`, as from `new WebSocket(url, ["bearer", token])`. The handler
+    /// must select `marker`, and never the token. Proxies do not know this header to be secret.
+    pub fn websocket_protocol(self, marker: &str) -> Self {
+        self.with(Place::Protocol(marker.into()))
+    }
+
+    /// A query parameter. Addresses end up in logs, in histories and in `Referer`.
+    pub fn query(self, name: &str) -> Self {
+        self.with(Place::Query(name.into()))
+    }
+
+    /// A cookie, which browsers also send with requests that other sites cause. A write or a
+    /// WebSocket from another origin is refused, but that is all:
+    /// set `SameSite`, or use browser login.
+    pub fn cookie(self, name: &str) -> Self {
+        self.with(Place::Cookie(name.into()))
+    }
+
+    /// Another header, with or without `Bearer `. Proxies and caches do not know it to be secret.
+    pub fn header(self, name: HeaderName) -> Self {
+        self.with(Place::Header(name))
+    }
+
+    fn with(mut self, place: Place) -> Self {
+        self.0.push(place);
+        self
+    }
+}
+
+impl CredentialSource for TokenSources {
+    fn find<'r>(&self, request: &'r Parts) -> Lookup<'r> {
+        let mut tokens = match authorization(request, "Bearer") {
+            Ok(token) => Vec::from_iter(token),
+            Err(refusal) => return Lookup::Refused(refusal),
+        };
+        for place in &self.0 {
+            let found = place.tokens(request);
+            if matches!(place, Place::Cookie(_)) && !found.is_empty() && is_forgeable(request) {
+                return Lookup::Refused(
+                    Refusal::new(Cause::Csrf)
+                        .with_detail("a token cookie came with a cross-origin write"),
+                );
+            }
+            tokens.extend(found);
+        }
+        match tokens[..] {
+            [] => Lookup::Absent,
+            [token] => Lookup::Found(Credential::bearer(token)),
+            _ => Lookup::Refused(
+                Refusal::new(Cause::SeveralCredentials)
+                    .with_detail("the request has a token in several places"),
+            ),
+        }
+    }
+}
+
+impl Place {
+    /// A JWT has no character that any of these places would encode.
+    fn tokens<'r>(&self, request: &'r Parts) -> Vec<&'r [u8]> {
+        let values = |name: &HeaderName| {
+            request
+                .headers
+                .get_all(name)
+                .into_iter()
+                .map(HeaderValue::as_bytes)
+        };
+        let items = |line: &'r [u8], separator: u8| {
+            line.split(move |byte| *byte == separator)
+                .map(<[u8]>::trim_ascii)
+        };
+        let value_of = |name: &str, pair: &'r [u8]| {
+            pair.strip_prefix(name.as_bytes())?
+                .strip_prefix(b"=")
+                .filter(|value| !value.is_empty())
+        };
+        match self {
+            Self::Protocol(marker) => {
+                let offered: Vec<_> = values(&SEC_WEBSOCKET_PROTOCOL)
+                    .flat_map(|line| items(line, b','))
+                    .collect();
+                offered
+                    .windows(2)
+                    .filter(|pair| pair[0] == marker.as_bytes())
+                    .map(|pair| pair[1])
+                    .collect()
+            }
+            Self::Query(name) => items(request.uri.query().unwrap_or_default().as_bytes(), b'&')
+                .filter_map(|pair| value_of(name, pair))
+                .collect(),
+            Self::Cookie(name) => values(&COOKIE)
+                .flat_map(|line| items(line, b';'))
+                .filter_map(|pair| value_of(name, pair))
+                .collect(),
+            Self::Header(name) => values(name)
+                .map(|value| after_scheme(value, "Bearer").unwrap_or(value.trim_ascii()))
+                .collect(),
+        }
+    }
+}
+
+fn is_forgeable(request: &Parts) -> bool {
+    let site = request.headers.get("sec-fetch-site");
+    let is_socket = request.headers.contains_key(SEC_WEBSOCKET_VERSION);
+    // Not every browser sends Sec-Fetch-Site with a WebSocket, but all send Origin.
+    let is_from_elsewhere = match (site, request.headers.get(http::header::ORIGIN)) {
+        (Some(site), _) => site != "same-origin" && site != "none",
+        (None, Some(origin)) => {
+            let host = request.uri.authority().map(|host| host.as_str().as_bytes());
+            let host = host.or(request
+                .headers
+                .get(http::header::HOST)
+                .map(HeaderValue::as_bytes));
+            origin.as_bytes().rsplit(|byte| *byte == b'/').next() != host
+        }
+        (None, None) => false,
+    };
+    is_from_elsewhere && (is_socket || !request.method.is_safe())
+}

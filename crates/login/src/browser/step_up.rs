@@ -1,0 +1,27 @@
+//! What a guard wants of a login, on its way from the refusal to Keycloak and back.
+
+use std::time::Duration;
+
+use tower_keycloak_core::StepUp;
+
+/// It has to fit in the pending login's cookie.
+const MAX_ACR_BYTES: usize = 200;
+
+pub(super) fn to_query(wanted: &StepUp) -> String {
+    form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(wanted.parameters())
+        .finish()
+}
+
+/// Anyone can write a link, but these parameters only ever ask more of a login.
+pub(super) fn from_query(query: &[u8]) -> StepUp {
+    form_urlencoded::parse(query).fold(StepUp::new(), |wanted, (name, value)| {
+        match (&*name, value.parse()) {
+            ("acr_values", _) if (1..=MAX_ACR_BYTES).contains(&value.len()) => {
+                wanted.acr(value.split_whitespace())
+            }
+            ("max_age", Ok(seconds)) => wanted.max_age(Duration::from_secs(seconds)),
+            _ => wanted,
+        }
+    })
+}
