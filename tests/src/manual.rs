@@ -6,6 +6,11 @@ macro_rules! pages {
 
 pages! {
     readme: "../../README.md",
+    accounts: "../../docs/accounts.md",
+    own_users_table: "../../docs/own-users-table.md",
+    permissions: "../../docs/permissions.md",
+    protocols: "../../docs/protocols.md",
+    tenants: "../../docs/tenants.md",
     admin: "../../docs/admin.md",
     grants: "../../docs/token-login.md",
     browser_login: "../../docs/browser-login.md",

@@ -288,3 +288,25 @@ async fn replicas_share_used_proofs_through_redis() {
         .await
         .expect(503);
 }
+
+#[tokio::test]
+async fn a_verifier_that_ignores_keys_does_not_make_a_bound_token_a_bearer() {
+    use tower_keycloak::extend::{Credential, Verifier, async_trait};
+    use tower_keycloak::{Principal, Refusal};
+
+    struct Remembers(Principal);
+
+    #[async_trait]
+    impl Verifier for Remembers {
+        async fn verify(&self, _: Credential<'_>) -> Result<Principal, Refusal> {
+            Ok(self.0.clone())
+        }
+    }
+
+    let auth = AuthLayer::new(Remembers(Client::new().bound().principal()));
+    Call::get("/")
+        .bearer("stolen")
+        .to(&Router::new().route("/", any("ok")).layer(auth))
+        .await
+        .expect(401);
+}

@@ -220,7 +220,14 @@ async fn memberships_work(database: TestDatabase) {
         statuses.sort_by_key(Option::is_some);
         assert_eq!(statuses, [None, Some(Cause::Conflict)]);
     }
-    open(roles())
+    let restarted = open(roles()).await.unwrap();
+    assert!(
+        restarted
+            .grant(&project, &ada, "checker", &boss)
+            .await
+            .is_err()
+    );
+    open(roles().no_longer_exclusive("checker", "researcher"))
         .await
         .unwrap()
         .grant(&project, &ada, "checker", &boss)

@@ -11,7 +11,7 @@ use tower_keycloak::oauth::OAuthClient;
 use tower_keycloak::openapi::KeycloakDocs;
 use tower_keycloak::{AuthLayer, RequireLayer, ResourceMetadata, StepUp, TokenSources, Validator};
 use tower_keycloak_testkit::{FakeRealm, Token};
-use tower_keycloak_tests::{Browser, Call, Keycloak, Logs, on_every_keycloak};
+use tower_keycloak_tests::{Call, Keycloak, Logs, on_every_keycloak};
 use utoipa::Modify;
 
 use crate::browser::App;
@@ -156,12 +156,14 @@ async fn a_session_steps_up_with_a_new_login(keycloak: Keycloak) {
     );
     app.get(&mut browser, "/recent").await.expect(200);
 
-    // The realm has no such level, so Keycloak comes back with the old one.
-    let (at, page) = Browser::follow(&mut browser, &app.at("/gold")).await;
-    assert!(
-        at.contains("/auth/callback") && page.status == 403,
-        "{at} {page:?}"
-    );
+    // The realm has no such level, so Keycloak comes back with a lower one.
+    let to_login = app.at(browser
+        .navigate(&app.at("/gold"))
+        .await
+        .expect(303)
+        .header("location"));
+    let page = browser.log_in_to(&to_login, "alice").await.expect(403);
+    assert!(page.text.contains("needs a stronger login"), "{page:?}");
     app.get(&mut browser, "/deep/me").await.expect(200);
 }
 
@@ -296,7 +298,7 @@ async fn the_openapi_document_says_what_the_routes_do() {
             .unwrap()
             .keys()
             .cloned()
-            .collect::<Vec<_>>()
+            .collect::<std::collections::BTreeSet<_>>()
     };
     let described = |operation: &Value| {
         fields(
@@ -345,4 +347,17 @@ async fn the_openapi_document_says_what_the_routes_do() {
         fields(&session),
         described(&document["paths"]["/auth/session"]["get"])
     );
+}
+
+#[tokio::test]
+async fn claiming_grpc_turns_no_refusal_into_200_unless_the_layer_serves_grpc() {
+    let realm = FakeRealm::start().await;
+    let call = || Call::post("/").header("content-type", "application/grpc");
+    call().to(&open().layer(auth(&realm))).await.expect(401);
+    let for_grpc = open().layer(auth(&realm).grpc());
+    assert_eq!(
+        call().to(&for_grpc).await.expect(200).header("grpc-status"),
+        "16"
+    );
+    Call::post("/").to(&for_grpc).await.expect(401);
 }

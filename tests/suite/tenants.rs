@@ -303,3 +303,38 @@ async fn provisioning_can_be_repeated_and_resumed(keycloak: Keycloak) {
     }
     assert_eq!(status().await, RealmStatus::Missing);
 }
+
+#[tokio::test]
+async fn a_late_list_does_not_bring_a_removed_tenant_back() {
+    /// Its second answer is read just before the tenant is removed, and later ones fail.
+    struct Late(Config, Tenants, Arc<Mutex<u32>>);
+
+    #[async_trait]
+    impl TenantResolver for Late {
+        async fn tenants(&self) -> Result<Listed, Refusal> {
+            let mut calls = self.2.lock().unwrap();
+            *calls += 1;
+            match *calls {
+                1 => {}
+                2 => self.1.remove("acme"),
+                _ => return Err(Refusal::new(Cause::Unavailable)),
+            }
+            Ok(vec![("acme".into(), self.0.clone())])
+        }
+    }
+
+    let (own, acme) = (FakeRealm::start().await, FakeRealm::start().await);
+    let (tenants, calls) = (Tenants::new(&own.config()).unwrap(), Arc::default());
+    let late = Late(acme.config(), tenants.clone(), Arc::clone(&calls));
+    let _following = tenants
+        .follow(late, Duration::from_millis(1))
+        .await
+        .unwrap();
+    eventually("a third call", async || *calls.lock().unwrap() > 2).await;
+    assert_eq!(
+        verify(&tenants, &acme.sign(Token::user("alice")))
+            .await
+            .err(),
+        Some(Cause::WrongIssuer)
+    );
+}

@@ -13,6 +13,7 @@ use crate::legacy::{self, Hashes, Legacy};
 use crate::registration::address_taken;
 use crate::resolve::Cached;
 use crate::sync::SyncState;
+use crate::writes::Writes;
 use crate::{Account, AccountKey, FieldMap, Result, Status, UserStore, Written};
 
 /// How often a write is tried while others keep getting in first.
@@ -52,6 +53,7 @@ pub(crate) struct Shared {
     pub(crate) keeps_hashes: bool,
     pub(crate) hashes: Hashes,
     pub(crate) cache: Cache<Identity, Arc<Cached>>,
+    pub(crate) writes: Writes,
 }
 
 /// A missing client id or secret is an error only for what needs it.
@@ -110,7 +112,7 @@ impl Accounts {
                 .into_iter()
                 .flatten();
             for link in legacy_ids.map(legacy::link).chain(account.link.clone()) {
-                self.0.cache.invalidate(&link).await;
+                self.0.writes.note(&link);
             }
         }
         Ok(written)

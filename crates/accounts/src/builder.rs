@@ -129,6 +129,7 @@ impl AccountsBuilder {
             creates_at_first_sight: self.creates_at_first_sight,
             keeps_hashes: self.keeps_hashes,
             hashes: Hashes::default(),
+            writes: Default::default(),
             cache: Cache::builder()
                 .max_capacity(MAX_CACHED_ACCOUNTS)
                 .time_to_live(self.cache_lifetime)

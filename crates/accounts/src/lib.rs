@@ -13,6 +13,7 @@ mod report;
 mod resolve;
 mod store;
 mod sync;
+mod writes;
 
 #[doc(no_inline)]
 pub use uuid::Uuid;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
+use secrecy::SecretString;
 use tower_keycloak_admin::AdminError;
 use tower_keycloak_core::oauth::{GrantErrorKind, Tokens};
 use tower_keycloak_core::{Cause, Principal, Refusal};
@@ -35,9 +36,12 @@ impl TokenBackend for Accounts {
         let email = email.trim().to_lowercase();
         if let (None, Some(legacy)) = (&self.0.keycloak, &self.0.legacy) {
             let account = self.0.store.find(AccountKey::Email(&email)).await?;
-            return legacy.log_in(&self.with_password(account, password).await?);
+            return legacy.log_in(&self.with_password(account, password).await?, &self.0.realm);
         }
         let mut unmoved = self.unmoved(&email).await?;
+        let hash = unmoved
+            .as_ref()
+            .and_then(|account| account.legacy_password_hash.clone());
         let _turn = match unmoved {
             Some(_) => {
                 let turn = self.0.hashes.turn_of(&email).await?;
@@ -48,24 +52,18 @@ impl TokenBackend for Accounts {
         };
         let tokens = match unmoved {
             Some(account) => self.move_at_login(account, &email, password).await?,
-            None => match self.client()?.password(&email, password).await {
-                Err(error) if error.kind() != GrantErrorKind::Unavailable => {
-                    // As long as a legacy user's check takes, or the time would tell who is one.
-                    self.0.hashes.verify(password, None).await?;
-                    return Err(error.into());
-                }
-                tokens => tokens?,
-            },
+            None => self.log_in_moved(&email, password, hash.as_ref()).await?,
         };
         self.unless_refused(&tokens, self.after_login(&tokens).await)
             .await
     }
 
     async fn refresh(&self, refresh_token: &str) -> Result<Tokens> {
-        let tokens = match (&self.0.keycloak, &self.0.legacy) {
-            (None, Some(legacy)) => legacy.refresh(refresh_token)?,
-            _ => self.client()?.refresh(refresh_token).await?,
-        };
+        if let (None, Some(legacy)) = (&self.0.keycloak, &self.0.legacy) {
+            let (tokens, user) = legacy.refresh(refresh_token)?;
+            return self.resolve(&user).await.map(|_| tokens);
+        }
+        let tokens = self.client()?.refresh(refresh_token).await?;
         let check = async {
             self.resolve(&self.verify_token(tokens.access_token()).await?)
                 .await
@@ -116,7 +114,9 @@ impl Accounts {
         let subject = self.subject_of(&account).map(str::to_owned);
         if let Some(subject) = &subject {
             if !is_without_password(subject).await? {
-                return Ok(client.password(email, password).await?);
+                return self
+                    .log_in_moved(email, password, account.legacy_password_hash.as_ref())
+                    .await;
             }
         } else {
             match client.password(email, password).await {
@@ -160,11 +160,32 @@ impl Accounts {
         self.log_in_patiently(email, password).await
     }
 
+    /// `hash` is there if the move has only just happened, perhaps in a login that runs beside ours.
+    async fn log_in_moved(
+        &self,
+        email: &str,
+        password: &str,
+        hash: Option<&SecretString>,
+    ) -> Result<Tokens> {
+        let error = match self.client()?.password(email, password).await {
+            Err(error) if error.kind() != GrantErrorKind::Unavailable => error,
+            outcome => return Ok(outcome?),
+        };
+        // With no hash too, or the time would tell who is a legacy user.
+        if self.0.hashes.verify(password, hash).await?
+            && error.kind() == GrantErrorKind::WrongCredentials
+        {
+            pause_before_retry().await;
+            return self.log_in_patiently(email, password).await;
+        }
+        Err(error.into())
+    }
+
     async fn log_in_patiently(&self, email: &str, password: &str) -> Result<Tokens> {
         let client = self.client()?;
         Ok(match client.password(email, password).await {
             Err(error) if error.kind() == GrantErrorKind::WrongCredentials => {
-                tokio::time::sleep(PAUSE_BEFORE_RETRY).await;
+                pause_before_retry().await;
                 client.password(email, password).await?
             }
             tokens => tokens?,
@@ -205,7 +226,7 @@ impl Accounts {
             .transpose()?
             .is_some_and(|state| !state.owes_roles);
         // Past the cache, so that a block made on another replica counts.
-        self.0.cache.invalidate(&principal.identity()).await;
+        self.0.writes.note(&principal.identity());
         let account = self.retire_hash(self.resolve(&principal).await?).await?;
         if let Err(failure) = self.synced(account).await {
             tracing::warn!(subject = principal.subject(), %failure, "the account was not synced at login");
@@ -246,6 +267,12 @@ impl Accounts {
         }
         outcome
     }
+}
+
+/// Partly random, so that logins which met do not meet again.
+async fn pause_before_retry() {
+    let spread = Duration::from_millis(u64::from(uuid::Uuid::new_v4().as_bytes()[0]) * 4);
+    tokio::time::sleep(PAUSE_BEFORE_RETRY + spread).await;
 }
 
 fn wrong_credentials() -> Refusal {

@@ -46,6 +46,18 @@ impl Accounts {
             dry_run: false,
         }
     }
+
+    pub(crate) async fn note_password_owed(
+        &self,
+        account: Account,
+        is_owed: bool,
+    ) -> Result<Account> {
+        self.modify(account, |_, state| {
+            state.owes_password = is_owed;
+            Ok(())
+        })
+        .await
+    }
 }
 
 impl Migration {
@@ -86,7 +98,7 @@ impl Migration {
         let awaits_password = account.legacy_password_hash.is_some()
             && !state.password_moved
             && accounts.subject_of(&account).is_some();
-        let needs_password = (is_new || awaits_password)
+        let needs_password = (is_new || awaits_password || state.owes_password)
             && match self.passwords {
                 Passwords::Keep => false,
                 Passwords::Temporary => true,
@@ -111,6 +123,9 @@ impl Migration {
             };
         }
 
+        if needs_password {
+            account = accounts.note_password_owed(account, true).await?;
+        }
         if is_new {
             account = accounts.move_without_password(account).await?;
         }
@@ -136,14 +151,18 @@ impl Migration {
             )
         };
         if !accounts.has_no_way_in(&subject).await? && !is_unclaimed().await? {
-            return accounts.retire_hash(account).await.map(|_| Outcome::Done);
+            let account = accounts.retire_hash(account).await?;
+            return accounts
+                .note_password_owed(account, false)
+                .await
+                .map(|_| Outcome::Done);
         }
         if self.passwords == Passwords::ResetEmail {
             users
                 .send_action_email(&subject, &ActionEmail::update_password())
                 .await?;
             let note = |_: &mut Account, state: &mut SyncState| {
-                state.invited = true;
+                (state.invited, state.owes_password) = (true, false);
                 Ok(())
             };
             return accounts.modify(account, note).await.map(|_| Outcome::Done);

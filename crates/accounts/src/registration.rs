@@ -155,19 +155,18 @@ async fn register(
 
     uninterrupted(async move {
         let accounts = &routes.accounts;
-        let account = accounts
-            .synced_if_owing(accounts.register(account, &email, &password).await?)
-            .await;
-        if let (Some(verification), Some(subject)) =
-            (&routes.verification, accounts.subject_of(&account))
-            && let Err(error) = accounts
-                .admin()?
-                .users()
-                .send_action_email(subject, verification)
-                .await
+        let registered = match accounts.register(account, &email, &password).await {
+            Ok(account) => Ok(accounts.synced_if_owing(account).await),
+            // The first e-mail may be lost, and the realm may let nobody in without it.
+            Err(refusal) if refusal.cause() == Cause::Conflict => Err(refusal),
+            Err(refusal) => return Err(refusal),
+        };
+        if let Some(verification) = &routes.verification
+            && let Err(failure) = accounts.send_verification(&email, verification).await
         {
-            tracing::error!(id = %account.id, %error, "the verification e-mail was not sent");
+            tracing::error!(%failure, "the verification e-mail was not sent");
         }
+        registered?;
         Ok(Json(Message {
             message: "Account created successfully",
         }))
@@ -249,6 +248,16 @@ impl Accounts {
             .logout(tokens.refresh_token().unwrap_or_default())
             .await?;
         Ok(principal?.identity())
+    }
+
+    async fn send_verification(&self, email: &str, verification: &ActionEmail) -> Result<()> {
+        let users = self.admin()?.users();
+        match users.find_by_email(email).await? {
+            Some(user) if user.enabled && !user.email_verified => {
+                Ok(users.send_action_email(&user.id, verification).await?)
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn send_reset(&self, email: &str, reset: &ActionEmail) -> Result<()> {

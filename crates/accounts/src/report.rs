@@ -63,9 +63,13 @@ impl Accounts {
                         Ok::<_, Refusal>((account, outcome.await.unwrap_or_else(Outcome::Failed)))
                     }
                 });
+            let mut told = Vec::new();
             let mut outcomes = jobs.buffer_unordered(concurrency);
             while let Some((account, outcome)) = outcomes.try_next().await? {
                 on_each(&account, &outcome);
+                if let Outcome::TemporaryPassword(_) = outcome {
+                    told.push(account.id);
+                }
                 match &outcome {
                     Outcome::Failed(failure) if failure.status().is_server_error() => {
                         failures_in_a_row += 1
@@ -79,6 +83,10 @@ impl Accounts {
                     }
                     outcome => report.add(account.id, outcome),
                 }
+            }
+            // Only now has the password reached anyone. After a crash before this, there is a new one.
+            for id in told {
+                self.note_password_owed(self.get(id).await?, false).await?;
             }
         }
     }

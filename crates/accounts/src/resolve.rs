@@ -15,6 +15,8 @@ use crate::{Account, AccountKey, Accounts, Result, Written};
 pub(crate) struct Cached {
     account: Account,
     state: SyncState,
+    /// The count of writes when its load began.
+    writes: u64,
 }
 
 impl Accounts {
@@ -29,20 +31,32 @@ impl Accounts {
         resolved.map_err(|refusal| refusal.with_principal(principal))
     }
 
-    async fn current(&self, principal: &Principal) -> Result<Account> {
+    async fn cached(&self, principal: &Principal) -> Result<Arc<Cached>> {
         let load = || {
             let (this, principal) = (self.clone(), principal.clone());
             Box::pin(async move {
-                let account = this
-                    .find_or_create(&principal, &principal.identity())
-                    .await?;
+                let user = principal.identity();
+                let writes = this.0.writes.so_far(&user);
+                let account = this.find_or_create(&principal, &user).await?;
                 Ok::<_, Refusal>(Arc::new(Cached {
                     state: SyncState::of(&account)?,
                     account,
+                    writes,
                 }))
             })
         };
-        let cached = shared_load(&self.0.cache, principal.identity(), load).await?;
+        let user = principal.identity();
+        let writes = self.0.writes.so_far(&user);
+        loop {
+            match shared_load(&self.0.cache, user.clone(), load).await? {
+                cached if cached.writes >= writes => return Ok(cached),
+                _ => self.0.cache.invalidate(&user).await,
+            }
+        }
+    }
+
+    async fn current(&self, principal: &Principal) -> Result<Account> {
+        let cached = self.cached(principal).await?;
         let fields = &self.0.fields;
         if *principal.origin() == Origin::Legacy
             || !has_news(fields, &cached.account, &cached.state, principal)

@@ -3,8 +3,10 @@
 use clap::{Args, ValueEnum};
 use indicatif::ProgressBar;
 use tower_keycloak::Database;
-use tower_keycloak::accounts::{Account, Accounts, Outcome, Passwords, Report, SqlUsers};
-use tower_keycloak::admin::{AdminClient, FeatureRoles};
+use tower_keycloak::accounts::{
+    Account, Accounts, Field, FieldMap, Outcome, Passwords, Report, SqlUsers,
+};
+use tower_keycloak::admin::{AdminClient, EditableBy, FeatureRoles};
 use tower_keycloak::extend::ExposeSecret;
 
 use crate::{Result, Variables};
@@ -42,8 +44,10 @@ async fn accounts(variables: &Variables) -> Result<Accounts> {
     let client = variables
         .get("FEATURE_ROLES_CLIENT_ID")
         .or(variables.get("KEYCLOAK_CLIENT_ID"));
-    let roles = FeatureRoles::new(AdminClient::new(&config)?, client.unwrap_or_default());
-    let mut builder = Accounts::builder(&config, SqlUsers::open(&database).await?);
+    let admin = AdminClient::new(&config)?;
+    let fields = fields_of(&admin).await?;
+    let roles = FeatureRoles::new(admin, client.unwrap_or_default());
+    let mut builder = Accounts::builder(&config, SqlUsers::open(&database).await?).fields(fields);
     match variables.list("DEFAULT_FEATURE_ROLES") {
         defaults if defaults.is_empty() => {
             eprintln!("DEFAULT_FEATURE_ROLES is not set, so users get no feature roles")
@@ -51,6 +55,21 @@ async fn accounts(variables: &Variables) -> Result<Accounts> {
         defaults => builder = builder.feature_roles(roles.defaults(defaults)),
     }
     Ok(builder.build()?)
+}
+
+/// The default map, except that what the realm keeps from users stays kept from them.
+async fn fields_of(admin: &AdminClient) -> Result<FieldMap> {
+    let (stock, declared) = (FieldMap::default(), admin.profile().attributes().await?);
+    let guarded = declared
+        .iter()
+        .filter(|attribute| attribute.editable_by() == Some(EditableBy::Admins));
+    // The avatar is guarded already, since it only ever goes to Keycloak.
+    let names = guarded
+        .map(|attribute| attribute.name())
+        .filter(|name| *name != "avatar" && stock.names().any(|own| own == *name));
+    Ok(names.fold(FieldMap::default(), |fields, name| {
+        fields.with(Field::new(name).admins_only())
+    }))
 }
 
 pub(crate) async fn migrate(variables: &Variables, options: Migrate) -> Result<bool> {

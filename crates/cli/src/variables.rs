@@ -100,11 +100,16 @@ fn parse(text: &str) -> Result<Vec<(String, String)>, String> {
             .next()
             .filter(|first| matches!(first, '"' | '\''))
         {
+            let never_closed = || format!("the quote on line {number} is never closed");
             while !value[1..].contains(quote) {
-                let (_, more) = lines
-                    .next()
-                    .ok_or(format!("the quote on line {number} is never closed"))?;
-                value.extend(["\n", more]);
+                value.extend(["\n", lines.next().ok_or_else(never_closed)?.1]);
+            }
+            // Or the quote that seems to close it opens another value, which may be a secret.
+            let after = value[1..]
+                .split_once(quote)
+                .map_or("", |(_, after)| after.trim());
+            if value.contains('\n') && !after.is_empty() && !after.starts_with('#') {
+                return Err(never_closed());
             }
         }
         let value = without_comment(&value);
@@ -171,6 +176,10 @@ mod tests {
                 "line 2 is not NAME=value",
             ),
             (b"A=\"hunter2\nB=1", "the quote on line 1 is never closed"),
+            (
+                b"A=\"30\nB=\"hunter2\"",
+                "the quote on line 1 is never closed",
+            ),
             (
                 b"KEYCLOAK_CLIENT_SECRET=hunter\xe9",
                 "line 1 is not UTF-8; save the file as UTF-8",

@@ -42,7 +42,9 @@ impl Notes for Notebook {
 #[tokio::main]
 async fn main() -> example_support::Result {
     let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let auth = AuthLayer::new(Validator::new(&example.config)?).optional();
+    let auth = AuthLayer::new(Validator::new(&example.config)?)
+        .grpc()
+        .optional();
     let guard = MethodGuardLayer::new()
         .anyone("/notes.Notes/Ping")
         .authenticated("/notes.Notes/List")

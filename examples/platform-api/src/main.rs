@@ -24,7 +24,9 @@ async fn accounts(example: &Example, uses_keycloak: bool) -> example_support::Re
         .roles(settings::role_policy().client(&client));
     if !uses_keycloak {
         // With no Keycloak to remember logouts, this process does.
-        config = config.revocations(RevocationList::new());
+        // A list refuses tokens that outlive its memory, and the old ones last a week.
+        let week = Duration::from_secs(7 * 24 * 3600);
+        config = config.revocations(RevocationList::builder().max_token_lifetime(week).build());
     }
     let store = SqlUsers::open(&Database::new(&example.database_url())?).await?;
     let mut builder = Accounts::builder(&config, store)

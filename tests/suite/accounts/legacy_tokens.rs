@@ -152,7 +152,9 @@ async fn the_legacy_path_works_alone(keycloak: Keycloak) {
         .stand_in
         .iter()
         .for_each(|fake| fake.set_outage(Some(Outage::Down)));
-    let nowhere = Config::new("http://127.0.0.1:1/realms/x").revocations(RevocationList::new());
+    let week = Duration::from_secs(7 * 24 * 3600);
+    let list = RevocationList::builder().max_token_lifetime(week).build();
+    let nowhere = Config::new("http://127.0.0.1:1/realms/x").revocations(list.clone());
     let alone = || Accounts::builder(&nowhere, world.store.clone()).use_keycloak(false);
     assert_eq!(alone().build().unwrap_err().variable(), "USE_KEYCLOAK");
     let app = router(
@@ -197,6 +199,25 @@ async fn the_legacy_path_works_alone(keycloak: Keycloak) {
         .expect(200);
     id_for(&app, &access).await.expect(401);
     with_refresh_token("/refresh", &refresh_token)
+        .to(&app)
+        .await
+        .expect(401);
+
+    let now = UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let for_a_week =
+        json!({"userId": unmoved.id.to_string(), "iat": now, "exp": now + week.as_secs()});
+    id_for(&app, &sign(SECRET, for_a_week)).await.expect(200);
+
+    let stolen = login("unmoved@x.test", OLD_PASSWORD)
+        .to(&app)
+        .await
+        .string("refresh_token");
+    list.revoke(Revocation::subject(
+        LegacyTokens::ISSUER,
+        &unmoved.id.to_string(),
+    ));
+    tokio::time::sleep(Duration::from_millis(1100)).await;
+    with_refresh_token("/refresh", &stolen)
         .to(&app)
         .await
         .expect(401);

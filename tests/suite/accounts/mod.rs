@@ -3,6 +3,7 @@
 mod faults;
 mod legacy_tokens;
 mod moving;
+mod paused;
 mod registering;
 mod resolving;
 mod syncing;

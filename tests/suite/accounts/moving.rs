@@ -228,3 +228,26 @@ async fn first_logins_at_once_pass_brute_force_detection(keycloak: Keycloak) {
         }
     }
 }
+
+#[tokio::test]
+async fn a_temporary_password_that_reached_nobody_is_replaced() {
+    use std::panic::AssertUnwindSafe;
+
+    use futures_util::FutureExt;
+    use tower_keycloak::accounts::{Outcome, Passwords};
+
+    let world = World::new(&Keycloak::stand_in().await).await;
+    world.add_legacy("ada@x.test", |_| {}).await;
+    let migration = world.accounts().migration().passwords(Passwords::Temporary);
+    let crashed =
+        AssertUnwindSafe(migration.run(|_, _| panic!("killed before printing"))).catch_unwind();
+    assert!(crashed.await.is_err());
+    for expected in [1, 0] {
+        let mut told = 0;
+        migration
+            .run(|_, outcome| told += u32::from(matches!(outcome, Outcome::TemporaryPassword(_))))
+            .await
+            .unwrap();
+        assert_eq!(told, expected);
+    }
+}

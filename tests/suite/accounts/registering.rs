@@ -106,6 +106,15 @@ async fn verification_and_reset_emails_arrive(keycloak: Keycloak) {
         .await
         .expect(200);
     assert!(sink.messages_to("ada@x.test")[0].contains("Verify Email"));
+    register("ada@x.test", NEW_PASSWORD)
+        .to(&app)
+        .await
+        .expect(409);
+    assert_eq!(
+        sink.messages_to("ada@x.test").len(),
+        2,
+        "a lost e-mail is sent again"
+    );
 
     world.add_legacy("legacy@x.test", |_| {}).await;
     let reset = async |email| {

@@ -1,11 +1,12 @@
 use std::time::Duration;
 
 use serde_json::json;
-use tower_keycloak::accounts::Writer;
+use tower_keycloak::accounts::{Status, Writer};
 use tower_keycloak::admin::{EditableBy, UserUpdate};
 use tower_keycloak_tests::{Call, Keycloak, eventually, on_every_keycloak, on_real_keycloak};
 
 use super::faults::Faults;
+use super::paused::Paused;
 use super::*;
 
 on_every_keycloak!(
@@ -13,7 +14,10 @@ on_every_keycloak!(
     a_changed_address_is_unverified_and_never_anothers,
     a_change_made_in_an_outage_is_delivered_later,
 );
-on_real_keycloak!(a_user_cannot_set_their_role_in_keycloak);
+on_real_keycloak!(
+    a_user_cannot_set_their_role_in_keycloak,
+    an_attribute_that_the_realm_stops_declaring_stays_in_the_row
+);
 
 const CAROL: &str = "carol@example.test";
 
@@ -209,4 +213,97 @@ async fn a_user_cannot_set_their_role_in_keycloak(keycloak: Keycloak) {
     access_token(&app, "ada@x.test", NEW_PASSWORD).await;
     let row = world.row("ada@x.test").await;
     assert_eq!((row.field("city"), row.field("role")), (Some("x"), None));
+}
+
+#[tokio::test]
+async fn a_user_who_has_not_moved_cannot_point_their_row_at_another_user() {
+    let world = World::new(&Keycloak::stand_in().await).await;
+    let (accounts, id) = (
+        world.accounts(),
+        world.add_legacy("eve@x.test", |_| {}).await.id,
+    );
+    let change = async |email, writer| {
+        accounts
+            .update_profile(id, [("email", email)], writer)
+            .await
+    };
+    assert_eq!(change(CAROL, Writer::User).await.unwrap_err().status(), 403);
+    change("Eve@x.test", Writer::User).await.unwrap();
+    change("eve@y.test", Writer::Admin).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_late_sync_does_not_undo_a_newer_change() {
+    let keycloak = Keycloak::stand_in().await;
+    let (world, accounts, mut pending, _) = with_carol(&keycloak).await;
+    pending.profile.insert("city".into(), "Bergen".into());
+    pending.needs_sync = true;
+    assert_eq!(world.store.update(&pending).await.unwrap(), Written::Done);
+
+    let store = Paused::over(&world);
+    let late = World::builder_on(&world.realm.config("api"), store.clone())
+        .build()
+        .unwrap();
+    let newer = async {
+        store.reached().await;
+        accounts
+            .update_profile(pending.id, [("city", "Oslo")], Writer::User)
+            .await
+            .unwrap();
+        store.resume();
+    };
+    tokio::join!(late.sync_all(|_, _| {}), newer).0.unwrap();
+    let (row, user) = (world.row(CAROL).await, world.user(CAROL).await.unwrap());
+    assert_eq!(
+        (row.field("city"), user.attribute("city")),
+        (Some("Oslo"), Some("Oslo"))
+    );
+}
+
+#[tokio::test]
+async fn a_block_counts_though_the_row_was_being_loaded() {
+    let keycloak = Keycloak::stand_in().await;
+    let (world, _, carol, _) = with_carol(&keycloak).await;
+    let token = world.realm.login("api", "carol").await.access_token;
+    let store = Paused::over(&world);
+    let accounts = World::builder_on(&world.realm.config("api"), store.clone())
+        .build()
+        .unwrap();
+    let (app, block) = (router(&accounts), async {
+        store.reached().await;
+        accounts
+            .set_status(carol.id, Status::Blocked)
+            .await
+            .unwrap();
+        store.resume();
+    });
+    tokio::join!(id_for(&app, &token), block);
+    id_for(&app, &token).await.expect(403);
+}
+
+async fn an_attribute_that_the_realm_stops_declaring_stays_in_the_row(keycloak: Keycloak) {
+    let (world, accounts, carol, _) = with_carol(&keycloak).await;
+    accounts
+        .update_profile(carol.id, [("city", "Oslo")], Writer::User)
+        .await
+        .unwrap();
+    let mut profile = world
+        .realm
+        .admin("GET", "/users/profile", None)
+        .await
+        .json();
+    profile["attributes"]
+        .as_array_mut()
+        .unwrap()
+        .retain(|attribute| attribute["name"] != "city");
+    world
+        .realm
+        .admin("PUT", "/users/profile", Some(profile))
+        .await
+        .expect(200);
+    assert_eq!(
+        world.accounts().sync_all(|_, _| {}).await.unwrap().failed,
+        1
+    );
+    assert_eq!(world.row(CAROL).await.field("city"), Some("Oslo"));
 }

@@ -7,17 +7,17 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tower_keycloak_core::internal::{Realm, hs256_payload};
+use tower_keycloak_core::internal::{Feed, Realm, hs256_payload};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::revocation::Revocation;
-use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_core::{Cause, Principal, Refusal};
 use uuid::Uuid;
 
 use super::{ISSUER, Legacy};
 use crate::{Account, Result};
 
 const ACCESS_LIFETIME: Duration = Duration::from_secs(900);
-const SESSION_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+const MAX_SESSION_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// The claims of both tokens. A stored format, since clients hold them.
 #[derive(Clone, Serialize, Deserialize)]
@@ -30,7 +30,15 @@ struct Claims {
 }
 
 impl Legacy {
-    pub(crate) fn log_in(&self, account: &Account) -> Result<Tokens> {
+    pub(crate) fn log_in(&self, account: &Account, realm: &Realm) -> Result<Tokens> {
+        // No session may outlive the revocation of its user.
+        let remembered = realm
+            .revocations
+            .clone()
+            .map(|list| Feed(list).max_token_lifetime());
+        let lifetime = remembered
+            .unwrap_or(Duration::MAX)
+            .min(MAX_SESSION_LIFETIME);
         let now = self.voucher.now();
         self.issue(&Claims {
             user_id: account
@@ -39,17 +47,24 @@ impl Legacy {
                 .unwrap_or_else(|| account.id.to_string()),
             sid: Uuid::new_v4().to_string(),
             iat: now.as_secs(),
-            exp: (now + SESSION_LIFETIME).as_secs(),
+            exp: (now + lifetime).as_secs(),
         })
     }
 
-    pub(crate) fn refresh(&self, refresh_token: &str) -> Result<Tokens> {
-        self.issue(&self.session_of(refresh_token)?)
+    /// New tokens, and who to judge them by: the user as of their login, which a revocation covers.
+    pub(crate) fn refresh(&self, refresh_token: &str) -> Result<(Tokens, Principal)> {
+        let session = self.session_of(refresh_token)?;
+        let mut claims = json!(session);
+        claims["sub"] = session.user_id.as_str().into();
+        Ok((
+            self.issue(&session)?,
+            self.voucher.dangerous_vouch(&claims.to_string())?,
+        ))
     }
 
     pub(crate) fn log_out(&self, refresh_token: &str, realm: &Realm) -> Result<()> {
         let revocation = Revocation::session(ISSUER, &self.session_of(refresh_token)?.sid)
-            .lasting(SESSION_LIFETIME);
+            .lasting(MAX_SESSION_LIFETIME);
         realm
             .revocations
             .iter()
@@ -69,13 +84,13 @@ impl Legacy {
         let now = self.voucher.now();
         let access = Claims {
             iat: now.as_secs(),
-            exp: (now + ACCESS_LIFETIME).as_secs(),
+            exp: session.exp.min((now + ACCESS_LIFETIME).as_secs()),
             ..session.clone()
         };
         let reply = json!({
             "access_token": sign(&self.key, &access),
             "refresh_token": sign(&self.refresh_key(), session),
-            "expires_in": ACCESS_LIFETIME.as_secs(),
+            "expires_in": access.exp.saturating_sub(access.iat),
         });
         serde_json::from_value(reply).map_err(|_| Refusal::new(Cause::Unavailable))
     }

@@ -7,6 +7,9 @@ use super::{Direction, Field, SyncState, Writer, for_keycloak};
 use crate::accounts::{MAX_ATTEMPTS, contended};
 use crate::{Account, AccountKey, Accounts, Result, Written};
 
+/// A field, our value, and what Keycloak gets for it.
+type Change<'f> = (&'f Field, String, String);
+
 impl Accounts {
     /// Delivers what the account owes Keycloak, and takes Keycloak's changes.
     ///
@@ -15,14 +18,21 @@ impl Accounts {
         let Some(subject) = self.subject_of(&account).map(str::to_owned) else {
             return Ok(account);
         };
+        let mut delivered = Vec::new();
         for _ in 0..MAX_ATTEMPTS {
             let before = SyncState::of(&account)?;
             let (mut merged, mut state) = (account.clone(), before.clone());
+            // What an earlier attempt wrote to Keycloak may be outdated, and is no news from there.
+            for (field, ours, sent) in &delivered as &[Change<'_>] {
+                state.agree(&field.name, ours, sent);
+            }
             if std::mem::take(&mut state.owes_roles) {
                 self.grant_default_roles(&subject).await?;
             }
             let user = self.admin()?.users().get(&subject).await?;
-            let (pushed, refused) = self.merge(&mut merged, &mut state, &user).await?;
+            let (pushed, refused) = self
+                .merge(&mut merged, &mut state, &user, &mut delivered)
+                .await?;
 
             let is_same = |a: &Account, b: &Account| {
                 (&a.email, a.email_verified, &a.username, &a.profile)
@@ -43,11 +53,12 @@ impl Accounts {
     }
 
     /// Whether Keycloak was changed, and what it refused.
-    async fn merge(
-        &self,
+    async fn merge<'a>(
+        &'a self,
         account: &mut Account,
         state: &mut SyncState,
         user: &User,
+        delivered: &mut Vec<Change<'a>>,
     ) -> Result<(bool, Option<Refusal>)> {
         let mut outgoing = Vec::new();
         for field in self.0.fields.iter() {
@@ -61,8 +72,8 @@ impl Accounts {
             let takes_theirs = match field.direction {
                 _ if !we_changed && !they_changed => continue,
                 _ if sent == theirs => false,
-                Direction::FromKeycloak => self.can_trust(field).await?,
-                Direction::Both => !we_changed && self.can_trust(field).await?,
+                Direction::FromKeycloak => self.can_trust(field, theirs).await?,
+                Direction::Both => !we_changed && self.can_trust(field, theirs).await?,
                 Direction::ToKeycloak => false,
             };
             if takes_theirs {
@@ -85,7 +96,10 @@ impl Accounts {
                 self.push(user, std::slice::from_ref(change)).await?
             };
             match refusal {
-                None => state.agree(&field.name, ours, sent),
+                None => {
+                    state.agree(&field.name, ours, sent);
+                    delivered.push(change.clone());
+                }
                 Some(_) => self.take(account, state, field, field.of(user)).await?,
             }
             refused = refused.or(refusal);
@@ -100,11 +114,7 @@ impl Accounts {
     }
 
     /// The refusal, if Keycloak will never take these values.
-    async fn push(
-        &self,
-        user: &User,
-        changes: &[(&Field, String, String)],
-    ) -> Result<Option<Refusal>> {
+    async fn push(&self, user: &User, changes: &[Change<'_>]) -> Result<Option<Refusal>> {
         let update = changes
             .iter()
             .fold(UserUpdate::new(), |update, (field, _, sent)| {
@@ -145,9 +155,10 @@ impl Accounts {
         Ok(())
     }
 
-    /// Keycloak's value of an admins' field counts only if users cannot write it there.
-    async fn can_trust(&self, field: &Field) -> Result<bool> {
-        if field.writer == Writer::User {
+    /// Keycloak's value of an admins' field counts only if users cannot write it there. It also
+    /// leaves out an attribute that is no longer declared, which nobody has cleared.
+    async fn can_trust(&self, field: &Field, theirs: &str) -> Result<bool> {
+        if field.writer == Writer::User && !(field.is_attribute() && theirs.is_empty()) {
             return Ok(true);
         }
         let name = match field.name.as_str() {
@@ -157,7 +168,8 @@ impl Accounts {
         };
         let declared = self.admin()?.profile().attributes().await?;
         Ok(declared.iter().any(|attribute| {
-            attribute.name() == name && attribute.editable_by() == Some(EditableBy::Admins)
+            let is_guarded = |by| by == EditableBy::Admins || field.writer == Writer::User;
+            attribute.name() == name && attribute.editable_by().is_some_and(is_guarded)
         }))
     }
 }

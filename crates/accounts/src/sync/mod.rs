@@ -52,9 +52,19 @@ impl Accounts {
             .map(|(name, value)| self.check_change(name.as_ref(), value.as_ref().trim(), writer));
         let changes = checked.collect::<Result<Vec<_>>>()?;
         let change = |account: &mut Account, state: &mut SyncState| {
+            let address = account.email.as_deref().map(str::to_lowercase);
             changes
                 .iter()
                 .for_each(|(name, value)| account.set_field(name, value));
+            // The address of a row with no link decides whose Keycloak user it gets.
+            if writer == Writer::User
+                && account.link.is_none()
+                && account.email.as_deref().map(str::to_lowercase) != address
+            {
+                return Err(Refusal::new(Cause::Forbidden).with_message(
+                    "Your address cannot be changed until your account has moved to the new login",
+                ));
+            }
             account.needs_sync = self.subject_of(account).is_some();
             state.claims_from = self.next_second();
             Ok(())
@@ -98,6 +108,9 @@ impl Accounts {
 
     /// Declares the map's attributes in the realm's user profile, or Keycloak would drop them.
     /// If any is missing, that needs `manage-realm`.
+    ///
+    /// If users could write an admins' field until now, clear its values in Keycloak first: from
+    /// then on they count as an administrator's.
     pub async fn declare_attributes(&self) -> Result<()> {
         let attributes = self
             .0

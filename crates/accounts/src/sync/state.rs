@@ -26,6 +26,8 @@ pub(crate) struct SyncState {
     pub(crate) password_moved: bool,
     /// A migration has sent the reset e-mail.
     pub(crate) invited: bool,
+    /// A migration has yet to send that e-mail, or to report a temporary password.
+    pub(crate) owes_password: bool,
 }
 
 /// They differ where Keycloak was given a cleaned name. Empty means absent.

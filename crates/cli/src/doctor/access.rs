@@ -7,7 +7,9 @@ use tower_keycloak::admin::{
 use tower_keycloak::roles::Source;
 
 use super::Doctor;
-use super::report::problem;
+use super::report::{Problem, problem};
+
+const EVENTS: &str = "events for the poller to read";
 
 impl Doctor {
     pub(super) async fn check_rights(&mut self) {
@@ -43,7 +45,8 @@ impl Doctor {
             let found = format!(
                 "{held}; without view-clients, Keycloak shows it no client and no client role"
             );
-            return self.report.fail(
+            return self.report.fail_if(
+                self.uses_feature_roles,
                 "service-account rights",
                 problem("view-clients, for feature roles", found, fix),
             );
@@ -95,7 +98,12 @@ impl Doctor {
     }
 
     /// The client that obtained the token decides what is in it, and who hears of its logouts.
-    pub(super) async fn check_callers_client(&mut self, client_id: &str, needs_roles: bool) {
+    pub(super) async fn check_callers_client(
+        &mut self,
+        client_id: &str,
+        needs_roles: bool,
+        has_session: bool,
+    ) {
         let Some(admin) = &self.admin else {
             return self
                 .report
@@ -106,6 +114,10 @@ impl Doctor {
             admin.events().settings().await,
         );
         let Ok(Some(client)) = client else {
+            if let Some(problem) = events.as_ref().ok().and_then(events_off) {
+                self.report
+                    .fail_if(has_session && !self.introspects(), "events", problem);
+            }
             return self
                 .report
                 .skip("logouts", "needs a service account with view-clients");
@@ -130,7 +142,9 @@ impl Doctor {
                 );
             }
         }
-        self.check_logouts(&client, events);
+        if has_session {
+            self.check_logouts(&client, events);
+        }
     }
 
     fn check_logouts(&mut self, client: &Client, events: Result<EventSettings, AdminError>) {
@@ -147,13 +161,10 @@ impl Doctor {
             (false, Some(_)) => None,
         };
         let not_polled = match events {
-            Ok(settings) if settings.events_enabled && settings.admin_events_enabled => None,
-            Ok(_) => Some((
-                "the realm's events are off".to_owned(),
-                "Realm settings > Events: save user events and admin events",
-            )),
-            Err(error) => Some((
-                error.to_string(),
+            Ok(settings) => events_off(&settings),
+            Err(error) => Some(problem(
+                EVENTS,
+                error,
                 "Clients > our client > Service accounts roles",
             )),
         };
@@ -175,13 +186,15 @@ impl Doctor {
         }
         match not_polled {
             None => self.report.ok("events", "the poller can read them"),
-            Some((found, fix)) => self.report.fail_if(
-                is_deaf,
-                "events",
-                problem("events for the poller to read", found, fix),
-            ),
+            Some(problem) => self.report.fail_if(is_deaf, "events", problem),
         }
     }
+}
+
+fn events_off(settings: &EventSettings) -> Option<Problem> {
+    let fix = "Realm settings > Events: save user events and admin events";
+    (!settings.events_enabled || !settings.admin_events_enabled)
+        .then(|| problem(EVENTS, "the realm's events are off", fix))
 }
 
 async fn origins_of(

@@ -1,6 +1,7 @@
 //! The checks of one token, by the library's own validator.
 
 use serde::Deserialize;
+use tower_keycloak::extend::{Credential, Verifier};
 use tower_keycloak::roles::Requirement;
 use tower_keycloak::{Cause, Principal, Refusal, Validation};
 use tower_keycloak_core::internal::with_unverified_claims;
@@ -16,7 +17,11 @@ const STAGES: &[(&str, &str, &[Cause])] = &[
         &[Cause::Malformed, Cause::TokenTooLarge],
     ),
     ("token issuer", "our issuer", &[Cause::WrongIssuer]),
-    ("token type", "an access token", &[Cause::WrongTokenType]),
+    (
+        "token type",
+        "an access token",
+        &[Cause::WrongTokenType, Cause::SenderBound],
+    ),
     (
         "token expiry",
         "a current token",
@@ -37,7 +42,6 @@ const STAGES: &[(&str, &str, &[Cause])] = &[
         "a token for this service",
         &[Cause::WrongAudience],
     ),
-    ("token binding", "a bearer token", &[Cause::SenderBound]),
 ];
 
 /// The token in whatever was pasted: a header, a quoted or wrapped token, or a whole token reply.
@@ -57,17 +61,47 @@ pub(super) fn unwrap_pasted(input: &str) -> Option<String> {
         Some((start, rest)) if start.eq_ignore_ascii_case(word) => rest.to_owned(),
         _ => text.to_owned(),
     };
-    Some(without(&without(&bare, "authorization:"), "bearer")).filter(|token| !token.is_empty())
+    Some(
+        ["authorization:", "bearer", "dpop"]
+            .into_iter()
+            .fold(bare, |text, word| without(&text, word)),
+    )
+    .filter(|token| !token.is_empty())
 }
 
 impl Doctor {
     pub(super) async fn check_token(&mut self, token: &str, roles: &[String]) {
-        let verdict = self.validator.validate(token).await;
+        let key = with_unverified_claims(token.as_bytes(), |claims| {
+            Some(claims.get("cnf")?.object()?.text("jkt")?.into_owned())
+        });
+        if key.is_some() {
+            let fix =
+                "send it with the DPoP scheme and a proof, to an auth layer that has `dpop` set";
+            self.report.fail_if(
+                false,
+                "token binding",
+                super::problem(
+                    "a bearer token",
+                    "a DPoP-bound one; what follows assumes a good proof",
+                    fix,
+                ),
+            );
+        }
+        let credential = key.as_ref().map_or(Credential::bearer(token), |key| {
+            Credential::bound(token.as_bytes(), key)
+        });
+        let verdict = self.validator.verify(credential).await;
         let by_signature = match self.validator_in(Validation::Local) {
-            Some(local) => local.validate(token).await,
+            Some(local) => local.verify(credential).await,
             None => verdict.clone(),
         };
-        let is_explained = self.list_stages(&by_signature, verdict.is_ok());
+        let needs_answer = by_signature
+            .as_ref()
+            .is_err_and(|refusal| refusal.cause() == Cause::MissingSubject);
+        let is_explained = self.list_stages(
+            &by_signature,
+            verdict.is_ok() || needs_answer && self.introspects(),
+        );
 
         let may_be_active = by_signature.as_ref().err().is_none_or(|refusal| {
             [Cause::MissingSubject, Cause::WrongAudience].contains(&refusal.cause())
@@ -80,7 +114,7 @@ impl Doctor {
                 "token introspection",
                 "needs a client secret, and a token that could be active",
             ),
-            Some(introspecting) => match introspecting.validate(token).await {
+            Some(introspecting) => match introspecting.verify(credential).await {
                 Ok(_) => self.report.ok("token introspection", "active"),
                 Err(refusal) => self.report.fail_if(
                     self.introspects(),
@@ -92,10 +126,15 @@ impl Doctor {
         if let Ok(principal) = verdict.as_ref().or(by_signature.as_ref()) {
             self.check_roles(principal, roles).await;
         }
-        if let Some(client) = with_unverified_claims(token.as_bytes(), |claims| {
-            Some(claims.text("azp")?.into_owned())
-        }) {
-            self.check_callers_client(&client, !roles.is_empty()).await;
+        let origin = with_unverified_claims(token.as_bytes(), |claims| {
+            Some((
+                claims.text("azp")?.into_owned(),
+                claims.get("sid").is_some(),
+            ))
+        });
+        if let Some((client, has_session)) = origin {
+            self.check_callers_client(&client, !roles.is_empty(), has_session)
+                .await;
         }
         match verdict {
             Ok(principal) => self.report.ok(
@@ -126,7 +165,7 @@ impl Doctor {
     fn list_stages(
         &mut self,
         by_signature: &Result<Principal, Refusal>,
-        is_accepted: bool,
+        is_up_to_keycloak: bool,
     ) -> bool {
         let refusal = by_signature.as_ref().err();
         let failed = refusal.map(|refusal| {
@@ -136,7 +175,7 @@ impl Doctor {
         });
         for (index, (name, expected, _)) in STAGES.iter().enumerate() {
             match (refusal, failed) {
-                (Some(_), Some(Some(failed))) if index == failed && is_accepted => {
+                (Some(_), Some(Some(failed))) if index == failed && is_up_to_keycloak => {
                     self.report.skip(name, "settled by introspection")
                 }
                 (Some(refusal), Some(Some(failed))) if index == failed => {
@@ -147,7 +186,7 @@ impl Doctor {
                 _ => {}
             }
         }
-        matches!(failed, Some(Some(_))) && !is_accepted
+        matches!(failed, Some(Some(_))) && !is_up_to_keycloak
     }
 
     async fn check_roles(&mut self, principal: &Principal, required: &[String]) {
@@ -187,6 +226,7 @@ mod tests {
         for pasted in [
             "a.b.c\n",
             "Bearer a.b.c",
+            "DPoP a.b.c",
             "\"bearer a.\r\n  b.c\"",
             "'Authorization: Bearer a.b\\\n.c'",
             r#"{"expires_in": 300, "access_token": "a.b.c"}"#,

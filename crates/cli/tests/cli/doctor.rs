@@ -217,7 +217,14 @@ async fn faults_of_the_set_up_are_named(keycloak: Keycloak) {
     })
     .await;
     assert_names(
-        diagnose(&without_right, &[], &[], "", "failure").await,
+        diagnose(
+            &without_right,
+            &[("FEATURE_ROLES_CLIENT_ID", "api")],
+            &[],
+            "",
+            "failure",
+        )
+        .await,
         &["without view-clients", "Service accounts roles"],
     );
 }
@@ -382,5 +389,27 @@ async fn logouts_that_cannot_arrive_are_named(keycloak: Keycloak) {
         )
         .await,
         ""
+    );
+    assert_eq!(
+        diagnose(
+            &realm,
+            &[],
+            &[],
+            &realm.service_token("api").await,
+            "failure"
+        )
+        .await,
+        ""
+    );
+
+    let pollers = healthy(&keycloak, |realm| {
+        give_rights(realm, "api", &["view-users", "view-events"]);
+        realm["eventsEnabled"] = json!(false);
+    });
+    let pollers = pollers.await;
+    let token = pollers.login("spa", "alice").await.access_token;
+    assert_names(
+        diagnose(&pollers, &[], &[], &token, "failure").await,
+        &["events are off"],
     );
 }

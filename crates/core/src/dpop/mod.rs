@@ -63,7 +63,7 @@ impl Dpop {
         })
     }
 
-    /// Refuses plain bearer tokens.
+    /// Refuses plain bearer tokens, from every source, browser sessions too.
     pub fn required(mut self) -> Self {
         self.is_required = true;
         self

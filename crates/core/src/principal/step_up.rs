@@ -33,7 +33,7 @@ impl StepUp {
 
     /// `auth_time` must be at most this long ago. Only a browser login has that claim.
     pub fn max_age(mut self, age: Duration) -> Self {
-        self.max_age = Some(age);
+        self.max_age = Some(Duration::from_secs(age.as_secs()));
         self
     }
 

@@ -241,6 +241,11 @@ impl Feed {
         self.0.retention()
     }
 
+    /// The longest that a token may live.
+    pub fn max_token_lifetime(&self) -> Duration {
+        self.0.0.limits.max_token_lifetime
+    }
+
     /// Time since the epoch.
     pub fn now(&self) -> Duration {
         self.0.0.limits.clock.now()

@@ -115,6 +115,11 @@ async fn explain_inactive(parts: &Parts, unverified: &Claims<'_>) -> Refusal {
         ));
     }
     let client = realm.client_id.as_deref().unwrap_or_default();
+    if unverified.get("sub").is_none() && unverified.get("aud").is_none() {
+        return Cause::Inactive.because(format!(
+            "Keycloak calls the lightweight token inactive: its session has ended, or its client has no audience mapper for {client:?}"
+        ));
+    }
     if unverified.has_audience(|audience| audience == client) {
         return Cause::Inactive.because("Keycloak calls the token inactive");
     }

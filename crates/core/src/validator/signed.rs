@@ -68,7 +68,7 @@ impl Signed {
         self: &Arc<Self>,
         token: &[u8],
     ) -> Result<Option<Principal>, Refusal> {
-        Ok(match self.step(token)? {
+        Ok(match self.step(token, false)? {
             Step::Passed(principal) => Some(principal),
             Step::NeedsKey | Step::NeedsConfirmation { .. } => None,
         })
@@ -76,7 +76,7 @@ impl Signed {
 
     pub(super) async fn validate(self: &Arc<Self>, token: &[u8]) -> Verdict {
         loop {
-            match self.step(token)? {
+            match self.step(token, true)? {
                 Step::Passed(principal) => return Ok(principal),
                 // This fails unless the key is known by the time it returns.
                 Step::NeedsKey => drop(self.parts.keys.signer(&Jws::split(token)?).await?),
@@ -104,7 +104,8 @@ impl Signed {
         }
     }
 
-    fn step(self: &Arc<Self>, token: &[u8]) -> Result<Step, Refusal> {
+    /// A caller that cannot wait leaves what needs Keycloak to a second call, which does it once.
+    fn step(self: &Arc<Self>, token: &[u8], can_wait: bool) -> Result<Step, Refusal> {
         let jws = Jws::split(token)?;
         let fingerprint = fingerprint(jws.encoded_signature);
         let Some(entry) = self
@@ -112,9 +113,20 @@ impl Signed {
             .get(&fingerprint, &jws)
             .filter(|entry| entry.owner == self.owner)
         else {
+            if self.hybrid.is_some() && !can_wait {
+                return Ok(Step::NeedsKey);
+            }
             return self.first_sight(fingerprint, &jws);
         };
-        observe::cache_hit();
+        let step = self.seen_before(token, entry);
+        if can_wait || !matches!(step, Ok(Step::NeedsConfirmation { .. })) {
+            observe::cache_hit();
+        }
+        step
+    }
+
+    #[inline]
+    fn seen_before(self: &Arc<Self>, token: &[u8], entry: Arc<Verified>) -> Result<Step, Refusal> {
         let principal = entry.verdict.clone()?;
         let now = self.parts.realm.clock.now();
         if let Some(since) = principal.doubted_since(now)? {

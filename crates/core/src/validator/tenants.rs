@@ -42,6 +42,7 @@ struct Shared {
 struct Known {
     by_id: HashMap<String, (Config, Validator)>,
     by_issuer: HashMap<String, Validator>,
+    edits: u64,
 }
 
 /// The application's list of its tenants, for [`Tenants::follow`].
@@ -128,7 +129,10 @@ impl Tenants {
             loop {
                 tokio::time::sleep(interval).await;
                 let patience = this.0.own.parts.realm.transport.timeout();
+                let edits = this.edits();
                 match tokio::time::timeout(patience, resolver.tenants()).await {
+                    // The answer may be older than that `insert` or `remove`.
+                    Ok(Ok(_)) if this.edits() != edits => {}
                     Ok(Ok(tenants)) => this.replace_all(tenants),
                     Ok(Err(failure)) => {
                         tracing::error!(%failure, "the list of tenants was not refreshed")
@@ -137,6 +141,14 @@ impl Tenants {
                 }
             }
         })))
+    }
+
+    fn edits(&self) -> u64 {
+        self.0
+            .known
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .edits
     }
 
     fn replace_all(&self, tenants: Vec<(String, Config)>) {
@@ -180,6 +192,7 @@ impl Tenants {
 
 impl Known {
     fn remove(&mut self, id: &str) {
+        self.edits += 1;
         if let Some((_, validator)) = self.by_id.remove(id) {
             self.by_issuer.remove(validator.issuer());
             validator.parts.rules.voucher.withdraw();

@@ -35,7 +35,11 @@ impl Settings {
             return None;
         }
         let verified = match self.find(request) {
-            Lookup::Found(credential) => self.verifier.verify_now(credential)?.map(Some),
+            Lookup::Found(credential) => self
+                .verifier
+                .verify_now(credential)?
+                .and_then(|principal| credential.held_by(principal))
+                .map(Some),
             Lookup::Absent => Ok(None),
             Lookup::Refused(refusal) => Err(refusal),
             Lookup::Later => return None,
@@ -55,7 +59,7 @@ impl Settings {
             );
         }
         let principal = match self.find(request) {
-            Lookup::Found(credential) => Some(self.verifier.verify(credential).await?),
+            Lookup::Found(credential) => Some(self.verify(credential).await?),
             Lookup::Absent => None,
             Lookup::Refused(refusal) => return Err(refusal),
             Lookup::Later => self.fetch_and_verify(request, amendments).await?,
@@ -63,16 +67,27 @@ impl Settings {
         self.admit(principal, request)
     }
 
+    /// An application's own verifier may know nothing of keys, so the layer compares them too.
+    async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal> {
+        credential.held_by(self.verifier.verify(credential).await?)
+    }
+
     fn find<'r>(&self, request: &'r Parts) -> Lookup<'r> {
         match self.source.find(request) {
-            Lookup::Found(_) if self.dpop.as_ref().is_some_and(Dpop::is_required) => {
-                Lookup::Refused(
-                    Refusal::new(Cause::BadProof)
-                        .with_detail("a bearer token, where DPoP is required"),
-                )
+            found @ Lookup::Found(_) => {
+                self.allow_bearer().map_or_else(Lookup::Refused, |()| found)
             }
-            found => found,
+            other => other,
         }
+    }
+
+    fn allow_bearer(&self) -> Result<(), Refusal> {
+        if self.dpop.as_ref().is_some_and(Dpop::is_required) {
+            return Err(
+                Refusal::new(Cause::BadProof).with_detail("a bearer token, where DPoP is required")
+            );
+        }
+        Ok(())
     }
 
     fn dpop_token<'r>(&self, request: &'r Parts) -> Option<(&Dpop, &'r [u8])> {
@@ -90,9 +105,9 @@ impl Settings {
                 .with_detail("a DPoP token came with another token"));
         }
         let proof = rules.check(request, token)?;
-        let credential = Credential::bound(token, &proof.thumbprint);
-        // An application's own verifier may know nothing of keys.
-        let principal = credential.held_by(self.verifier.verify(credential).await?)?;
+        let principal = self
+            .verify(Credential::bound(token, &proof.thumbprint))
+            .await?;
         rules.spend(&proof).await?;
         Ok(principal)
     }
@@ -103,9 +118,8 @@ impl Settings {
         amendments: &mut Amendments,
     ) -> Result<Option<Principal>, Refusal> {
         let verify = async |token: SecretString| {
-            self.verifier
-                .verify(Credential::bearer(token.expose_secret()))
-                .await
+            self.allow_bearer()?;
+            self.verify(Credential::bearer(token.expose_secret())).await
         };
         let Some(token) = self.source.fetch(request, amendments).await? else {
             return Ok(None);

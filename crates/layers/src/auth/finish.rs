@@ -42,14 +42,12 @@ impl Finish {
     }
 
     pub(super) fn of(settings: &Arc<Settings>, request: &Parts) -> Self {
-        let content_type = request
-            .headers
-            .get(CONTENT_TYPE)
-            .map(HeaderValue::as_bytes)
-            .unwrap_or_default();
+        let is_grpc = |content_type: &HeaderValue| {
+            content_type == "application/grpc"
+                || content_type.as_bytes().starts_with(b"application/grpc+")
+        };
         Self {
-            is_grpc: content_type == b"application/grpc"
-                || content_type.starts_with(b"application/grpc+"),
+            is_grpc: settings.grpc && request.headers.get(CONTENT_TYPE).is_some_and(is_grpc),
             sent_dpop: settings.dpop.is_some()
                 && matches!(authorization(request, "DPoP"), Ok(Some(_))),
             ..Self::new(settings)

@@ -47,6 +47,7 @@ struct Settings {
     source: Arc<dyn CredentialSource>,
     optional: bool,
     allow_preflight: bool,
+    grpc: bool,
     admits_tenant: Option<Arc<Admission>>,
     renderer: Option<Arc<Renderer>>,
     dpop: Option<Dpop>,
@@ -63,6 +64,7 @@ impl AuthLayer {
             source: Arc::new(BearerHeader),
             optional: false,
             allow_preflight: false,
+            grpc: false,
             admits_tenant: None,
             renderer: None,
             dpop: None,
@@ -89,6 +91,14 @@ impl AuthLayer {
     /// Takes the credential from `source` instead of the `Authorization` header.
     pub fn source(self, source: impl CredentialSource) -> Self {
         self.with(|settings| settings.source = Arc::new(source))
+    }
+
+    /// Refuses gRPC requests with a gRPC status.
+    ///
+    /// The HTTP status is then 200, and any caller can claim to speak gRPC. So keep this off a
+    /// route whose HTTP status a proxy or a cache acts on.
+    pub fn grpc(self) -> Self {
+        self.with(|settings| settings.grpc = true)
     }
 
     /// Takes DPoP-bound tokens with their proofs. Without this, they are refused.

@@ -199,7 +199,9 @@ fn send_to_login(head: &mut response::Parts, asker: Asker, login: &str) {
         .get::<Refusal>()
         .map(|refusal| (refusal.cause(), refusal.step_up()))
     {
-        Some((_, Some(wanted))) => format!("{login}&{}", step_up::to_query(wanted)),
+        Some((_, Some(wanted))) if step_up::can_travel(wanted) => {
+            format!("{login}&{}", step_up::to_query(wanted))
+        }
         Some((MissingCredential | Expired | Revoked | Inactive | UnknownKey, _)) => login.into(),
         _ => return,
     };

@@ -25,3 +25,25 @@ pub(super) fn from_query(query: &[u8]) -> StepUp {
         }
     })
 }
+
+/// A login that asks for less than the guard would come back and be refused for ever.
+pub(super) fn can_travel(wanted: &StepUp) -> bool {
+    from_query(to_query(wanted).as_bytes()) == *wanted
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_a_login_can_ask_for_travels() {
+        assert!(can_travel(
+            &StepUp::new()
+                .acr(["gold", "urn:a&b"])
+                .max_age(Duration::from_millis(1500))
+        ));
+        for levels in [vec![], vec!["level 1".to_owned()], vec!["x".repeat(201)]] {
+            assert!(!can_travel(&StepUp::new().acr(levels)));
+        }
+    }
+}

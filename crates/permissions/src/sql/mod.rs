@@ -50,7 +50,7 @@ pub struct Memberships {
 }
 
 impl Memberships {
-    /// Creates or upgrades the tables, and makes the database's exclusive pairs the declared ones.
+    /// Creates or upgrades the tables, and adds the declared exclusive pairs to the database.
     /// It fails if someone already holds both roles of a new pair.
     pub async fn open(
         database: &Database,
@@ -105,19 +105,15 @@ impl Memberships {
                 added => drop(added?),
             }
         }
-        let sql = "SELECT first_role, second_role FROM tower_keycloak_exclusions WHERE kind = $1";
-        for row in query(&self.database, sql, &[kind]).fetch().await? {
-            let pair = (text(&row, "first_role")?, text(&row, "second_role")?);
-            if !roles.exclusive.contains(&pair) {
-                let sql = "DELETE FROM tower_keycloak_exclusions WHERE kind = $1 AND first_role = $2 AND second_role = $3";
-                query(
-                    &self.database,
-                    sql,
-                    &[kind, pair.0.as_str().into(), pair.1.as_str().into()],
-                )
-                .execute()
-                .await?;
-            }
+        for (first, second) in roles.compatible.difference(&roles.exclusive) {
+            let sql = "DELETE FROM tower_keycloak_exclusions WHERE kind = $1 AND first_role = $2 AND second_role = $3";
+            query(
+                &self.database,
+                sql,
+                &[kind, first.as_str().into(), second.as_str().into()],
+            )
+            .execute()
+            .await?;
         }
         Ok(())
     }

@@ -21,6 +21,7 @@ pub struct ResourceRoles {
     pub(super) permissions: BTreeMap<String, BTreeSet<String>>,
     /// Each pair is in order.
     pub(super) exclusive: BTreeSet<(String, String)>,
+    pub(super) compatible: BTreeSet<(String, String)>,
 }
 
 impl ResourceRoles {
@@ -30,6 +31,7 @@ impl ResourceRoles {
             kind: kind.into(),
             permissions: BTreeMap::new(),
             exclusive: BTreeSet::new(),
+            compatible: BTreeSet::new(),
         }
     }
 
@@ -49,6 +51,14 @@ impl ResourceRoles {
     /// Declares that nobody holds both roles on one resource. The database enforces it.
     pub fn exclusive(mut self, one: &str, other: &str) -> Self {
         self.exclusive
+            .insert((one.min(other).into(), one.max(other).into()));
+        self
+    }
+
+    /// Lifts an earlier [`exclusive`](Self::exclusive). Leaving that out does not, or an old
+    /// replica that restarts during an upgrade would lift a new rule.
+    pub fn no_longer_exclusive(mut self, one: &str, other: &str) -> Self {
+        self.compatible
             .insert((one.min(other).into(), one.max(other).into()));
         self
     }
