@@ -85,23 +85,31 @@ fetch_keycloak() {
   mv "$download" "$archive.$$" && mv "$archive.$$" "$archive"
 }
 
+# unpack_keycloak VERSION FOLDER: each server has its own copy, so that two can run at once.
+unpack_keycloak() {
+  need java default-jre-headless
+  fetch_keycloak "$1"
+  [ -d "$2/keycloak-$1" ] || tar -xzf "$cache/keycloak-$1.tar.gz" -C "$2"
+}
+
+# run_keycloak HOME PORT [OPTION...]: the calling process becomes the server.
+run_keycloak() {
+  KC_BOOTSTRAP_ADMIN_USERNAME=admin KC_BOOTSTRAP_ADMIN_PASSWORD=admin \
+    exec "$1/bin/kc.sh" start-dev --http-host=127.0.0.1 --http-port="$2" "${@:3}"
+}
+
 # start_keycloak VERSION PORT [REALM_FILE...]: returns once it is ready.
-# Each start unpacks its own copy, so that two can run at once.
 start_keycloak() {
   local version=$1 port=$2 home=$scratch/keycloak-$1 management realm count=0
   shift 2
-  need java default-jre-headless
   need curl curl
-  fetch_keycloak "$version"
-  tar -xzf "$cache/keycloak-$version.tar.gz" -C "$scratch"
+  unpack_keycloak "$version" "$scratch"
   mkdir -p "$home/data/import"
   for realm in "$@"; do cp "$realm" "$home/data/import/$((++count)).json"; done
   free_port management
   echo "starting Keycloak $version on port $port" >&2
-  KC_BOOTSTRAP_ADMIN_USERNAME=admin KC_BOOTSTRAP_ADMIN_PASSWORD=admin \
-    "$home/bin/kc.sh" start-dev --db=dev-mem --import-realm --health-enabled=true \
-    --http-host=127.0.0.1 --http-port="$port" --http-management-port="$management" \
-    >"$home.log" 2>&1 &
+  run_keycloak "$home" "$port" --db=dev-mem --import-realm --health-enabled=true \
+    --http-management-port="$management" >"$home.log" 2>&1 &
   server_pids+=($!)
   await_server "Keycloak $version" $! "$home.log" \
     curl -fs --noproxy '*' "http://127.0.0.1:$management/health/ready"
@@ -114,24 +122,34 @@ find_postgres() {
   command -v initdb >/dev/null
 }
 
-# start_postgres PORT
-start_postgres() {
-  local port=$1 data=$scratch/postgres as_user=()
+need_postgres() {
   find_postgres || install_package postgresql
   find_postgres || fail "initdb is missing: install PostgreSQL (Debian package: postgresql)"
-  mkdir "$data"
+}
+
+# run_postgres FOLDER PORT: the calling process becomes the server.
+run_postgres() {
+  local data=$1/postgres as_user=()
+  mkdir -p "$data"
   # It refuses to run as root.
   if [ "$(id -u)" = 0 ]; then
     as_user=(setpriv --reuid nobody --regid "$(id -g nobody)" --clear-groups)
-    chmod o+x "$scratch"
+    chmod o+x "$1"
     chown nobody "$data"
   fi
-  echo "starting PostgreSQL on port $port" >&2
-  (cd / && ${as_user[@]+"${as_user[@]}"} initdb -D "$data" -U postgres -A trust -E UTF8 --no-sync) >"$data.log" 2>&1 ||
-    fail "initdb failed: $(cat "$data.log")"
-  (cd / && exec ${as_user[@]+"${as_user[@]}"} postgres -D "$data" -h 127.0.0.1 -p "$port" -k '' -F) >"$data.log" 2>&1 &
+  cd /
+  [ -f "$data/PG_VERSION" ] ||
+    ${as_user[@]+"${as_user[@]}"} initdb -D "$data" -U postgres -A trust -E UTF8 --no-sync
+  exec ${as_user[@]+"${as_user[@]}"} postgres -D "$data" -h 127.0.0.1 -p "$2" -k '' -F
+}
+
+# start_postgres PORT
+start_postgres() {
+  need_postgres
+  echo "starting PostgreSQL on port $1" >&2
+  run_postgres "$scratch" "$1" >"$scratch/postgres.log" 2>&1 &
   server_pids+=($!)
-  await_server PostgreSQL $! "$data.log" pg_isready -h 127.0.0.1 -p "$port"
+  await_server PostgreSQL $! "$scratch/postgres.log" pg_isready -h 127.0.0.1 -p "$1"
 }
 
 # Tests start their own SpiceDB and Redis, so these only have to be on the PATH.

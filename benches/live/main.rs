@@ -3,6 +3,7 @@
 
 mod delay;
 mod migration;
+mod soak;
 mod throughput;
 
 use tower_keycloak_tests::{Keycloak, Version};
@@ -27,5 +28,8 @@ async fn main() {
     }
     if wants("throughput") {
         throughput::run(&keycloak).await;
+    }
+    if wants("soak") {
+        soak::run().await;
     }
 }

@@ -41,6 +41,10 @@ impl Keycloak {
             Version::V26_4 => "TEST_KEYCLOAK_26_4_URL",
             Version::V26_7 => "TEST_KEYCLOAK_26_7_URL",
         });
+        Self::at(url, version)
+    }
+
+    pub fn at(url: String, version: Version) -> Self {
         Self {
             url,
             version,

@@ -9,9 +9,11 @@ mod http;
 mod keycloak;
 mod logs;
 pub mod notes_service;
+mod own_server;
 mod process;
 mod redis;
 mod smtp;
+pub mod soak;
 mod spicedb;
 
 use std::time::{Duration, Instant};

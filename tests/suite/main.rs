@@ -16,6 +16,7 @@ mod permissions;
 mod protocols;
 mod revocation;
 mod sessions;
+mod soak;
 mod tenants;
 mod token_routes;
 mod tokens;

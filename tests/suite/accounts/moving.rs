@@ -1,6 +1,9 @@
+use std::panic::AssertUnwindSafe;
+
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use serde_json::json;
-use tower_keycloak::accounts::Status;
+use tower_keycloak::accounts::{Outcome, Passwords, Status};
 use tower_keycloak::admin::NewUser;
 use tower_keycloak_testkit::Outage;
 use tower_keycloak_tests::{Keycloak, OLD_PASSWORD, on_every_keycloak, on_real_keycloak};
@@ -9,6 +12,7 @@ use super::*;
 
 on_every_keycloak!(
     an_old_password_moves_at_first_login,
+    a_temporary_password_that_reached_nobody_is_replaced,
     keycloaks_password_is_never_overridden
 );
 on_real_keycloak!(
@@ -229,14 +233,8 @@ async fn first_logins_at_once_pass_brute_force_detection(keycloak: Keycloak) {
     }
 }
 
-#[tokio::test]
-async fn a_temporary_password_that_reached_nobody_is_replaced() {
-    use std::panic::AssertUnwindSafe;
-
-    use futures_util::FutureExt;
-    use tower_keycloak::accounts::{Outcome, Passwords};
-
-    let world = World::new(&Keycloak::stand_in().await).await;
+async fn a_temporary_password_that_reached_nobody_is_replaced(keycloak: Keycloak) {
+    let world = World::new(&keycloak).await;
     world.add_legacy("ada@x.test", |_| {}).await;
     let migration = world.accounts().migration().passwords(Passwords::Temporary);
     let crashed =

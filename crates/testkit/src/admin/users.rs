@@ -193,7 +193,12 @@ async fn remove(call: Call) -> Outcome<StatusCode> {
 async fn set_password(call: Call, Json(password): Json<Password>) -> Outcome<StatusCode> {
     call.change(MANAGE_USERS, ("ACTION", "USER"), |realm, _| {
         check_password(realm, &password)?;
-        call.user(realm)?.credentials = vec![password];
+        let user = call.user(realm)?;
+        user.required_actions
+            .retain(|action| action != "UPDATE_PASSWORD");
+        user.required_actions
+            .extend(password.temporary.then(|| "UPDATE_PASSWORD".into()));
+        user.credentials = vec![password];
         Ok(())
     })
 }
