@@ -25,14 +25,18 @@ struct Service {
 }
 
 async fn service(realm: &Realm, mode: Validation) -> Service {
-    // reqwest asks its proxy rule about each plain HTTP request, which lets us count them.
+    // reqwest shows each outcome to its retry rule, which lets us count the calls.
     let calls = Arc::<AtomicUsize>::default();
     let counter = calls.clone();
-    let count = reqwest::Proxy::custom(move |_| {
+    let count = reqwest::retry::for_host("127.0.0.1").classify_fn(move |call| {
         counter.fetch_add(1, Ordering::Relaxed);
-        None::<String>
+        call.success()
     });
-    let http = reqwest::Client::builder().proxy(count).build().unwrap();
+    let http = reqwest::Client::builder()
+        .no_proxy()
+        .retry(count)
+        .build()
+        .unwrap();
     let config = realm
         .config("api")
         .validation(mode)

@@ -2,7 +2,7 @@
 
 use axum::http::HeaderValue;
 use serde_json::json;
-use tower_keycloak::{AuthLayer, Tenants};
+use tower_keycloak::{AuthLayer, Config, Tenants};
 use tower_keycloak_testkit::FakeRealm;
 
 use crate::contestants::bare;
@@ -46,14 +46,14 @@ pub async fn run() {
         .map(|number| token(&realms[number], number))
         .collect();
 
+    // With the system's clock, as in production, and not a test clock for each tenant.
+    let config = |realm: &FakeRealm| Config::new(realm.issuer()).audience(["api"]);
     let (mut contestants, mut bytes) = (Vec::new(), Vec::new());
     for (count, tokens) in [(1, of_one), (TENANTS, of_each)] {
         let before = allocator::live_bytes();
-        let tenants = Tenants::new(&realms[TENANTS].config()).unwrap();
+        let tenants = Tenants::new(&config(&realms[TENANTS])).unwrap();
         for (number, realm) in realms[..count].iter().enumerate() {
-            tenants
-                .insert(&number.to_string(), realm.config().audience(["api"]))
-                .unwrap();
+            tenants.insert(&number.to_string(), config(realm)).unwrap();
         }
         let mut router = bare()
             .layer(AuthLayer::new(tenants).admit_tenants(|_, _| true))

@@ -136,6 +136,7 @@ pub(crate) fn is_storable(resource: &Resource) -> bool {
     (1..=MAX_RESOURCE_ID_BYTES).contains(&resource.id().len()) && !resource.id().contains('\0')
 }
 
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) fn check_storable(resource: &Resource) -> Result<()> {
     let message = "A resource's id must have 1 to 1,024 bytes, and no NUL";
     is_storable(resource)

@@ -79,6 +79,8 @@ pub async fn run(plan: Plan, mut after_step: impl FnMut(&str)) -> Vec<Service> {
     let steps = async {
         for victim in [Victim::Keycloak, Victim::Redis, Victim::Postgres] {
             for freezes in [true, false] {
+                // Keycloak's file database loses its last second in a kill, new keys and sessions too.
+                sleep(plan.fault / 2).await;
                 soak.set_broken(victim, freezes, true).await;
                 sleep(plan.fault).await;
                 soak.set_broken(victim, freezes, false).await;
@@ -175,7 +177,11 @@ impl Soak {
             let app = Router::new()
                 .route("/", route)
                 .layer(accounts.layer())
-                .layer(AuthLayer::new(accounts));
+                .layer(
+                    AuthLayer::new(accounts).on_refusal(move |refusal, response| {
+                        *response.body_mut() = format!("{mode:?}: {refusal}")
+                    }),
+                );
             let sharing = RedisSharing::new(&Redis::new(&redis.url()).unwrap(), &list).spawn();
             services.push(Service {
                 mode,

@@ -52,7 +52,7 @@ impl Principal {
     pub(crate) fn doubted_since(&self, now: Duration) -> Result<Option<Duration>, Refusal> {
         let voucher = &self.0.voucher;
         voucher.check_expiry(self.expiry(), now)?;
-        if voucher.is_withdrawn.load(Ordering::Acquire) {
+        if self.is_withdrawn() {
             return Err(
                 Cause::Revoked.because("its tenant has been removed, or its settings changed")
             );
@@ -67,6 +67,10 @@ impl Principal {
                 Err(Cause::Revoked.because(format!("a revocation covers {by}")))
             }
         }
+    }
+
+    pub(crate) fn is_withdrawn(&self) -> bool {
+        self.0.voucher.is_withdrawn.load(Ordering::Acquire)
     }
 
     /// When Keycloak was asked, if its answer made this principal.

@@ -30,16 +30,18 @@ pub enum Origin {
 
 /// Makes principals in the name of one issuer, from claims that have been verified.
 #[derive(Debug)]
+#[repr(C)]
 pub struct Voucher {
-    pub(crate) issuer: String,
+    // What every cache hit reads comes first. With many tenants, each line of it is a cache miss.
+    pub(crate) is_withdrawn: AtomicBool,
+    pub(crate) revocations: Option<RevocationList>,
+    pub(crate) leeway: Duration,
+    pub(crate) clock: SharedClock,
     pub(crate) origin: Origin,
+    pub(crate) issuer: String,
     pub(crate) roles: RolePolicy,
     /// The client that the policy calls our own.
     pub(crate) own_client: String,
-    pub(crate) leeway: Duration,
-    pub(crate) clock: SharedClock,
-    pub(crate) revocations: Option<RevocationList>,
-    pub(crate) is_withdrawn: AtomicBool,
 }
 
 impl Voucher {

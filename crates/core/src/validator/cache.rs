@@ -82,11 +82,14 @@ impl Caches {
         }
     }
 
-    /// The entry, unless the realm has dropped its key. The caller checks its owner and expiry.
+    /// The entry, unless its key or its tenant is gone. The caller checks its owner and expiry.
     pub(super) fn get(&self, fingerprint: &Fingerprint, jws: &Jws<'_>) -> Option<Arc<Verified>> {
-        self.tokens
-            .get(fingerprint)
-            .filter(|entry| *entry.signed == *jws.signed && !entry.key.is_retired())
+        // The flags come first, so that their cache misses overlap with the long comparison.
+        self.tokens.get(fingerprint).filter(|entry| {
+            !entry.verdict.as_ref().is_ok_and(Principal::is_withdrawn)
+                && !entry.key.is_retired()
+                && *entry.signed == *jws.signed
+        })
     }
 
     /// The principal of a cached token that its owner would pass with no more ado.
