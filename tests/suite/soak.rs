@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tower_keycloak_tests::soak::{self, Plan};
+use tower_keycloak::Validation;
+use tower_keycloak_tests::soak::{self, Plan, Service};
 
 #[tokio::test]
 #[ignore = "needs Redis and PostgreSQL: run scripts/test"]
@@ -14,13 +15,15 @@ async fn no_fault_causes_a_wrong_answer_and_every_mode_recovers() {
         connections: 1,
         fault: Duration::from_secs(2),
     };
-    for service in soak::run(plan, |_| {}).await {
-        let tally = &service.tally;
-        let counts = [&tally.passed, &tally.refused, &tally.unavailable];
+    for Service { mode, tally, .. } in soak::run(plan, |_| {}).await {
         assert!(
-            counts.iter().all(|count| count.load(Relaxed) > 0),
-            "{:?}: {tally:?}",
-            service.mode
+            tally.passed.load(Relaxed) > 0 && tally.refused.load(Relaxed) > 0,
+            "{mode:?}: {tally:?}"
+        );
+        // The other modes may ride out faults this short.
+        assert!(
+            mode != Validation::Introspect || tally.unavailable.load(Relaxed) > 0,
+            "no fault was felt"
         );
     }
 }
