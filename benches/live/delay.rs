@@ -34,7 +34,7 @@ async fn replica(realm: &Realm, redis: &RedisServer) -> Replica {
             BackchannelLogout::new(&validator)
                 .unwrap()
                 .clients(["web"])
-                .into_route(),
+                .route(),
         );
     Replica {
         url: serve(router).await,

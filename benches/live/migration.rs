@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use futures_util::{StreamExt, stream};
 use serde_json::json;
-use tower_keycloak::accounts::{Accounts, SqlUsers, UserStore, Written};
+use tower_keycloak::accounts::{Accounts, SqlUserStore, UserStore, Written};
 use tower_keycloak::admin::{AdminClient, FeatureRoles};
 use tower_keycloak_tests::{
     Call, Keycloak, Realm, TestDatabase, give_rights, legacy_account, unique,
@@ -35,7 +35,7 @@ async fn bare(realm: &Realm) -> f64 {
 
 async fn migration(realm: &Realm, default_roles: &[&str]) -> f64 {
     let (config, database) = (realm.config("api"), TestDatabase::postgres().await);
-    let store = SqlUsers::open(&database.connect()).await.unwrap();
+    let store = SqlUserStore::open(&database.connect()).await.unwrap();
     for _ in 0..USERS {
         assert_eq!(
             store

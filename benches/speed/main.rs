@@ -14,9 +14,10 @@ use std::sync::Barrier;
 use axum::Router;
 use axum::http::HeaderValue;
 use tower::ServiceExt;
+use tower_keycloak::Algorithm;
 use tower_keycloak::revocation::Revocation;
 use tower_keycloak::{AuthLayer, RequireLayer};
-use tower_keycloak_testkit::{Algorithm, FakeRealm};
+use tower_keycloak_testkit::FakeRealm;
 use tower_keycloak_tests::eventually;
 
 use crate::contestants::{PEERS, bare, ours, revocations};

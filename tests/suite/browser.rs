@@ -2,16 +2,12 @@
 
 use std::time::Duration;
 
-use axum::Router;
-use axum::routing::{any, get};
-use reqwest::Url;
-use serde_json::{Value, json};
-use tokio::net::TcpListener;
-use tower_keycloak::login::{BrowserLogin, BrowserLoginBuilder, Session};
-use tower_keycloak::revocation::{BackchannelLogout, RevocationList};
-use tower_keycloak::{Cause, Config, Principal, Refusal, RequireLayer, StepUp, Validator};
-use tower_keycloak_testkit::ManualClock;
-use tower_keycloak_tests::{Answer, Browser, Call, Keycloak, Realm, claims_of, on_every_keycloak};
+use serde_json::json;
+use tower_keycloak::login::BrowserLogin;
+use tower_keycloak::{Cause, Config, Principal, Refusal, Validator};
+use tower_keycloak_tests::{Browser, Call, Keycloak, claims_of, on_every_keycloak};
+
+use crate::browser_app::{App, parameter};
 
 on_every_keycloak!(
     a_page_comes_back_after_login,
@@ -19,128 +15,6 @@ on_every_keycloak!(
     a_callback_is_bound_to_its_browser_and_used_once,
     a_gate_leaves_no_session
 );
-
-/// An application on loopback, with a clock that the stand-in shares.
-pub struct App {
-    pub realm: Realm,
-    pub url: String,
-    pub clock: ManualClock,
-}
-
-pub fn routes(login: &BrowserLogin) -> Router {
-    let token = async |session: Session| session.access_token().to_owned();
-    let maybe = get(async |user: Option<Principal>| user.is_some().to_string())
-        .layer(login.layer().optional());
-    Router::new()
-        .nest(
-            "/deep",
-            Router::new().route(
-                "/me",
-                any(async |user: Principal| user.username().unwrap().to_owned()),
-            ),
-        )
-        .route("/echo", any(async |body: String| body))
-        .route("/token", get(token))
-        .route("/admin", get("ok").layer(RequireLayer::any_role(["admin"])))
-        .route(
-            "/recent",
-            get("ok").layer(RequireLayer::step_up(
-                StepUp::new().max_age(Duration::from_secs(3)),
-            )),
-        )
-        .route(
-            "/gold",
-            get("ok").layer(RequireLayer::step_up(StepUp::new().acr(["gold"]))),
-        )
-        .route_layer(login.layer())
-        .route("/maybe", maybe)
-        .nest("/auth", login.router())
-}
-
-impl App {
-    pub async fn start(
-        keycloak: &Keycloak,
-        configure: impl FnOnce(BrowserLoginBuilder) -> BrowserLoginBuilder,
-    ) -> Self {
-        Self::start_in(keycloak, |_| {}, configure).await
-    }
-
-    pub async fn start_in(
-        keycloak: &Keycloak,
-        change: impl FnOnce(&mut Value),
-        configure: impl FnOnce(BrowserLoginBuilder) -> BrowserLoginBuilder,
-    ) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
-        let realm = keycloak.realm_with(|realm| {
-            let client = &mut realm["clients"][0];
-            (client["standardFlowEnabled"], client["redirectUris"]) = (json!(true), json!([format!("{url}/auth/callback")]));
-            client["attributes"] = json!({
-                "pkce.code.challenge.method": "S256",
-                "backchannel.logout.url": format!("{url}/backchannel"), "backchannel.logout.session.required": "true",
-            });
-            change(realm);
-        });
-        let realm = realm.await;
-        let clock = keycloak
-            .stand_in
-            .as_ref()
-            .map(|fake| fake.clock())
-            .unwrap_or_default();
-        let list = RevocationList::builder().clock(clock.clone()).build();
-        let validator =
-            Validator::new(&realm.config("api").clock(clock.clone()).revocations(list)).unwrap();
-        let login = configure(BrowserLogin::builder(&validator, &url))
-            .build()
-            .unwrap();
-        let router = routes(&login).route(
-            "/backchannel",
-            BackchannelLogout::new(&validator).unwrap().into_route(),
-        );
-        tokio::spawn(axum::serve(listener, router).into_future());
-        Self { realm, url, clock }
-    }
-
-    pub fn at(&self, path: &str) -> String {
-        format!("{}{path}", self.url)
-    }
-
-    pub async fn logged_in(&self, user: &str) -> (Browser, String) {
-        let mut browser = Browser::default();
-        browser.log_in_to(&self.at("/auth/login"), user).await;
-        let csrf_token = self
-            .get(&mut browser, "/auth/session")
-            .await
-            .string("csrf_token");
-        (browser, csrf_token)
-    }
-
-    pub async fn get(&self, browser: &mut Browser, path: &str) -> Answer {
-        browser.send(Call::get(self.at(path))).await
-    }
-
-    /// The address of Keycloak's login page.
-    async fn begin(&self, browser: &mut Browser, return_to: &str) -> String {
-        let url =
-            Url::parse_with_params(&self.at("/auth/login"), [("return_to", return_to)]).unwrap();
-        browser
-            .navigate(url.as_str())
-            .await
-            .expect(303)
-            .header("location")
-            .into()
-    }
-}
-
-fn parameter(url: &str, name: &str) -> String {
-    Url::parse(url)
-        .unwrap()
-        .query_pairs()
-        .find(|(own, _)| own == name)
-        .unwrap()
-        .1
-        .into()
-}
 
 async fn a_page_comes_back_after_login(keycloak: Keycloak) {
     let (app, mut browser) = (
@@ -224,11 +98,42 @@ async fn tabs_all_finish(keycloak: Keycloak) {
         );
     }
     assert!(ids[0] != ids[1] && csrf_tokens[0] == csrf_tokens[1]);
-    Call::get(app.at("/deep/me"))
-        .header("cookie", format!("session={}", ids[0]))
-        .send()
-        .await
-        .expect(401);
+    for (seconds, status) in [(0, 200), (10, 401)] {
+        app.clock.advance(Duration::from_secs(seconds));
+        assert_eq!(
+            app.status_with(&ids[0]).await,
+            status,
+            "the first tab may have requests under way"
+        );
+    }
+    assert_eq!(app.status_with(&ids[1]).await, 200);
+}
+
+#[tokio::test]
+async fn a_replaced_session_ends_with_a_logout_or_another_users_login() {
+    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    for logs_out in [true, false] {
+        let (mut browser, csrf_token) = app.logged_in("alice").await;
+        let mut ids = vec![browser.cookies["session"].clone()];
+        for _ in 0..2 {
+            browser.log_in_to(&app.at("/auth/login"), "alice").await;
+            ids.push(browser.cookies["session"].clone());
+        }
+        assert_eq!(app.status_with(&ids[0]).await, 200);
+        // Keycloak forgets the browser, so that another user can log in.
+        browser.cookies.retain(|name, _| name == "session");
+        if logs_out {
+            // Another Keycloak session, whose logout revokes none of the earlier tokens.
+            browser.log_in_to(&app.at("/auth/login"), "alice").await;
+            let logout = Call::post(app.at("/auth/logout")).header("x-csrftoken", csrf_token);
+            browser.send(logout).await.expect(200);
+        } else {
+            browser.log_in_to(&app.at("/auth/login"), "bob").await;
+        }
+        for id in ids {
+            assert_eq!(app.status_with(&id).await, 401, "{logs_out}");
+        }
+    }
 }
 
 async fn a_callback_is_bound_to_its_browser_and_used_once(keycloak: Keycloak) {

@@ -9,9 +9,10 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::{Value, json};
+use tower_keycloak::Algorithm;
 use tower_keycloak::Validator;
 use tower_keycloak::extend::{Credential, Verifier};
-use tower_keycloak_testkit::{Algorithm, FakeRealm, Token};
+use tower_keycloak_testkit::{FakeRealm, Token};
 use tower_keycloak_tests::Call;
 
 #[derive(Debug, Clone)]

@@ -29,7 +29,7 @@ fn endpoint(validator: &Validator) -> Router {
         BackchannelLogout::new(validator)
             .unwrap()
             .clients(["spa"])
-            .into_route(),
+            .route(),
     )
 }
 

@@ -8,11 +8,11 @@ use axum::routing::{any, get};
 use axum::{Extension, Router};
 use http_body_util::{BodyExt, Empty};
 use tower::{Service, ServiceBuilder, ServiceExt};
-use tower_keycloak::extend::{Amendments, CredentialSource, Lookup, SecretString, async_trait};
+use tower_keycloak::extend::{Amendments, CredentialSource, Lookup, async_trait};
 use tower_keycloak::roles::{Requirement, RolePolicy};
 use tower_keycloak::{
-    AdminPrincipal, AuthLayer, Origin, Principal, Refusal, RequireLayer, RequiredRoles, Validation,
-    Validator, WithRole, WriteGuardLayer,
+    AdminPrincipal, AuthLayer, Principal, Refusal, RequireLayer, RequiredRoles, SecretString,
+    Tenants, Validation, Validator, WithRole, WriteGuardLayer,
 };
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
 use tower_keycloak_tests::{Answer, Call, Logs};
@@ -335,9 +335,9 @@ async fn an_outage_is_503_and_tells_the_caller_nothing_of_our_set_up() {
 #[tokio::test]
 async fn a_tenants_principal_passes_only_where_admitted() {
     let realm = FakeRealm::start().await;
-    let layer = AuthLayer::new(
-        Validator::new(&realm.config().origin(Origin::Tenant("acme".into()))).unwrap(),
-    );
+    let tenants = Tenants::new(&FakeRealm::start().await.config()).unwrap();
+    tenants.insert("acme", realm.config()).unwrap();
+    let layer = AuthLayer::new(tenants);
     let token = realm.sign(Token::user("alice").realm_roles(["full_admin"]));
     Call::get("/open")
         .bearer(&token)

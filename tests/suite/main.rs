@@ -4,6 +4,7 @@ mod accounts;
 mod admin;
 mod admin_faults;
 mod browser;
+mod browser_app;
 mod contract;
 mod differential;
 mod dpop;

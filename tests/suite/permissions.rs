@@ -42,7 +42,7 @@ fn user(subject: &str) -> Principal {
 async fn contract(backend: impl Authorizer, set: impl AsyncFn(&Resource, &Identity, bool)) {
     let permissions = Permissions::new(backend)
         .global_admin("root")
-        .cache_for(Duration::from_secs(600));
+        .cache_lifetime(Duration::from_secs(600));
     let project = Resource::new("project", unique("p: é*|'"));
     let may = async |user: &Principal, permission| {
         permissions

@@ -14,7 +14,7 @@ use tower_keycloak_testkit::{FakeRealm, Token};
 use tower_keycloak_tests::{Call, Keycloak, Logs, on_every_keycloak};
 use utoipa::Modify;
 
-use crate::browser::App;
+use crate::browser_app::App;
 
 on_every_keycloak!(a_session_steps_up_with_a_new_login);
 
@@ -309,7 +309,7 @@ async fn the_openapi_document_says_what_the_routes_do() {
         OAuthClient::new(&config).unwrap(),
         AuthLayer::new(Validator::new(&config).unwrap()),
     )
-    .into_router();
+    .router();
     let tokens = app.realm.login("api", "alice").await;
     let known = json!({"email": "alice", "password": "alice-password", "refresh_token": tokens.refresh_token});
     for (method, path) in [

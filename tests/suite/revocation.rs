@@ -239,7 +239,7 @@ async fn our_own_logouts_count_at_once(keycloak: Keycloak) {
 
 async fn hybrid_mode_takes_keycloaks_word(keycloak: Keycloak) {
     let realm = keycloak.realm().await;
-    let clock = tower_keycloak_testkit::ManualClock::default();
+    let clock = tower_keycloak_testkit::TestClock::default();
     let validator = Validator::new(
         &realm
             .config("api")

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde_json::json;
 use tower_keycloak::extend::async_trait;
-use tower_keycloak::login::{BrowserLogin, MemoryStore, SessionStore, Sessions};
+use tower_keycloak::login::{BrowserLogin, MemorySessionStore, SessionStore, Sessions};
 use tower_keycloak::revocation::RevocationList;
 use tower_keycloak::{Cause, Config, Redis, Refusal, Validator};
 use tower_keycloak_testkit::{FakeKeycloak, Outage, conformance};
@@ -15,7 +15,7 @@ use tower_keycloak_tests::{
     Browser, Call, Keycloak, RedisServer, claims_of, eventually, on_every_keycloak,
 };
 
-use crate::browser::{App, routes};
+use crate::browser_app::{App, routes};
 
 const MINUTE: Duration = Duration::from_secs(60);
 const KEY: &str = "an old key of at least thirty-two characters";
@@ -48,7 +48,7 @@ fn both_kinds() -> [Sessions; 2] {
 
 #[tokio::test]
 async fn the_memory_store_conforms() {
-    conformance::session_store(&MemoryStore::default()).await;
+    conformance::session_store(&MemorySessionStore::default()).await;
 }
 
 #[tokio::test]
@@ -150,12 +150,12 @@ async fn abandon_a_refresh(keycloak: &FakeKeycloak, app: &App, browser: &Browser
 
 #[derive(Clone, Default)]
 struct Flaky {
-    store: MemoryStore,
+    store: MemorySessionStore,
     is_down: Arc<AtomicBool>,
 }
 
 impl Flaky {
-    fn up(&self) -> Result<&MemoryStore, Refusal> {
+    fn up(&self) -> Result<&MemorySessionStore, Refusal> {
         (!self.is_down.load(Ordering::Relaxed))
             .then_some(&self.store)
             .ok_or(Refusal::new(Cause::Unavailable))
@@ -346,7 +346,16 @@ fn cookie_sessions_need_real_keys_and_a_revocation_list() {
     let config = Config::new("http://127.0.0.1:1/realms/x").client_id("api");
     for (config, key, words) in [
         (config.clone(), KEY, "revocations"),
-        (config.revocations(RevocationList::new()), "short", "32"),
+        (
+            config.clone().revocations(RevocationList::new()),
+            "short",
+            "32",
+        ),
+        (
+            config.revocations(RevocationList::new()),
+            KEY,
+            "client secret",
+        ),
     ] {
         let login = BrowserLogin::builder(&Validator::new(&config).unwrap(), "https://app.example");
         assert!(

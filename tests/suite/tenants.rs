@@ -241,6 +241,7 @@ async fn an_issuer_that_is_not_keycloak_works_through_discovery() {
     }
     let config = Config::new(server.uri())
         .provider(Provider::Oidc)
+        .audience(["api"])
         .client_id("api")
         .client_secret("s");
     assert_eq!(
@@ -302,6 +303,17 @@ async fn provisioning_can_be_repeated_and_resumed(keycloak: Keycloak) {
         provisioner.delete(&id).await.unwrap();
     }
     assert_eq!(status().await, RealmStatus::Missing);
+
+    provisioner
+        .provision(&id, ["https://a.example/callback"])
+        .await
+        .unwrap();
+    let settings = keycloak
+        .admin("GET", &format!("/ws-{id}"), None)
+        .await
+        .json();
+    provisioner.delete(&id).await.unwrap();
+    assert_eq!(settings["revokeRefreshToken"], true);
 }
 
 #[tokio::test]

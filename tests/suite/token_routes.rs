@@ -28,7 +28,7 @@ fn routes(config: &Config) -> TokenRoutes {
 fn admins_only(config: &Config) -> Router {
     routes(config)
         .gate(|user: &Principal| user.require_admin(AdminRole::Viewer).map(drop))
-        .into_router()
+        .router()
 }
 
 pub fn login(email: &str, password: &str) -> Call {
@@ -41,7 +41,7 @@ pub fn with_refresh_token(route: &str, token: &str) -> Call {
 
 async fn the_routes_answer_as_documented(keycloak: Keycloak) {
     let realm = keycloak.realm().await;
-    let app = routes(&realm.config("api")).into_router();
+    let app = routes(&realm.config("api")).router();
     let answer = login(" alice@example.test ", "alice-password")
         .to(&app)
         .await
@@ -93,7 +93,7 @@ async fn failed_logins_look_alike(keycloak: Keycloak) {
     let realm = keycloak
         .realm_with(|realm| realm["users"][1]["enabled"] = json!(false))
         .await;
-    let app = routes(&realm.config("api")).into_router();
+    let app = routes(&realm.config("api")).router();
     let unknown = login("nobody", "hunter2")
         .to(&app)
         .await
@@ -150,7 +150,7 @@ async fn a_refused_login_leaves_no_session(keycloak: Keycloak) {
 #[tokio::test]
 async fn a_bad_body_is_named_and_never_reaches_keycloak() {
     let realm = FakeRealm::start().await;
-    let app = routes(&realm.config()).into_router();
+    let app = routes(&realm.config()).router();
     for (body, message) in [
         (r#"{"email": "a"}"#, "Field `password` is missing"),
         (
@@ -203,7 +203,7 @@ async fn attempts_are_limited_per_account_and_per_address() {
     });
     let app = routes(&realm.config("api"))
         .rate_limit(behind_proxy)
-        .into_router();
+        .router();
     for (user, address, status) in [
         ("alice", "192.0.2.1", 401),
         ("ALICE ", "192.0.2.2", 401),
@@ -227,7 +227,7 @@ async fn attempts_are_limited_per_account_and_per_address() {
             status == 429
         );
     }
-    let no_address = routes(&realm.config("api")).rate_limit(limit).into_router();
+    let no_address = routes(&realm.config("api")).rate_limit(limit).router();
     login("bob", "bob-password")
         .to(&no_address)
         .await
@@ -264,7 +264,7 @@ async fn a_gates_outage_at_refresh_does_not_spend_the_session() {
         true => Err(Refusal::new(Cause::Unavailable)),
         false => Ok(()),
     };
-    let app = routes(&realm.config("api")).gate(gate).into_router();
+    let app = routes(&realm.config("api")).gate(gate).router();
     let token = realm.login("api", "alice").await.refresh_token;
     with_refresh_token("/refresh", &token)
         .to(&app)

@@ -5,8 +5,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::json;
+use tower_keycloak::Algorithm;
 use tower_keycloak::{Cause, Validation, Validator};
-use tower_keycloak_testkit::{Algorithm, FakeRealm, Token};
+use tower_keycloak_testkit::{FakeRealm, Token};
 
 use crate::validation::cause;
 

@@ -3,6 +3,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use secrecy::SecretString;
+use serde::de::value::StrDeserializer;
 use serde::{Deserialize, Serialize};
 use tower_keycloak_core::{Cause, Identity, Refusal};
 use uuid::Uuid;
@@ -109,9 +110,12 @@ impl fmt::Display for Status {
 }
 
 impl FromStr for Status {
-    type Err = serde::de::value::Error;
+    type Err = Refusal;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        Self::deserialize(serde::de::value::StrDeserializer::new(name))
+        let name = StrDeserializer::<serde::de::value::Error>::new(name);
+        Self::deserialize(name).map_err(|_| {
+            Refusal::new(Cause::BadRequest).with_message("A status is active, blocked or deleted")
+        })
     }
 }

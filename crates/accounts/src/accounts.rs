@@ -1,10 +1,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use moka::future::Cache;
 use tower_keycloak_admin::{AdminClient, FeatureRoles};
 use tower_keycloak_core::Identity;
-use tower_keycloak_core::internal::Realm;
+use tower_keycloak_core::internal::{Realm, SharedCache};
 use tower_keycloak_core::oauth::OAuthClient;
 use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
 use uuid::Uuid;
@@ -25,18 +24,29 @@ pub(crate) const MAX_ATTEMPTS: usize = 16;
 /// and legacy ones, a `TokenBackend` that migrates passwords at login, and a `LoginGate`.
 ///
 /// ```
-/// # use axum::{Router, routing::get};
-/// # use tower_keycloak_accounts::{Account, Accounts};
+/// # use axum::{Router, body::Body, http::Request, routing::*};
+/// # use tower::ServiceExt;
+/// # use tower_keycloak_accounts::*;
 /// # use tower_keycloak_layers::AuthLayer;
 /// # use tower_keycloak_login::TokenRoutes;
-/// fn router(accounts: &Accounts) -> Router {
-///     let auth = AuthLayer::new(accounts.clone());
-///     Router::new()
-///         .route("/me", get(async |account: Account| account.id.to_string()))
-///         .route_layer(accounts.layer())
-///         .route_layer(auth.clone())
-///         .nest("/auth", TokenRoutes::new(accounts.clone(), auth).into_router())
-/// }
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let store = SqlUserStore::open(&tower_keycloak_sql::Database::new("sqlite::memory:")?).await?;
+/// let accounts = Accounts::builder(&config, store).build()?;
+/// let auth = AuthLayer::new(accounts.clone());
+/// let app = Router::new()
+///     .route("/me", get(async |account: Account| account.id.to_string()))
+///     .route_layer(accounts.layer())
+///     .route_layer(auth.clone())
+///     .nest("/auth", TokenRoutes::new(accounts.clone(), auth).router());
+///
+/// let token = realm.sign(Token::user("alice"));
+/// let request = Request::get("/me").header("authorization", format!("Bearer {token}"));
+/// assert_eq!(app.oneshot(request.body(Body::empty())?).await?.status(), 200);
+/// assert_eq!(accounts.store().count().await?, 1);
+/// # Ok(()) }
 /// ```
 #[derive(Clone)]
 pub struct Accounts(pub(crate) Arc<Shared>);
@@ -52,7 +62,7 @@ pub(crate) struct Shared {
     pub(crate) creates_at_first_sight: bool,
     pub(crate) keeps_hashes: bool,
     pub(crate) hashes: Hashes,
-    pub(crate) cache: Cache<Identity, Arc<Cached>>,
+    pub(crate) cache: SharedCache<Identity, Arc<Cached>, Refusal>,
     pub(crate) writes: Writes,
 }
 
@@ -68,6 +78,12 @@ impl Accounts {
     pub async fn get(&self, id: Uuid) -> Result<Account> {
         let account = self.0.store.find(AccountKey::Id(id)).await?;
         account.ok_or_else(|| Refusal::new(Cause::NotFound).with_message("Account not found"))
+    }
+
+    /// The validator of Keycloak's tokens, for a readiness probe, browser login or back-channel
+    /// logout. There is none while Keycloak is switched off.
+    pub fn validator(&self) -> Option<&Validator> {
+        self.0.keycloak.as_ref().map(|keycloak| &keycloak.validator)
     }
 
     /// The store, for look-ups and imports.

@@ -2,9 +2,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
 use tower_keycloak_admin::{AdminClient, FeatureRoles};
-use tower_keycloak_core::internal::Realm;
+use tower_keycloak_core::internal::{Realm, SharedCache};
 use tower_keycloak_core::oauth::OAuthClient;
 use tower_keycloak_core::{Config, ConfigError, Validator};
 
@@ -12,7 +11,7 @@ use crate::accounts::{Keycloak, Shared};
 use crate::legacy::{Hashes, Legacy};
 use crate::{Accounts, FieldMap, LegacyTokens, UserStore};
 
-const MAX_CACHED_ACCOUNTS: u64 = 10_000;
+const MAX_CACHED_ACCOUNTS: usize = 10_000;
 
 /// The settings of [`Accounts`].
 #[must_use]
@@ -130,10 +129,7 @@ impl AccountsBuilder {
             keeps_hashes: self.keeps_hashes,
             hashes: Hashes::default(),
             writes: Default::default(),
-            cache: Cache::builder()
-                .max_capacity(MAX_CACHED_ACCOUNTS)
-                .time_to_live(self.cache_lifetime)
-                .build(),
+            cache: SharedCache::new(MAX_CACHED_ACCOUNTS, self.cache_lifetime),
         })))
     }
 }

@@ -27,8 +27,8 @@ pub use migration::{Migration, Passwords};
 pub use registration::{RegistrationGate, RegistrationRoutes};
 pub use report::{Outcome, Report};
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
-pub use store::SqlUsers;
+pub use store::SqlUserStore;
 pub use store::{AccountKey, Selection, UserStore, Written};
-pub use sync::{Direction, Field, FieldMap, SyncHandle, Writer};
+pub use sync::{Direction, Field, FieldMap, Writer};
 
 type Result<T, E = tower_keycloak_core::Refusal> = std::result::Result<T, E>;

@@ -7,7 +7,7 @@ use secrecy::SecretString;
 use tower_keycloak_admin::AdminError;
 use tower_keycloak_core::oauth::{GrantErrorKind, Tokens};
 use tower_keycloak_core::{Cause, Principal, Refusal};
-use tower_keycloak_login::internal::verify_fresh;
+use tower_keycloak_login::internal::{end_refused_session, verify_fresh};
 use tower_keycloak_login::{LoginGate, TokenBackend};
 
 use crate::sync::SyncState;
@@ -36,7 +36,7 @@ impl TokenBackend for Accounts {
         let email = email.trim().to_lowercase();
         if let (None, Some(legacy)) = (&self.0.keycloak, &self.0.legacy) {
             let account = self.0.store.find(AccountKey::Email(&email)).await?;
-            return legacy.log_in(&self.with_password(account, password).await?, &self.0.realm);
+            return Ok(legacy.log_in(&self.with_password(account, password).await?, &self.0.realm));
         }
         let mut unmoved = self.unmoved(&email).await?;
         let hash = unmoved
@@ -260,10 +260,8 @@ impl Accounts {
 
     /// Ends the session of tokens that will not be handed out.
     async fn unless_refused(&self, tokens: &Tokens, outcome: Result<Tokens>) -> Result<Tokens> {
-        if let (Err(_), Some(refresh_token)) = (&outcome, tokens.refresh_token())
-            && let Err(error) = self.client()?.logout(refresh_token).await
-        {
-            tracing::warn!(%error, "the session of a refused login could not be ended");
+        if outcome.is_err() {
+            end_refused_session(self, tokens).await;
         }
         outcome
     }

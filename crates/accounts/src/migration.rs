@@ -21,10 +21,19 @@ pub enum Passwords {
 
 /// Moves every account to Keycloak. It is safe to interrupt, and to run again.
 ///
-/// ```no_run
-/// # async fn example(accounts: tower_keycloak_accounts::Accounts) -> Result<(), tower_keycloak_core::Refusal> {
-/// let report = accounts.migration().concurrency(8).run(|_, _| {}).await?;
-/// println!("{} moved, {} failed", report.done, report.failed);
+/// ```
+/// # use tower_keycloak_accounts::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let store = SqlUserStore::open(&tower_keycloak_sql::Database::new("sqlite::memory:")?).await?;
+/// # let accounts = Accounts::builder(&config, store).build()?;
+/// # let mut ada = Account::new(Uuid::new_v4());
+/// # ada.email = Some("ada@example.test".into());
+/// # assert_eq!(accounts.store().insert(&ada).await?, Written::Done);
+/// let migration = accounts.migration().concurrency(8);
+/// let report = migration.run(|account, outcome| println!("{}: {outcome:?}", account.id)).await?;
+/// assert_eq!((report.done, report.failed), (1, 0));
 /// # Ok(()) }
 /// ```
 #[derive(Debug)]

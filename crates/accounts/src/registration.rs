@@ -21,11 +21,10 @@ use tower_keycloak_login::internal::{
 };
 use uuid::Uuid;
 
-use crate::sync::SyncState;
+use crate::sync::{MAX_NAME_CHARS, SyncState};
 use crate::{Account, AccountKey, Accounts, Result, Status, Written};
 
 const MAX_PASSWORD_CHARS: usize = 256;
-const MAX_NAME_CHARS: usize = 255;
 const MAX_RESETS_UNDER_WAY: usize = 64;
 
 /// The application's say on who may register, as for early access.
@@ -48,6 +47,24 @@ type PasswordRule = dyn Fn(&str) -> Result<(), String> + Send + Sync;
 
 /// `POST /register` with `{email, password, first_name, last_name}`, and `POST /reset-password`
 /// with `{email}`. Nest them outside your auth layer.
+///
+/// ```
+/// # use axum::Router;
+/// # use tower_keycloak_accounts::*;
+/// # use tower_keycloak_core::{Cause, Refusal};
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let store = SqlUserStore::open(&tower_keycloak_sql::Database::new("sqlite::memory:")?).await?;
+/// # let accounts = Accounts::builder(&config, store).build()?;
+/// # let auth = tower_keycloak_layers::AuthLayer::new(accounts.clone());
+/// let staff_only = |email: &str| {
+///     email.ends_with("@acme.example").then_some(()).ok_or(Refusal::new(Cause::Forbidden))
+/// };
+/// let routes = RegistrationRoutes::new(accounts, auth).gate(staff_only);
+/// let app: Router = Router::new().nest("/auth", routes.router());
+/// # Ok(()) }
+/// ```
 #[must_use]
 pub struct RegistrationRoutes {
     accounts: Accounts,
@@ -110,7 +127,7 @@ impl RegistrationRoutes {
     }
 
     /// The routes.
-    pub fn into_router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
+    pub fn router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
         let routes = Router::new()
             .route("/register", post(register))
             .route("/reset-password", post(reset_password));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tower_keycloak_core::Identity;
-use tower_keycloak_core::internal::{Feed, shared_load};
+use tower_keycloak_core::internal::Feed;
 use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
 use uuid::Uuid;
 
@@ -47,10 +47,15 @@ impl Accounts {
         };
         let user = principal.identity();
         let writes = self.0.writes.so_far(&user);
+        let is_current = |cached: &Arc<Cached>| cached.writes >= writes;
         loop {
-            match shared_load(&self.0.cache, user.clone(), load).await? {
-                cached if cached.writes >= writes => return Ok(cached),
-                _ => self.0.cache.invalidate(&user).await,
+            let cached = self
+                .0
+                .cache
+                .get_or_load(user.clone(), is_current, load)
+                .await?;
+            if is_current(&cached) {
+                return Ok(cached);
             }
         }
     }

@@ -18,12 +18,16 @@ const MAX_REPLY_BYTES: usize = 16 * 1024 * 1024;
 /// It renews its token by itself, and retries what is safe to repeat. A missing right is an
 /// [`AdminError::Forbidden`](crate::AdminError::Forbidden) that names the role.
 ///
-/// ```no_run
-/// # use tower_keycloak_admin::{AdminClient, Holder, NewUser};
-/// # async fn example(config: tower_keycloak_core::Config) -> Result<(), Box<dyn std::error::Error>> {
+/// ```
+/// # use tower_keycloak_admin::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
 /// let admin = AdminClient::new(&config)?;
 /// let user = NewUser::new("ada").email("ada@example.test").first_name("Ada").last_name("King");
 /// let id = admin.users().create(&user).await?;
+///
+/// admin.realm_roles().create("viewer").await?;
 /// admin.realm_roles().grant(Holder::User(&id), ["viewer"]).await?;
 /// # Ok(()) }
 /// ```
@@ -112,10 +116,13 @@ impl AdminClient {
 
     /// Any other call under `/admin/realms/{realm}`. Each path segment is encoded.
     ///
-    /// ```no_run
-    /// # use tower_keycloak_admin::{AdminClient, AdminError, Method};
-    /// # async fn example(admin: AdminClient, id: &str) -> Result<(), AdminError> {
-    /// let consents: serde_json::Value = admin.raw(Method::GET, &["users", id, "consents"]).fetch().await?;
+    /// ```
+    /// # use tower_keycloak_admin::*;
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+    /// # let config = realm.config();
+    /// # let admin = AdminClient::new(&config)?;
+    /// admin.raw(Method::POST, &["logout-all"]).send().await?;
     /// # Ok(()) }
     /// ```
     pub fn raw(&self, method: Method, path: &[&str]) -> RawCall {

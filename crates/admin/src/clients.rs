@@ -2,10 +2,9 @@ use std::collections::BTreeMap;
 
 use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
-use tower_keycloak_core::internal::Excerpt;
+use tower_keycloak_core::internal::{Excerpt, owned};
 
 use crate::rights::Right::{ManageClients, ViewClients};
-use crate::roles::owned;
 use crate::{AdminClient, AdminError, Listing, Result};
 
 const AUDIENCE_MAPPER: &str = "oidc-audience-mapper";
@@ -153,7 +152,7 @@ impl NewClient {
     /// Turns on browser login with PKCE, returning to these addresses. Their origins get CORS.
     pub fn browser_login(
         mut self,
-        redirect_uris: impl IntoIterator<Item = impl Into<String>>,
+        redirect_uris: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
         self.standard_flow_enabled = true;
         self.redirect_uris = owned(redirect_uris);
@@ -224,7 +223,7 @@ impl Clients<'_> {
     pub async fn set_redirect_uris(
         &self,
         client_id: &str,
-        uris: impl IntoIterator<Item = impl Into<String>>,
+        uris: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
         #[derive(Serialize)]
         #[serde(rename_all = "camelCase")]

@@ -2,10 +2,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
-use moka::future::Cache;
-use tower_keycloak_core::internal::shared_load;
+use tower_keycloak_core::internal::{SharedCache, owned};
 
-use crate::roles::{Resolved, owned};
+use crate::roles::Resolved;
 use crate::{AdminClient, AdminError, Holder, Result, Roles};
 
 /// Roles of one client that switch product features on: a default set for every user, and an
@@ -14,12 +13,19 @@ use crate::{AdminClient, AdminError, Holder, Result, Roles};
 /// It needs `manage-users` and `view-clients`. The roles must exist on the client.
 ///
 /// ```
-/// # use tower_keycloak_admin::{AdminClient, FeatureRoles};
-/// # fn example(admin: AdminClient) -> FeatureRoles {
-/// FeatureRoles::new(admin, "platform")
-///     .defaults(["sites:read", "sites:write"])
-///     .grantable(["webhook:read", "webhook:write"])
-/// # }
+/// # use tower_keycloak_admin::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let admin = AdminClient::new(&config)?;
+/// # let user_id = admin.users().create(&NewUser::new("ada").email("ada@example.test").first_name("Ada").last_name("King")).await?;
+/// # for role in ["sites:read", "webhook:read"] { admin.client_roles("api").create(role).await?; }
+/// let features = FeatureRoles::new(admin, "api").defaults(["sites:read"]).grantable(["webhook:read"]);
+///
+/// features.grant_defaults(&user_id).await?;
+/// features.grant(&user_id, ["webhook:read"]).await?;
+/// assert_eq!(features.of(&user_id).await?, ["sites:read", "webhook:read"]);
+/// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
 #[must_use]
@@ -29,7 +35,7 @@ pub struct FeatureRoles {
     defaults: Arc<[String]>,
     grantable: Arc<[String]>,
     /// Kept briefly, so that each new user costs one call.
-    resolved_defaults: Cache<Arc<[String]>, Arc<Resolved>>,
+    resolved_defaults: Arc<SharedCache<Arc<[String]>, Arc<Resolved>, AdminError>>,
 }
 
 impl FeatureRoles {
@@ -40,21 +46,18 @@ impl FeatureRoles {
             client_id: client_id.into(),
             defaults: Arc::default(),
             grantable: Arc::default(),
-            resolved_defaults: Cache::builder()
-                .max_capacity(8)
-                .time_to_live(Duration::from_secs(5))
-                .build(),
+            resolved_defaults: Arc::new(SharedCache::new(8, Duration::from_secs(5))),
         }
     }
 
     /// Sets what [`grant_defaults`](Self::grant_defaults) gives.
-    pub fn defaults(mut self, roles: impl IntoIterator<Item = impl Into<String>>) -> Self {
+    pub fn defaults(mut self, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.defaults = owned(roles).into();
         self
     }
 
     /// Sets the allowlist.
-    pub fn grantable(mut self, roles: impl IntoIterator<Item = impl Into<String>>) -> Self {
+    pub fn grantable(mut self, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.grantable = owned(roles).into();
         self
     }
@@ -71,7 +74,10 @@ impl FeatureRoles {
     pub async fn grant_defaults(&self, user_id: &str) -> Result<()> {
         let this = self.clone();
         let resolve = || async move { this.resolve(this.defaults.to_vec()).await.map(Arc::new) };
-        let resolved = shared_load(&self.resolved_defaults, self.defaults.clone(), resolve).await?;
+        let resolved = self
+            .resolved_defaults
+            .get_or_load(self.defaults.clone(), |_| true, resolve)
+            .await?;
         resolved.apply(Method::POST, Holder::User(user_id)).await
     }
 
@@ -79,7 +85,7 @@ impl FeatureRoles {
     pub async fn grant(
         &self,
         user_id: &str,
-        roles: impl IntoIterator<Item = impl Into<String>>,
+        roles: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
         self.change(Method::POST, user_id, owned(roles)).await
     }
@@ -88,7 +94,7 @@ impl FeatureRoles {
     pub async fn remove(
         &self,
         user_id: &str,
-        roles: impl IntoIterator<Item = impl Into<String>>,
+        roles: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
         self.change(Method::DELETE, user_id, owned(roles)).await
     }

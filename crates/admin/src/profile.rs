@@ -1,11 +1,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use tower_keycloak_core::internal::shared_load;
+use tower_keycloak_core::internal::SharedCache;
 
 use crate::rights::Right::{ManageRealm, ViewUsers};
 use crate::{AdminClient, AdminError, Result};
@@ -114,16 +113,11 @@ impl Document {
 
 /// Profiles by realm, kept briefly so that creating many users costs one call each.
 #[derive(Debug)]
-pub(crate) struct ProfileCache(Cache<Arc<str>, Arc<Document>>);
+pub(crate) struct ProfileCache(SharedCache<Arc<str>, Arc<Document>, AdminError>);
 
 impl Default for ProfileCache {
     fn default() -> Self {
-        Self(
-            Cache::builder()
-                .max_capacity(64)
-                .time_to_live(Duration::from_secs(5))
-                .build(),
-        )
+        Self(SharedCache::new(64, Duration::from_secs(5)))
     }
 }
 
@@ -180,19 +174,15 @@ impl Profile<'_> {
         names: impl Iterator<Item = &String> + Clone,
     ) -> Result<Arc<Document>> {
         let refused = |profile: &Document| names.clone().find(|name| !profile.accepts(name));
-        let (cache, realm) = (&self.0.shared.profiles.0, &self.0.realm);
-        if cache
-            .get(realm)
-            .await
-            .is_some_and(|profile| refused(&profile).is_some())
-        {
-            cache.invalidate(realm).await;
-        }
-        let admin = self.0.clone();
-        let profile = shared_load(cache, realm.clone(), || async move {
-            admin.profile().fetch().await.map(Arc::new)
-        })
-        .await?;
+        let (cache, admin) = (&self.0.shared.profiles.0, self.0.clone());
+        let load = || async move { admin.profile().fetch().await.map(Arc::new) };
+        let profile = cache
+            .get_or_load(
+                self.0.realm.clone(),
+                |profile| refused(profile).is_none(),
+                load,
+            )
+            .await?;
         match refused(&profile) {
             Some(name) => Err(AdminError::UndeclaredAttribute(name.clone())),
             None => Ok(profile),

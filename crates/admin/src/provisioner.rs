@@ -1,8 +1,7 @@
-use tower_keycloak_core::internal::Excerpt;
+use tower_keycloak_core::internal::{Excerpt, owned};
 use tower_keycloak_core::{Config, ConfigError};
 
 use crate::error::found;
-use crate::roles::owned;
 use crate::{AdminClient, AdminError, NewClient, Result};
 
 const PLACEHOLDER: &str = "{id}";
@@ -14,12 +13,21 @@ const PLACEHOLDER: &str = "{id}";
 /// role `create-realm`. Turn on that client's *Always use lightweight access token*, or its token
 /// grows by 500 bytes with each realm until no header can carry it.
 ///
-/// ```no_run
-/// # use tower_keycloak_admin::Provisioner;
-/// # async fn example(config: tower_keycloak_core::Config) -> Result<(), Box<dyn std::error::Error>> {
-/// let master = config.for_realm("master")?.client_id("provisioner").client_secret("…");
+/// ```
+/// # use tower_keycloak_admin::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let secret = "secret";
+/// # realm.keycloak().import(r#"{"realm": "master", "enabled": true, "roles": {"realm": [{"name": "create-realm"}]},
+/// #     "clients": [{"clientId": "provisioner", "secret": "secret", "serviceAccountsEnabled": true}],
+/// #     "users": [{"username": "service-account-provisioner", "enabled": true,
+/// #         "serviceAccountClientId": "provisioner", "realmRoles": ["create-realm"]}]}"#)?;
+/// let master = config.for_realm("master")?.client_id("provisioner").client_secret(secret);
 /// let provisioner = Provisioner::new(&master, "ws-{id}", "orders-api")?;
-/// provisioner.provision("42", ["https://acme.example/*"]).await?;
+///
+/// provisioner.provision("42", ["https://acme.example/callback"]).await?;
+/// assert_eq!(provisioner.status("42").await?, RealmStatus::Active);
 /// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
@@ -88,12 +96,13 @@ impl Provisioner {
     pub async fn provision(
         &self,
         id: &str,
-        redirect_uris: impl IntoIterator<Item = impl Into<String>>,
+        redirect_uris: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
         let (name, mut uris) = (self.realm_name(id)?, owned(redirect_uris));
         let (realms, admin) = (self.admin.realms(), self.admin.in_realm(&name));
         match realms.find(&name).await? {
-            None => unless_there(realms.create(&name).await)?,
+            // A public client's refresh tokens must rotate (RFC 9700, section 2.2.2).
+            None => unless_there(realms.create_rotating(&name, true).await)?,
             Some(realm) if !realm.enabled => realms.enable(&name).await?,
             Some(_) => {}
         }

@@ -45,9 +45,25 @@ impl Realms<'_> {
 
     /// Creates an enabled realm with Keycloak's stock settings.
     pub async fn create(&self, name: &str) -> Result<()> {
-        let realm = Realm {
-            name: name.into(),
+        self.create_rotating(name, false).await
+    }
+
+    pub(crate) async fn create_rotating(
+        &self,
+        name: &str,
+        revoke_refresh_token: bool,
+    ) -> Result<()> {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct NewRealm<'a> {
+            realm: &'a str,
+            enabled: bool,
+            revoke_refresh_token: bool,
+        }
+        let realm = NewRealm {
+            realm: name,
             enabled: true,
+            revoke_refresh_token,
         };
         RawCall::new(self.0, Method::POST, &[])
             .needs(CreateRealm)

@@ -1,6 +1,6 @@
 use http::Method;
 use serde::{Deserialize, Serialize};
-use tower_keycloak_core::internal::Excerpt;
+use tower_keycloak_core::internal::{Excerpt, owned};
 
 use crate::error::found;
 use crate::rights::Right::{self, ManageUsers, ViewUsers};
@@ -109,7 +109,7 @@ impl<'a> Roles<'a> {
     pub async fn grant(
         &self,
         holder: Holder<'_>,
-        names: impl IntoIterator<Item = impl Into<String>>,
+        names: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
         self.resolve(owned(names))
             .await?
@@ -121,7 +121,7 @@ impl<'a> Roles<'a> {
     pub async fn remove(
         &self,
         holder: Holder<'_>,
-        names: impl IntoIterator<Item = impl Into<String>>,
+        names: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
         self.resolve(owned(names))
             .await?
@@ -154,10 +154,6 @@ impl<'a> Roles<'a> {
             client,
         })
     }
-}
-
-pub(crate) fn owned(names: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
-    names.into_iter().map(Into::into).collect()
 }
 
 /// The realm, or a client by Keycloak's id for it.

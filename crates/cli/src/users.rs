@@ -3,11 +3,11 @@
 use clap::{Args, ValueEnum};
 use indicatif::ProgressBar;
 use tower_keycloak::Database;
+use tower_keycloak::ExposeSecret;
 use tower_keycloak::accounts::{
-    Account, Accounts, Field, FieldMap, Outcome, Passwords, Report, SqlUsers,
+    Account, Accounts, Field, FieldMap, Outcome, Passwords, Report, SqlUserStore,
 };
 use tower_keycloak::admin::{AdminClient, EditableBy, FeatureRoles};
-use tower_keycloak::extend::ExposeSecret;
 
 use crate::{Result, Variables};
 
@@ -47,7 +47,8 @@ async fn accounts(variables: &Variables) -> Result<Accounts> {
     let admin = AdminClient::new(&config)?;
     let fields = fields_of(&admin).await?;
     let roles = FeatureRoles::new(admin, client.unwrap_or_default());
-    let mut builder = Accounts::builder(&config, SqlUsers::open(&database).await?).fields(fields);
+    let mut builder =
+        Accounts::builder(&config, SqlUserStore::open(&database).await?).fields(fields);
     match variables.list("DEFAULT_FEATURE_ROLES") {
         defaults if defaults.is_empty() => {
             eprintln!("DEFAULT_FEATURE_ROLES is not set, so users get no feature roles")

@@ -14,16 +14,19 @@ mod principal;
 mod realm;
 mod refusal;
 mod revocations;
-mod shared_load;
+mod shared;
+mod task;
 mod transport;
 mod validator;
 mod verifier;
 
 pub use clock::Clock;
 pub use config::{Config, ConfigError, Provider, Validation};
+pub use jose::Algorithm;
 pub use principal::{Identity, Origin, Principal, StepUp};
 pub use refusal::{Cause, Refusal};
-pub use validator::{ResolverHandle, TenantResolver, Tenants, Validator};
+pub use task::TaskHandle;
+pub use validator::{TenantResolver, Tenants, Validator};
 pub use verifier::{Credential, Verifier};
 
 /// The list of what has ended, which every validation consults.
@@ -34,16 +37,20 @@ pub mod revocation {
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
+    pub use tower_keycloak_roles::internal::owned;
+
     pub use crate::caller::{Unidentified, caller_of};
     pub use crate::config::address::{is_private_channel, parse as parse_address};
     pub use crate::config::typed::{flag, list, tidy, variable};
-    pub use crate::jose::{hs256_payload, is_hs256, with_unverified_claims};
+    pub use crate::jose::{ALL_ALGORITHMS, hs256_payload, is_hs256, with_unverified_claims};
+    pub use crate::keys::usable_keys;
     pub use crate::observe::passed;
     pub use crate::principal::Voucher;
     pub use crate::realm::Realm;
     pub use crate::refusal::{Excerpt, challenge, default_body, refuse};
     pub use crate::revocations::{Certainty, Feed, Record};
-    pub use crate::shared_load::shared_load;
+    pub use crate::shared::SharedCache;
+    pub use crate::task::spawn_owned;
     pub use crate::transport::{Reply, Transport, TransportError};
     pub use crate::validator::{TokenKind, realm_of, verified_claims};
 }

@@ -12,7 +12,7 @@ use crate::config::Setting;
 use crate::config::address::realm_name;
 use crate::revocations::RevocationList;
 use crate::transport::{Reply, Transport, TransportError};
-use crate::{Config, ConfigError, Provider, Validation};
+use crate::{Algorithm, Config, ConfigError, Provider, Validation};
 
 /// A checked [`Config`]'s connection to its realm.
 #[derive(Debug, Clone)]
@@ -25,6 +25,7 @@ pub struct Realm {
     /// The realm's address for our own calls: the issuer, unless an internal URL is set.
     pub backend: Url,
     pub(crate) allow_http: bool,
+    pub(crate) algorithms: Vec<Algorithm>,
     /// Our own client.
     pub client_id: Option<String>,
     pub(crate) client_secret: Option<SecretString>,
@@ -58,6 +59,11 @@ impl Realm {
                 Err(Setting::PROVIDER.error("is oidc, which supports local validation only"))
             }
         }
+    }
+
+    /// Whether our client is a confidential one.
+    pub fn has_secret(&self) -> bool {
+        self.client_secret.is_some()
     }
 
     /// The realm's name.

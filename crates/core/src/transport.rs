@@ -61,6 +61,11 @@ impl Transport {
         self.timeout
     }
 
+    /// The same, with another limit on each call.
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
     /// The same, for larger replies.
     pub fn with_reply_limit(self, max_reply_bytes: usize) -> Self {
         Self {

@@ -60,6 +60,29 @@ impl fmt::Debug for Credential<'_> {
 ///
 /// [`Validator`](crate::Validator) is the verifier for one realm. Implement this trait, with
 /// `#[async_trait]`, to choose among validators or to add a check of your own to one.
+///
+/// ```
+/// # use async_trait::async_trait;
+/// # use tower_keycloak_core::*;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// struct VerifiedOnly(Validator);
+///
+/// #[async_trait]
+/// impl Verifier for VerifiedOnly {
+///     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal> {
+///         let user = self.0.verify(credential).await?;
+///         user.email_verified().then_some(user).ok_or(Refusal::new(Cause::Forbidden))
+///     }
+/// }
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+///
+/// let verifier = VerifiedOnly(Validator::new(&config)?);
+/// let token = realm.sign(Token::user("alice").claim("email_verified", false));
+/// assert_eq!(verifier.verify(Credential::bearer(&token)).await.unwrap_err().status(), 403);
+/// # Ok(()) }
+/// ```
 #[async_trait]
 pub trait Verifier: Send + Sync + 'static {
     /// Judges the credential, waiting if need be.

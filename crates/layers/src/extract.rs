@@ -13,10 +13,20 @@ use tower_keycloak_roles::{AdminRole, Requirement};
 /// Extracts a caller who has an [`AdminRole`]; anyone else gets 403.
 ///
 /// ```
-/// # use tower_keycloak_layers::AdminPrincipal;
+/// # use axum::{Router, body::Body, http::Request, routing::*};
+/// # use tower::ServiceExt;
+/// # use axum::Extension;
+/// # use tower_keycloak_layers::*;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// async fn whoami(admin: AdminPrincipal) -> String {
 ///     format!("{} is {}", admin.username(), admin.role())
 /// }
+///
+/// let guest = Extension(Token::user("bob").principal());
+/// let app = Router::new().route("/", get(whoami)).layer(guest);
+/// assert_eq!(app.oneshot(Request::new(Body::empty())).await?.status(), 403);
+/// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
 pub struct AdminPrincipal {
@@ -25,11 +35,6 @@ pub struct AdminPrincipal {
 }
 
 impl AdminPrincipal {
-    /// The user's id within the issuer.
-    pub fn subject(&self) -> &str {
-        self.principal.subject()
-    }
-
     /// The user name, or else the subject.
     pub fn username(&self) -> &str {
         self.principal.username().unwrap_or(self.subject())
@@ -44,9 +49,12 @@ impl AdminPrincipal {
     pub fn can_write(&self) -> bool {
         self.role.can_write()
     }
+}
 
-    /// Everything else about the caller.
-    pub fn principal(&self) -> &Principal {
+impl Deref for AdminPrincipal {
+    type Target = Principal;
+
+    fn deref(&self) -> &Principal {
         &self.principal
     }
 }
@@ -70,7 +78,12 @@ pub trait RequiredRoles {
 /// Extracts a [`Principal`] that has one of `R`'s roles; anyone else gets 403.
 ///
 /// ```
-/// # use tower_keycloak_layers::{RequiredRoles, WithRole};
+/// # use axum::{Router, body::Body, http::Request, routing::*};
+/// # use tower::ServiceExt;
+/// # use axum::Extension;
+/// # use tower_keycloak_layers::*;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// struct Manager;
 ///
 /// impl RequiredRoles for Manager {
@@ -80,6 +93,11 @@ pub trait RequiredRoles {
 /// async fn approve(user: WithRole<Manager>) -> String {
 ///     format!("approved by {}", user.subject())
 /// }
+///
+/// let manager = Extension(Token::user("alice").realm_roles(["manager"]).principal());
+/// let app = Router::new().route("/", get(approve)).layer(manager);
+/// assert_eq!(app.oneshot(Request::new(Body::empty())).await?.status(), 200);
+/// # Ok(()) }
 /// ```
 pub struct WithRole<R>(Principal, PhantomData<fn() -> R>);
 
@@ -101,6 +119,12 @@ impl<R> Deref for WithRole<R> {
 
     fn deref(&self) -> &Principal {
         &self.0
+    }
+}
+
+impl<R> Clone for WithRole<R> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone(), PhantomData)
     }
 }
 

@@ -3,6 +3,7 @@
 //! Applications use this crate through `tower_keycloak`.
 
 mod auth;
+mod browsers;
 #[cfg(feature = "axum")]
 mod extract;
 mod guard;
@@ -18,11 +19,12 @@ pub use guard::{AsyncGuard, Guard, GuardFuture, MethodGuardLayer, RequireLayer, 
 pub use metadata::ResourceMetadata;
 pub use outbound::{ServiceAccountLayer, WithServiceAccount};
 pub use places::TokenSources;
-pub use source::{Amendments, BearerHeader, CredentialSource, Lookup};
+pub use source::{Amendments, CredentialSource, Lookup};
 
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::auth::{render_refusal, source_of, verifier_of};
+    pub use crate::browsers::{can_change_things, cookies, is_socket};
     pub use crate::guard::{AsyncCheck, async_guard};
 }

@@ -6,6 +6,7 @@ use axum_core::body::Body;
 use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_TYPE};
 use http::{HeaderValue, Request, Response};
 use serde::Serialize;
+use tower_keycloak_core::internal::owned;
 use tower_keycloak_core::internal::{parse_address, tidy};
 use tower_keycloak_core::{Config, ConfigError};
 use tower_service::Service;
@@ -17,12 +18,20 @@ const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
 /// It is the service that serves the document, and the auth layer names it in its challenges.
 ///
 /// ```
-/// # use tower_keycloak_core::{Config, ConfigError};
-/// # use tower_keycloak_layers::{AuthLayer, ResourceMetadata};
-/// fn protect(routes: axum::Router, auth: AuthLayer, config: &Config) -> Result<axum::Router, ConfigError> {
-///     let metadata = ResourceMetadata::new("https://api.example/mcp", config)?.scopes(["tools"]);
-///     Ok(routes.route_layer(auth.resource_metadata(&metadata)).route_service(&metadata.path(), metadata))
-/// }
+/// # use axum::{Router, routing::post};
+/// # use tower_keycloak_layers::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
+/// let metadata = ResourceMetadata::new("https://api.example/mcp", &config)?.scopes(["tools"]);
+/// assert_eq!(metadata.path(), "/.well-known/oauth-protected-resource/mcp");
+///
+/// let app: Router = Router::new()
+///     .route("/mcp", post("tools"))
+///     .route_layer(auth.resource_metadata(&metadata))
+///     .route_service(&metadata.path(), metadata);
+/// # Ok(()) }
 /// ```
 #[derive(Debug, Clone, Serialize)]
 #[must_use]
@@ -55,8 +64,8 @@ impl ResourceMetadata {
     }
 
     /// The scopes that clients should ask for.
-    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.scopes_supported = scopes.into_iter().map(Into::into).collect();
+    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.scopes_supported = owned(scopes);
         self
     }
 

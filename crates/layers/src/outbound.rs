@@ -12,7 +12,24 @@ use tower_service::Service;
 ///
 /// Every address that the client calls gets the token. If there is none to be had, the call fails
 /// with a boxed [`GrantError`](tower_keycloak_core::oauth::GrantError).
+///
+/// ```
+/// # use http::Request;
+/// # use tower::{ServiceBuilder, ServiceExt};
+/// # use tower_keycloak_core::oauth::*;
+/// # use tower_keycloak_layers::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let channel = tower::service_fn(async |request: Request<()>| Ok::<_, std::convert::Infallible>(request));
+/// let client = ServiceBuilder::new()
+///     .layer(ServiceAccountLayer::new(ServiceAccount::new(&config)?))
+///     .service(channel);
+/// # assert!(client.oneshot(Request::new(())).await.unwrap().headers().contains_key("authorization"));
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
+#[must_use]
 pub struct ServiceAccountLayer(ServiceAccount);
 
 impl ServiceAccountLayer {

@@ -1,8 +1,9 @@
-use http::header::{COOKIE, SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION};
+use http::header::SEC_WEBSOCKET_PROTOCOL;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 use tower_keycloak_core::{Cause, Credential, Refusal};
 
+use crate::browsers::{can_change_things, cookies};
 use crate::source::{after_scheme, authorization};
 use crate::{CredentialSource, Lookup};
 
@@ -10,10 +11,13 @@ use crate::{CredentialSource, Lookup};
 /// request with a token in two places is refused.
 ///
 /// ```
-/// # use tower_keycloak_layers::{AuthLayer, TokenSources};
-/// # fn example(auth: AuthLayer) -> AuthLayer {
-/// auth.source(TokenSources::new().websocket_protocol("bearer"))
-/// # }
+/// # use tower_keycloak_layers::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
+/// let for_sockets = auth.source(TokenSources::new().websocket_protocol("bearer"));
+/// # Ok(()) }
 /// ```
 #[derive(Debug, Clone, Default)]
 #[must_use]
@@ -122,9 +126,9 @@ impl Place {
             Self::Query(name) => items(request.uri.query().unwrap_or_default().as_bytes(), b'&')
                 .filter_map(|pair| value_of(name, pair))
                 .collect(),
-            Self::Cookie(name) => values(&COOKIE)
-                .flat_map(|line| items(line, b';'))
-                .filter_map(|pair| value_of(name, pair))
+            Self::Cookie(name) => cookies(&request.headers)
+                .filter(|(own, value)| own == name && !value.is_empty())
+                .map(|(_, value)| value.as_bytes())
                 .collect(),
             Self::Header(name) => values(name)
                 .map(|value| after_scheme(value, "Bearer").unwrap_or(value.trim_ascii()))
@@ -135,7 +139,6 @@ impl Place {
 
 fn is_forgeable(request: &Parts) -> bool {
     let site = request.headers.get("sec-fetch-site");
-    let is_socket = request.headers.contains_key(SEC_WEBSOCKET_VERSION);
     // Not every browser sends Sec-Fetch-Site with a WebSocket, but all send Origin.
     let is_from_elsewhere = match (site, request.headers.get(http::header::ORIGIN)) {
         (Some(site), _) => site != "same-origin" && site != "none",
@@ -149,5 +152,5 @@ fn is_forgeable(request: &Parts) -> bool {
         }
         (None, None) => false,
     };
-    is_from_elsewhere && (is_socket || !request.method.is_safe())
+    is_from_elsewhere && can_change_things(&request.method, &request.headers)
 }

@@ -12,6 +12,27 @@ use tower_keycloak_core::{Cause, Credential, Refusal};
 ///
 /// Implement it with `#[async_trait]`. A source that only reads the request needs just
 /// [`find`](Self::find).
+///
+/// ```
+/// # use http::request::Parts;
+/// # use tower_keycloak_core::Credential;
+/// # use tower_keycloak_layers::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// struct ProxyHeader;
+///
+/// impl CredentialSource for ProxyHeader {
+///     fn find<'r>(&self, request: &'r Parts) -> Lookup<'r> {
+///         let token = request.headers.get("x-forwarded-access-token");
+///         token.map_or(Lookup::Absent, |token| Lookup::Found(Credential::bearer(token)))
+///     }
+/// }
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
+///
+/// let auth = auth.source(ProxyHeader);
+/// # Ok(()) }
+/// ```
 #[async_trait]
 pub trait CredentialSource: Send + Sync + 'static {
     /// Looks without waiting. It may be called more than once for a request.
@@ -83,9 +104,7 @@ impl fmt::Debug for Amendments {
 
 /// The default source: `Authorization: Bearer`, in any letter case. Other schemes count as no
 /// credential.
-#[derive(Debug, Clone, Copy, Default)]
-#[non_exhaustive]
-pub struct BearerHeader;
+pub(crate) struct BearerHeader;
 
 impl CredentialSource for BearerHeader {
     fn find<'r>(&self, request: &'r request::Parts) -> Lookup<'r> {

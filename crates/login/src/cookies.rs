@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use axum::http::header::{CACHE_CONTROL, COOKIE, SET_COOKIE};
+use axum::http::header::{CACHE_CONTROL, SET_COOKIE};
 use axum::http::{HeaderMap, HeaderValue};
 use cookie::{Cookie, SameSite};
+use tower_keycloak_layers::internal::cookies;
 
 #[derive(Debug, Clone)]
 pub(crate) struct CookieRules {
@@ -28,15 +29,7 @@ impl CookieRules {
         &self,
         headers: &'h HeaderMap,
     ) -> impl Iterator<Item = (&'h str, &'h str)> {
-        // Split as bytes: another application's cookie need not be text.
-        let pairs = headers
-            .get_all(COOKIE)
-            .iter()
-            .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-        pairs.filter_map(|pair| {
-            let (name, value) = str::from_utf8(pair.trim_ascii()).ok()?.split_once('=')?;
-            Some((name.strip_prefix(&self.name)?, value))
-        })
+        cookies(headers).filter_map(|(name, value)| Some((name.strip_prefix(&self.name)?, value)))
     }
 
     pub(crate) fn get<'h>(&self, headers: &'h HeaderMap, suffix: &str) -> Option<&'h str> {

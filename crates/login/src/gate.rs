@@ -6,6 +6,19 @@ use tower_keycloak_core::{Cause, Credential, Principal, Refusal, Verifier};
 /// The application's say on a login that Keycloak has accepted.
 ///
 /// Closures implement it; to wait, as for a database, implement it with `#[async_trait]`.
+///
+/// ```
+/// # use tower_keycloak_core::{Principal, oauth::*};
+/// # use tower_keycloak_login::*;
+/// # use tower_keycloak_roles::AdminRole;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
+/// let admins_only = |user: &Principal| user.require_admin(AdminRole::Viewer).map(drop);
+/// let routes = TokenRoutes::new(OAuthClient::new(&config)?, auth).gate(admins_only);
+/// # Ok(()) }
+/// ```
 #[async_trait]
 pub trait LoginGate: Send + Sync + 'static {
     /// Lets the user in, or gives the refusal.

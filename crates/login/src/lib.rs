@@ -12,19 +12,20 @@ mod store;
 mod task;
 mod token;
 
-pub use browser::{BrowserLogin, BrowserLoginBuilder, CsrfGuard, Session, SessionLayer};
+pub use browser::{BrowserLogin, BrowserLoginBuilder, Session, SessionLayer};
 pub use gate::LoginGate;
 pub use rate_limit::RateLimit;
 pub use session::Sessions;
-pub use store::{MemoryStore, SessionStore};
+pub use store::{MemorySessionStore, SessionStore};
 pub use token::{TokenBackend, TokenRoutes};
 
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::body::{JsonFields, bad_request};
+    pub use crate::browser::CsrfGuard;
     pub use crate::gate::verify_fresh;
     pub use crate::rate_limit::check_rate;
     pub use crate::task::uninterrupted;
-    pub use crate::token::{Message, finish_routes};
+    pub use crate::token::{Message, end_refused_session, finish_routes};
 }

@@ -15,14 +15,28 @@ const MAX_RESOURCE_ID_BYTES: usize = 1024;
 /// Asks an [`Authorizer`], for guards and for handlers. Cheap to clone.
 ///
 /// ```
+/// # use async_trait::async_trait;
 /// # use axum::{Router, routing::get};
-/// # use tower_keycloak_permissions::{Authorizer, Permissions};
-/// # async fn list() {}
-/// fn routes(backend: impl Authorizer) -> Router {
-///     let permissions = Permissions::new(backend).global_admin("platform_admin");
-///     let may_read = permissions.on_path("read", "workspace", "id");
-///     Router::new().route("/workspaces/{id}/secrets", get(list).route_layer(may_read))
+/// # use tower_keycloak_core::{Principal, Refusal};
+/// # use tower_keycloak_permissions::*;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// struct OwnWorkspace;
+///
+/// #[async_trait]
+/// impl Authorizer for OwnWorkspace {
+///     async fn allows(&self, user: &Principal, _: &str, resource: &Resource) -> Result<bool, Refusal> {
+///         Ok(resource.id() == user.subject())
+///     }
 /// }
+///
+/// let permissions = Permissions::new(OwnWorkspace).global_admin("platform_admin");
+/// let may_read = permissions.on_path("read", "workspace", "id");
+/// let app: Router = Router::new().route("/workspaces/{id}", get("secrets").route_layer(may_read));
+///
+/// let alice = Token::user("alice").principal();
+/// assert!(!permissions.allows(&alice, "read", &Resource::new("workspace", "bob")).await?);
+/// # Ok(()) }
 /// ```
 #[derive(Clone)]
 #[must_use]
@@ -63,7 +77,7 @@ impl Permissions {
 
     /// Reuses answers for this long, up to an hour. A change made through the same backend value
     /// counts at once, and one made by another replica within this time.
-    pub fn cache_for(mut self, lifetime: Duration) -> Self {
+    pub fn cache_lifetime(mut self, lifetime: Duration) -> Self {
         let lifetime = lifetime.min(Duration::from_secs(3600));
         self.answers = Some(
             Cache::builder()
@@ -134,14 +148,6 @@ impl Permissions {
 /// An id that a backend would choke on comes from a URL, and is nobody's resource.
 pub(crate) fn is_storable(resource: &Resource) -> bool {
     (1..=MAX_RESOURCE_ID_BYTES).contains(&resource.id().len()) && !resource.id().contains('\0')
-}
-
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
-pub(crate) fn check_storable(resource: &Resource) -> Result<()> {
-    let message = "A resource's id must have 1 to 1,024 bytes, and no NUL";
-    is_storable(resource)
-        .then_some(())
-        .ok_or_else(|| Refusal::new(Cause::BadRequest).with_message(message))
 }
 
 impl fmt::Debug for Permissions {

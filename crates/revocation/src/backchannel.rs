@@ -6,7 +6,7 @@ use axum::http::header::CACHE_CONTROL;
 use axum::routing::{MethodRouter, post};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use tower_keycloak_core::internal::{Certainty, TokenKind, realm_of, verified_claims};
+use tower_keycloak_core::internal::{Certainty, TokenKind, owned, realm_of, verified_claims};
 use tower_keycloak_core::revocation::{Revocation, RevocationList};
 use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
 
@@ -18,12 +18,16 @@ const MAX_BODY_BYTES: usize = 64 * 1024;
 /// URL* on each client that obtains tokens, and name those clients here.
 ///
 /// ```
-/// # use tower_keycloak_core::{ConfigError, Validator};
-/// # use tower_keycloak_revocation::BackchannelLogout;
-/// fn routes(validator: &Validator) -> Result<axum::Router, ConfigError> {
-///     let endpoint = BackchannelLogout::new(validator)?.clients(["orders-web"]);
-///     Ok(axum::Router::new().route("/backchannel-logout", endpoint.into_route()))
-/// }
+/// # use axum::Router;
+/// # use tower_keycloak_core::{Validator, revocation::*};
+/// # use tower_keycloak_revocation::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// let validator = Validator::new(&config.revocations(RevocationList::new()))?;
+/// let endpoint = BackchannelLogout::new(&validator)?.clients(["orders-web"]);
+/// let app: Router = Router::new().route("/backchannel-logout", endpoint.route());
+/// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
 #[must_use]
@@ -62,14 +66,16 @@ impl BackchannelLogout {
         })
     }
 
-    /// Also takes those for these clients, such as a single-page application's.
-    pub fn clients(mut self, client_ids: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.clients.extend(client_ids.into_iter().map(Into::into));
+    /// The clients beside our own whose logout tokens count, such as a single-page application's.
+    pub fn clients(mut self, client_ids: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.clients = owned(client_ids);
+        self.clients
+            .extend(realm_of(&self.validator).client_id.clone());
         self
     }
 
     /// The `POST` route. Keep it outside the auth layer: the logout token is its credential.
-    pub fn into_route<S: Clone + Send + Sync + 'static>(self) -> MethodRouter<S> {
+    pub fn route<S: Clone + Send + Sync + 'static>(self) -> MethodRouter<S> {
         let this = Arc::new(self);
         post(async move |body: Body| ([(CACHE_CONTROL, "no-store")], this.receive(body).await))
     }

@@ -1,5 +1,6 @@
 use tokio::sync::watch;
-use tokio::task::JoinHandle;
+use tower_keycloak_core::TaskHandle;
+use tower_keycloak_core::internal::spawn_owned;
 
 /// How a background feed is doing. Each change is also logged.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -17,7 +18,7 @@ pub enum FeedStatus {
 #[derive(Debug)]
 #[must_use = "the feed stops when its handle is dropped"]
 pub struct FeedHandle {
-    task: JoinHandle<()>,
+    _task: TaskHandle,
     status: watch::Receiver<FeedStatus>,
 }
 
@@ -27,8 +28,8 @@ impl FeedHandle {
         F: Future<Output = ()> + Send + 'static,
     {
         let (sender, status) = watch::channel(FeedStatus::Starting);
-        let task = tokio::spawn(run(Reporter { name, sender }));
-        Self { task, status }
+        let _task = spawn_owned(run(Reporter { name, sender }));
+        Self { _task, status }
     }
 
     /// How it is doing now.
@@ -45,12 +46,6 @@ impl FeedHandle {
             .wait_for(|status| *status != FeedStatus::Starting)
             .await;
         self.status()
-    }
-}
-
-impl Drop for FeedHandle {
-    fn drop(&mut self) {
-        self.task.abort();
     }
 }
 

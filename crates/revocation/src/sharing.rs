@@ -35,13 +35,16 @@ const STORE: &str = r"
 /// writes all that it has, so a late start, an outage or an emptied Redis loses nothing that a
 /// running replica knows.
 ///
-/// ```no_run
-/// # use tower_keycloak_core::revocation::RevocationList;
-/// # use tower_keycloak_revocation::{Redis, RedisSharing};
-/// # async fn example(redis: Redis, list: RevocationList) {
+/// ```
+/// # use tower_keycloak_core::revocation::*;
+/// # use tower_keycloak_revocation::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let (redis, list) = (Redis::new("redis://127.0.0.1:1")?, RevocationList::new());
 /// let sharing = RedisSharing::new(&redis, &list).spawn();
-/// sharing.started().await;
-/// # }
+/// if let FeedStatus::Failing(why) = sharing.started().await {
+///     eprintln!("serving without other replicas' revocations for now: {why}");
+/// }
+/// # Ok(()) }
 /// ```
 #[derive(Debug)]
 #[must_use]

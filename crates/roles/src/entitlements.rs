@@ -78,13 +78,11 @@ impl Entitlements {
 
         let policy = self.policy.clone();
         let matching = policy.0.matching;
-        for senior in first..self.roles.len() {
-            let senior = self.name_of(&self.roles[senior]);
-            for junior in policy.0.hierarchy.below(senior, matching) {
-                let mut held = self.roles[first..].iter();
-                if !held.any(|role| matching.same(self.name_of(role), junior)) {
-                    self.add_role(junior, kind, source.clone());
-                }
+        let seniors = self.roles[first..].iter().map(|role| self.name_of(role));
+        for junior in policy.0.hierarchy.below(seniors, matching) {
+            let mut held = self.roles[first..].iter();
+            if !held.any(|role| matching.same(self.name_of(role), junior)) {
+                self.add_role(junior, kind, source.clone());
             }
         }
     }

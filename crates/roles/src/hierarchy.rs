@@ -11,20 +11,27 @@ impl Hierarchy {
         self.senior_and_junior.push((senior.into(), junior.into()));
     }
 
-    /// Every role below `role`, at any depth, once each. Cycles are harmless.
-    pub(crate) fn below<'a>(&'a self, role: &str, matching: Matching) -> Vec<&'a str> {
-        let mut found: Vec<&'a str> = Vec::new();
-        let mut next = Some(role);
+    /// Every role below any of `roles`, at any depth, once each. Cycles are harmless.
+    pub(crate) fn below<'r>(
+        &self,
+        roles: impl Iterator<Item = &'r str>,
+        matching: Matching,
+    ) -> Vec<&str> {
+        let mut found = Vec::new();
+        roles.for_each(|role| self.add_juniors(role, matching, &mut found));
         let mut visited = 0;
-        while let Some(current) = next {
-            for (senior, junior) in &self.senior_and_junior {
-                if matching.same(senior, current) && !found.contains(&junior.as_str()) {
-                    found.push(junior);
-                }
-            }
-            next = found.get(visited).copied();
+        while let Some(junior) = found.get(visited) {
+            self.add_juniors(junior, matching, &mut found);
             visited += 1;
         }
         found
+    }
+
+    fn add_juniors<'a>(&'a self, role: &str, matching: Matching, found: &mut Vec<&'a str>) {
+        for (senior, junior) in &self.senior_and_junior {
+            if matching.same(senior, role) && !found.contains(&junior.as_str()) {
+                found.push(junior);
+            }
+        }
     }
 }

@@ -22,6 +22,7 @@ pub use role::{Role, Source};
 pub mod internal {
     pub use crate::claims::{Claim, ClaimSet};
     pub use crate::entitlements::Entitlements;
+    pub use crate::name::owned;
 }
 
 #[cfg(test)]

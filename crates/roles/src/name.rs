@@ -20,6 +20,11 @@ pub(crate) fn normalised_chars(name: &str) -> impl Iterator<Item = char> {
         .map(|c| if matches!(c, '-' | ' ') { '_' } else { c })
 }
 
+/// Keeps a list of names.
+pub fn owned(names: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
+    names.into_iter().map(|name| name.as_ref().into()).collect()
+}
+
 /// How two role names are compared.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Matching {

@@ -2,6 +2,7 @@ use std::fmt;
 
 use crate::Source;
 use crate::entitlements::Entitlements;
+use crate::name::owned;
 use crate::role::SourceKind;
 
 /// What a caller must hold.
@@ -166,8 +167,4 @@ impl fmt::Display for Requirement {
             }
         }
     }
-}
-
-fn owned(names: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
-    names.into_iter().map(|name| name.as_ref().into()).collect()
 }

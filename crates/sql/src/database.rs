@@ -6,6 +6,14 @@ use tower_keycloak_core::internal::tidy;
 /// A pool of connections to PostgreSQL or SQLite. Clones share it.
 ///
 /// Make one from a URL, or with `From` from your own sqlx pool.
+///
+/// ```
+/// # use tower_keycloak_sql::Database;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # #[cfg(feature = "sqlite")]
+/// let database = Database::new("sqlite::memory:")?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct Database(pub(crate) Pool);
 

@@ -6,11 +6,11 @@ use tower_keycloak_core::Clock;
 
 /// The system's clock, plus however far it has been advanced. Clones move together.
 #[derive(Debug, Clone, Default)]
-pub struct ManualClock {
+pub struct TestClock {
     milliseconds_ahead: Arc<AtomicU64>,
 }
 
-impl ManualClock {
+impl TestClock {
     /// Moves the clock forward.
     pub fn advance(&self, by: Duration) {
         self.milliseconds_ahead
@@ -32,7 +32,7 @@ impl ManualClock {
     }
 }
 
-impl Clock for ManualClock {
+impl Clock for TestClock {
     fn now(&self) -> SystemTime {
         SystemTime::now() + Duration::from_millis(self.milliseconds_ahead.load(Ordering::Relaxed))
     }

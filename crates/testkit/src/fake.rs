@@ -7,16 +7,29 @@ use std::sync::Arc;
 use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
-use tower_keycloak_core::Config;
+use tower_keycloak_core::{Algorithm, Config};
 
 use crate::keys::SigningKey;
 use crate::model::{Realm, RealmFile};
 use crate::server::Server;
-use crate::{Algorithm, ManualClock, Outage, Token};
+use crate::{Outage, TestClock, Token};
 
 /// A stand-in server with a `master` realm, whose administrator is `admin` with password `admin`.
 ///
 /// It stops when its last clone, and its last [`FakeRealm`], are dropped.
+///
+/// ```
+/// # use tower_keycloak::Validator;
+/// # use tower_keycloak_testkit::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let keycloak = FakeKeycloak::start().await;
+/// let realm = keycloak.import(r#"{"realm": "acme", "enabled": true}"#)?;
+/// let validator = Validator::new(&realm.config().audience(["api"]))?;
+///
+/// keycloak.set_outage(Some(Outage::Down));
+/// assert_eq!(validator.validate(realm.sign(Token::user("alice"))).await.unwrap_err().status(), 503);
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct FakeKeycloak {
     server: Arc<Server>,
@@ -98,7 +111,7 @@ impl FakeKeycloak {
     }
 
     /// The server's clock. [`FakeRealm::config`] shares it, so advancing it ages tokens everywhere.
-    pub fn clock(&self) -> ManualClock {
+    pub fn clock(&self) -> TestClock {
         self.server.clock.clone()
     }
 
@@ -137,12 +150,19 @@ impl FakeRealm {
     /// That client's secret.
     pub const CLIENT_SECRET: &str = "api-secret";
 
-    /// Starts a server with the realm `test`, which has one client and no users.
+    /// Starts a server with the realm `test`, which has one client and no users. The client's
+    /// service account may administer the realm, and users that it creates can log in by password.
     pub async fn start() -> Self {
         FakeKeycloak::start().await.import_stock(json!({
-            "realm": "test", "enabled": true,
+            "realm": "test", "enabled": true, "eventsEnabled": true, "adminEventsEnabled": true,
+            "users": [{
+                "username": format!("service-account-{}", Self::CLIENT_ID), "enabled": true,
+                "serviceAccountClientId": Self::CLIENT_ID,
+                "clientRoles": {"realm-management": ["manage-users", "manage-clients", "manage-realm", "view-events"]},
+            }],
             "clients": [{
                 "clientId": Self::CLIENT_ID, "secret": Self::CLIENT_SECRET, "serviceAccountsEnabled": true,
+                "directAccessGrantsEnabled": true,
                 "protocolMappers": [{"name": "audience", "protocolMapper": "oidc-audience-mapper",
                                      "config": {"included.client.audience": Self::CLIENT_ID}}],
             }],
@@ -184,6 +204,7 @@ impl FakeRealm {
     }
 
     /// Signs with another realm's keys from now on, which spares making more.
+    #[doc(hidden)]
     pub fn share_keys_of(&self, other: &Self) {
         let keys = other.with(|realm| realm.keys.clone());
         self.with(|realm| realm.keys = keys);

@@ -7,30 +7,10 @@ use aws_lc_rs::rsa::KeySize;
 use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, Ed25519KeyPair, KeyPair, RsaKeyPair};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tower_keycloak_core::Algorithm;
 
 use crate::model::new_id;
-
-/// A signature algorithm that a realm can be switched to.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "UPPERCASE")]
-#[non_exhaustive]
-#[expect(missing_docs, reason = "the names are those of RFC 7518")]
-pub enum Algorithm {
-    #[default]
-    Rs256,
-    Rs384,
-    Rs512,
-    Ps256,
-    Ps384,
-    Ps512,
-    Es256,
-    Es384,
-    Es512,
-    #[serde(rename = "EdDSA")]
-    Ed25519,
-}
 
 pub(crate) struct SigningKey {
     pub(crate) id: String,
@@ -111,7 +91,7 @@ impl SigningKey {
             }
         };
         jwk["kid"] = json!(self.id);
-        jwk["alg"] = json!(self.algorithm);
+        jwk["alg"] = json!(self.algorithm.to_string());
         jwk["use"] = json!("sig");
         jwk
     }
@@ -147,8 +127,34 @@ impl SigningKey {
                     &aws::ECDSA_P521_SHA512_FIXED,
                 ),
                 Algorithm::Ed25519 => Ed25519KeyPair::generate().map(Pair::Ed25519),
+                other => panic!("the stand-in has no {other} keys"),
             };
             pair.expect("the system has randomness")
         })
+    }
+}
+
+/// An algorithm as a realm's JSON names it.
+pub(crate) mod by_name {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+    use tower_keycloak_core::Algorithm;
+    use tower_keycloak_core::internal::ALL_ALGORITHMS;
+
+    pub(crate) fn serialize<S: Serializer>(
+        algorithm: &Algorithm,
+        to: S,
+    ) -> Result<S::Ok, S::Error> {
+        to.collect_str(algorithm)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Algorithm, D::Error> {
+        let name = String::deserialize(from)?;
+        let known = ALL_ALGORITHMS
+            .iter()
+            .find(|known| known.to_string() == name);
+        known
+            .copied()
+            .ok_or_else(|| D::Error::custom(format!("the stand-in has no {name} keys")))
     }
 }

@@ -1,7 +1,7 @@
 //! An in-process Keycloak stand-in for tests. It starts in milliseconds, on loopback.
 //!
 //! ```
-//! use tower_keycloak_core::Validator;
+//! use tower_keycloak::Validator;
 //! use tower_keycloak_testkit::{FakeRealm, Token};
 //!
 //! # #[tokio::main(flavor = "current_thread")]
@@ -28,8 +28,7 @@ mod oidc;
 mod server;
 mod token;
 
-pub use clock::ManualClock;
+pub use clock::TestClock;
 pub use fake::{FakeKeycloak, FakeRealm, ImportError};
-pub use keys::Algorithm;
 pub use server::Outage;
 pub use token::Token;

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 
 use crate::failure::{Failure, Outcome};
 use crate::model::{LogoutNotice, Realm};
-use crate::{ManualClock, admin, oidc};
+use crate::{TestClock, admin, oidc};
 
 /// A way in which Keycloak fails.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub(crate) type Realms = BTreeMap<String, Realm>;
 #[derive(Default)]
 pub(crate) struct Server {
     realms: Mutex<Realms>,
-    pub(crate) clock: ManualClock,
+    pub(crate) clock: TestClock,
     pub(crate) outage: watch::Sender<Option<Outage>>,
     requests_by_path: Mutex<BTreeMap<String, usize>>,
 }

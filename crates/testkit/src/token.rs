@@ -3,13 +3,13 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::{Map, Value, json};
-use tower_keycloak_core::internal::Voucher;
+use tower_keycloak_core::internal::{Voucher, owned};
 use tower_keycloak_core::{Config, Origin, Principal};
 use tower_keycloak_roles::RolePolicy;
 
 use crate::keys::{SigningKey, encode};
 use crate::model::new_id;
-use crate::{FakeRealm, ManualClock};
+use crate::{FakeRealm, TestClock};
 
 /// Marks a token that no user or session of the realm stands behind.
 pub(crate) const BUILT_ID_PREFIX: &str = "built:";
@@ -109,7 +109,7 @@ impl Token {
 
     /// Like [`principal`](Self::principal), with a role policy of your own.
     pub fn principal_with(self, roles: RolePolicy) -> Principal {
-        let claims = self.claims("https://keycloak.test/realms/test", &ManualClock::default());
+        let claims = self.claims("https://keycloak.test/realms/test", &TestClock::default());
         let issuer = claims["iss"].as_str().unwrap_or_default();
         let config = Config::new(issuer)
             .client_id(FakeRealm::CLIENT_ID)
@@ -120,11 +120,11 @@ impl Token {
             .expect("the token has `sub`, and is current")
     }
 
-    pub(crate) fn sign(&self, key: &SigningKey, issuer: &str, clock: &ManualClock) -> String {
+    pub(crate) fn sign(&self, key: &SigningKey, issuer: &str, clock: &TestClock) -> String {
         sign(key, &self.header, &self.claims(issuer, clock))
     }
 
-    fn claims(&self, issuer: &str, clock: &ManualClock) -> Value {
+    fn claims(&self, issuer: &str, clock: &TestClock) -> Value {
         let issued_at = clock.seconds().saturating_sub(self.age.as_secs());
         let mut claims = json!({
             "exp": issued_at.saturating_add(self.lifetime.as_secs()),
@@ -150,11 +150,11 @@ impl Token {
 }
 
 fn access(roles: impl IntoIterator<Item = impl AsRef<str>>) -> Value {
-    json!({"roles": roles.into_iter().map(|role| role.as_ref().to_owned()).collect::<Vec<_>>()})
+    json!({"roles": owned(roles)})
 }
 
 pub(crate) fn sign(key: &SigningKey, extra_header: &Map<String, Value>, claims: &Value) -> String {
-    let mut header = json!({"alg": key.algorithm, "typ": "JWT", "kid": key.id});
+    let mut header = json!({"alg": key.algorithm.to_string(), "typ": "JWT", "kid": key.id});
     for (name, value) in extra_header {
         header[name] = value.clone();
     }

@@ -32,7 +32,7 @@
 //! | `admin` | The admin REST client and feature roles |
 //! | `login` | Ready-made routes for token login and browser login |
 //! | `revocation` | Back-channel logout, and the poller of Keycloak's events |
-//! | `redis` | Sharing revocations, sessions and used DPoP proofs among replicas |
+//! | `redis` | `revocation`, and sharing revocations, sessions and used DPoP proofs among replicas |
 //! | `accounts` | The application's own user rows: registration, sync, legacy migration |
 //! | `permissions` | Permissions per resource, in SQL or SpiceDB |
 //! | `postgres`, `sqlite` | SQL stores on that database |
@@ -40,16 +40,24 @@
 //! | `utoipa` | Security schemes and our routes in an OpenAPI document |
 //! | `cors` | `AuthLayer::cors` |
 //! | `dev-bypass` | `AuthLayer::dangerous_dev_bypass` |
+//!
+//! Types of axum 0.8, http 1, reqwest 0.13, secrecy 0.10, serde_json 1, sqlx 0.9, tower-http 0.7,
+//! utoipa 6 and uuid 1 appear in the API, so use those versions where you pass one.
 
 pub use tower_keycloak_core::{
-    Cause, Config, ConfigError, Identity, Origin, Principal, Provider, Refusal, StepUp, Tenants,
-    Validation, Validator,
+    Algorithm, Cause, Config, ConfigError, Identity, Origin, Principal, Provider, Refusal, StepUp,
+    TaskHandle, Tenants, Validation, Validator,
 };
 #[cfg(feature = "axum")]
 pub use tower_keycloak_layers::{AdminPrincipal, RequiredRoles, WithRole};
 pub use tower_keycloak_layers::{
     AuthLayer, MethodGuardLayer, RequireLayer, ResourceMetadata, TokenSources, WriteGuardLayer,
 };
+
+#[doc(no_inline)]
+pub use secrecy::{ExposeSecret, SecretString};
+#[doc(no_inline)]
+pub use {http, reqwest};
 
 #[cfg(feature = "utoipa")]
 pub mod openapi;
@@ -100,9 +108,8 @@ pub use tower_keycloak_revocation::Redis;
 /// Traits to implement: where a credential comes from, who judges it, and what time it is.
 pub mod extend {
     pub use async_trait::async_trait;
-    pub use secrecy::{ExposeSecret, SecretString};
-    pub use tower_keycloak_core::{Clock, Credential, ResolverHandle, TenantResolver, Verifier};
-    pub use tower_keycloak_layers::{Amendments, BearerHeader, CredentialSource, Lookup};
+    pub use tower_keycloak_core::{Clock, Credential, TenantResolver, Verifier};
+    pub use tower_keycloak_layers::{Amendments, CredentialSource, Lookup};
 }
 
 /// The services that the layers make, their futures, and the body of their responses.
@@ -112,4 +119,7 @@ pub mod service {
     pub use tower_keycloak_layers::{
         AsyncGuard, Auth, AuthFuture, Guard, GuardFuture, WithServiceAccount,
     };
+    #[cfg(feature = "login")]
+    #[doc(inline)]
+    pub use tower_keycloak_login::internal::CsrfGuard;
 }

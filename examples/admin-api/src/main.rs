@@ -35,7 +35,7 @@ fn router(config: &Config) -> example_support::Result<Router> {
         .nest("/api/admin/users", users::routes(admin, features))
         .route_layer(WriteGuardLayer::new())
         .route_layer(auth.clone())
-        .nest("/api/admin/auth", login.into_router())
+        .nest("/api/admin/auth", login.router())
         .layer(auth.cors(&variable("CORS_ORIGINS").unwrap_or_default())?))
 }
 

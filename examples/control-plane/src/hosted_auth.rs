@@ -81,6 +81,7 @@ impl HostedAuth {
     async fn reconcile(&self, id: &str, slug: &str, status: &str) -> Result<()> {
         let provisioner = self.provisioner()?;
         let reached = if status == "provisioning" {
+            // If you know the callback's path, name it in place of the wildcard.
             provisioner
                 .provision(id, [format!("https://{slug}.{}/*", self.domain)])
                 .await?;

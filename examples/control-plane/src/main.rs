@@ -11,7 +11,7 @@ use axum::Router;
 use axum::http::request::Parts;
 use example_support::{Example, variable};
 use sqlx::AnyPool;
-use tower_keycloak::accounts::{Accounts, FieldMap, SqlUsers};
+use tower_keycloak::accounts::{Accounts, FieldMap, SqlUserStore};
 use tower_keycloak::permissions::{PermissionLayer, Permissions};
 use tower_keycloak::{AuthLayer, Database, Origin, Principal, Refusal, Tenants};
 
@@ -62,7 +62,7 @@ async fn main() -> example_support::Result {
         Database::new(&url)?,
         example_support::sql::open(&url, TABLES).await?,
     );
-    let accounts = Accounts::builder(&example.config, SqlUsers::open(&database).await?)
+    let accounts = Accounts::builder(&example.config, SqlUserStore::open(&database).await?)
         .fields(FieldMap::basic())
         .build()?;
     let (roles, permissions) = Roles::open(&database).await?;

@@ -54,12 +54,13 @@ async fn main() -> example_support::Result {
         .layer(guard)
         .add_service(NotesServer::new(Notebook::default()));
 
-    // Five zero bytes are an empty message. Look for `grpc-status`: 16, 7, and then 0.
+    // Look for `grpc-status`: 16, 7, and then 0. Five zero bytes are an empty message. The refused
+    // calls send none, since curl 7 drops an answer that comes before it has finished sending.
     example.announce(&[
         "ALICE=$({login alice})",
         "BOB=$({login bob})",
-        r#"head -c5 /dev/zero | curl -si --http2-prior-knowledge {url}/notes.Notes/Add -H 'Content-Type: application/grpc' --data-binary @- | grep -a grpc-"#,
-        r#"head -c5 /dev/zero | curl -si --http2-prior-knowledge {url}/notes.Notes/Add -H 'Content-Type: application/grpc' --data-binary @- -H "Authorization: Bearer $BOB" | grep -a grpc-"#,
+        r#"curl -si --http2-prior-knowledge -X POST {url}/notes.Notes/Add -H 'Content-Type: application/grpc' | grep -a grpc-"#,
+        r#"curl -si --http2-prior-knowledge -X POST {url}/notes.Notes/Add -H 'Content-Type: application/grpc' -H "Authorization: Bearer $BOB" | grep -a grpc-"#,
         r#"head -c5 /dev/zero | curl -si --http2-prior-knowledge {url}/notes.Notes/Add -H 'Content-Type: application/grpc' --data-binary @- -H "Authorization: Bearer $ALICE" | grep -ao 'grpc-.*'"#,
     ]);
     Ok(server

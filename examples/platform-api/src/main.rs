@@ -9,7 +9,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::http::StatusCode;
 use example_support::{Example, admin as settings, flag, variable};
-use tower_keycloak::accounts::{Accounts, LegacyTokens, RegistrationRoutes, SqlUsers};
+use tower_keycloak::accounts::{Accounts, LegacyTokens, RegistrationRoutes, SqlUserStore};
 use tower_keycloak::admin::AdminClient;
 use tower_keycloak::login::{RateLimit, TokenRoutes};
 use tower_keycloak::revocation::RevocationList;
@@ -28,7 +28,7 @@ async fn accounts(example: &Example, uses_keycloak: bool) -> example_support::Re
         let week = Duration::from_secs(7 * 24 * 3600);
         config = config.revocations(RevocationList::builder().max_token_lifetime(week).build());
     }
-    let store = SqlUsers::open(&Database::new(&example.database_url())?).await?;
+    let store = SqlUserStore::open(&Database::new(&example.database_url())?).await?;
     let mut builder = Accounts::builder(&config, store)
         .feature_roles(settings::feature_roles(AdminClient::new(&config)?, &client))
         .use_keycloak(uses_keycloak)
@@ -59,10 +59,7 @@ fn router(accounts: Accounts) -> example_support::Result<Router> {
     Ok(api::routes()
         .route_layer(accounts.layer())
         .route_layer(auth.clone())
-        .nest(
-            "/api/auth",
-            login.into_router().merge(registration.into_router()),
-        )
+        .nest("/api/auth", login.router().merge(registration.router()))
         .layer(auth.cors(&variable("CORS_ORIGINS").unwrap_or_default())?)
         .with_state(accounts))
 }

@@ -11,7 +11,7 @@ use example_support::{Example, variable};
 use html_escape::encode_text;
 use serde_json::{Value, json};
 use sqlx::AnyPool;
-use tower_keycloak::accounts::{Account, Accounts, FieldMap, SqlUsers, Uuid};
+use tower_keycloak::accounts::{Account, Accounts, FieldMap, SqlUserStore, Uuid};
 use tower_keycloak::login::{BrowserLogin, Session, Sessions};
 use tower_keycloak::permissions::{Memberships, Permissions, ResourceRoles};
 use tower_keycloak::revocation::{RedisSharing, RevocationList};
@@ -97,7 +97,7 @@ async fn main() -> example_support::Result {
     let database = Database::new(&url)?;
     let app = App {
         pool: example_support::sql::open(&url, reviews::TABLE).await?,
-        accounts: Accounts::builder(&config, SqlUsers::open(&database).await?)
+        accounts: Accounts::builder(&config, SqlUserStore::open(&database).await?)
             .fields(FieldMap::basic())
             .build()?,
         memberships: Memberships::open(&database, [project_roles()]).await?,

@@ -41,7 +41,7 @@ async fn main() -> example_support::Result {
             get("Welcome, admin\n").route_layer(RequireLayer::any_role(["admin"])),
         )
         .route_layer(AuthLayer::new(validator))
-        .route("/backchannel-logout", backchannel.into_route());
+        .route("/backchannel-logout", backchannel.route());
 
     example.announce(&[
         "TOKENS=$(curl -s {issuer}/protocol/openid-connect/token -d 'grant_type=password&client_id=web&username=alice&password=alice-password')",

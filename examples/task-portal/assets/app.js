@@ -15,7 +15,8 @@ async function call(method, path, body) {
     headers: { "Content-Type": "application/json", "X-CSRFToken": element("csrf").value },
     body: body && JSON.stringify(body),
   });
-  if (response.status === 401) location.assign("/auth/login");
+  // Without a session, the page itself leads to the login and back.
+  if (response.status === 401) location.reload();
   if (!response.ok) throw new Error((await response.json()).error);
   return response.status === 204 ? null : response.json();
 }

@@ -24,7 +24,7 @@ fn router(login: &BrowserLogin, backchannel: BackchannelLogout) -> Router {
         .nest("/api/tasks", tasks::routes())
         .route_layer(login.layer())
         .nest("/auth", login.router())
-        .route("/backchannel-logout", backchannel.into_route())
+        .route("/backchannel-logout", backchannel.route())
         .route(
             "/app.js",
             get((

@@ -55,11 +55,11 @@ async fn main() -> example_support::Result {
         )
         .nest(
             "/auth",
-            TokenRoutes::new(OAuthClient::new(&config)?, auth).into_router(),
+            TokenRoutes::new(OAuthClient::new(&config)?, auth).router(),
         )
         .route(
             "/backchannel-logout",
-            BackchannelLogout::new(&validator)?.into_route(),
+            BackchannelLogout::new(&validator)?.route(),
         );
 
     example.announce(&[

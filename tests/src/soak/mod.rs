@@ -11,7 +11,7 @@ use axum::routing::get;
 use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
-use tower_keycloak::accounts::{Account, Accounts, SqlUsers};
+use tower_keycloak::accounts::{Account, Accounts, SqlUserStore};
 use tower_keycloak::revocation::{FeedHandle, RedisSharing, Revocation, RevocationList};
 use tower_keycloak::{AuthLayer, Database, Redis, Validation};
 use tower_keycloak_testkit::Outage;
@@ -149,7 +149,7 @@ impl Soak {
         });
         let (realm, redis) = (realm.await, RedisServer::start().await);
         let database = format!("postgres://postgres@127.0.0.1:{}/postgres", postgres.port);
-        let open = async || SqlUsers::open(&Database::new(&database).unwrap()).await;
+        let open = async || SqlUserStore::open(&Database::new(&database).unwrap()).await;
         eventually("PostgreSQL answers", async || open().await.is_ok()).await;
 
         let mut services = Vec::new();

@@ -12,7 +12,7 @@ use axum::Router;
 use axum::routing::get;
 use serde_json::{Value, json};
 use tower_keycloak::accounts::{
-    Account, AccountKey, Accounts, AccountsBuilder, RegistrationRoutes, SqlUsers, UserStore,
+    Account, AccountKey, Accounts, AccountsBuilder, RegistrationRoutes, SqlUserStore, UserStore,
     Written,
 };
 use tower_keycloak::admin::{AdminClient, FeatureRoles, User};
@@ -29,7 +29,7 @@ const NEW_PASSWORD: &str = "correct horse battery";
 pub struct World {
     realm: Realm,
     admin: AdminClient,
-    store: SqlUsers,
+    store: SqlUserStore,
     database: TestDatabase,
 }
 
@@ -50,7 +50,7 @@ impl World {
         let (realm, database) = (realm.await, TestDatabase::beside(keycloak).await);
         let (admin, store) = (
             AdminClient::new(&realm.config("api")).unwrap(),
-            SqlUsers::open(&database.connect()).await.unwrap(),
+            SqlUserStore::open(&database.connect()).await.unwrap(),
         );
         let world = Self {
             realm,
@@ -105,8 +105,8 @@ fn router_with(
         .route("/id", get(async |account: Account| account.id.to_string()))
         .route_layer(accounts.layer())
         .route_layer(auth.clone())
-        .merge(TokenRoutes::new(accounts.clone(), auth.clone()).into_router())
-        .merge(configure(RegistrationRoutes::new(accounts.clone(), auth)).into_router())
+        .merge(TokenRoutes::new(accounts.clone(), auth.clone()).router())
+        .merge(configure(RegistrationRoutes::new(accounts.clone(), auth)).router())
 }
 
 fn router(accounts: &Accounts) -> Router {

@@ -45,7 +45,7 @@ async fn an_old_password_moves_at_first_login(keycloak: Keycloak) {
         ] {
             let email = format!("o'{}-{in_bulk_first}@x.test", &prefix[1..3]);
             let legacy = world.add_legacy(&email, |account| {
-                let hash = tower_keycloak::extend::ExposeSecret::expose_secret(
+                let hash = tower_keycloak::ExposeSecret::expose_secret(
                     account.legacy_password_hash.as_ref().unwrap(),
                 );
                 account.legacy_password_hash = Some(hash.replacen("$2b$", prefix, 1).into());

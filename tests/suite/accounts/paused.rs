@@ -11,7 +11,7 @@ use tower_keycloak::extend::async_trait;
 use super::*;
 
 #[derive(Clone)]
-pub struct Paused(SqlUsers, Arc<Gate>);
+pub struct Paused(SqlUserStore, Arc<Gate>);
 
 #[derive(Default)]
 struct Gate {

@@ -2,9 +2,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde_json::json;
-use tower_keycloak::accounts::{SqlUsers, Status, UserStore};
+use tower_keycloak::accounts::{SqlUserStore, Status, UserStore};
 use tower_keycloak::admin::UserUpdate;
-use tower_keycloak::{Origin, Validator};
+use tower_keycloak::extend::{Credential, Verifier};
+use tower_keycloak::{Tenants};
 use tower_keycloak_testkit::conformance;
 use tower_keycloak_tests::{Keycloak, TestDatabase, claims_of, eventually, on_every_keycloak};
 
@@ -22,7 +23,7 @@ async fn the_store_conforms_beside_the_applications_migrations(keycloak: Keycloa
     let database = TestDatabase::beside(&keycloak).await;
     database.execute("CREATE TABLE _sqlx_migrations (version BIGINT); INSERT INTO _sqlx_migrations VALUES (1)").await.unwrap();
     for _ in 0..2 {
-        conformance::user_store(&SqlUsers::open(&database.connect()).await.unwrap()).await;
+        conformance::user_store(&SqlUserStore::open(&database.connect()).await.unwrap()).await;
     }
 }
 
@@ -110,13 +111,11 @@ async fn only_a_verified_address_of_our_own_realm_links(keycloak: Keycloak) {
     world.add_legacy("bob@example.test", |_| {}).await;
     let token = async |user| world.realm.login("spa", user).await.access_token;
 
-    let validator =
-        Validator::new(&tenant.config("api").origin(Origin::Tenant("t".into()))).unwrap();
+    let tenants = Tenants::new(&world.realm.config("api")).unwrap();
+    tenants.insert("t", tenant.config("api")).unwrap();
     for user in ["alice", "carol"] {
-        let guest = validator
-            .validate(tenant.login("spa", user).await.access_token)
-            .await
-            .unwrap();
+        let token = tenant.login("spa", user).await.access_token;
+        let guest = tenants.verify(Credential::bearer(&token)).await.unwrap();
         let account = accounts.resolve(&guest).await.unwrap();
         assert!(account.id != alice.id && account.email.is_none());
     }

@@ -30,7 +30,7 @@ struct Claims {
 }
 
 impl Legacy {
-    pub(crate) fn log_in(&self, account: &Account, realm: &Realm) -> Result<Tokens> {
+    pub(crate) fn log_in(&self, account: &Account, realm: &Realm) -> Tokens {
         // No session may outlive the revocation of its user.
         let remembered = realm
             .revocations
@@ -57,7 +57,7 @@ impl Legacy {
         let mut claims = json!(session);
         claims["sub"] = session.user_id.as_str().into();
         Ok((
-            self.issue(&session)?,
+            self.issue(&session),
             self.voucher.dangerous_vouch(&claims.to_string())?,
         ))
     }
@@ -80,19 +80,19 @@ impl Legacy {
             .ok_or(Refusal::new(Cause::InvalidGrant))
     }
 
-    fn issue(&self, session: &Claims) -> Result<Tokens> {
+    fn issue(&self, session: &Claims) -> Tokens {
         let now = self.voucher.now();
         let access = Claims {
             iat: now.as_secs(),
             exp: session.exp.min((now + ACCESS_LIFETIME).as_secs()),
             ..session.clone()
         };
-        let reply = json!({
-            "access_token": sign(&self.key, &access),
-            "refresh_token": sign(&self.refresh_key(), session),
-            "expires_in": access.exp.saturating_sub(access.iat),
-        });
-        serde_json::from_value(reply).map_err(|_| Refusal::new(Cause::Unavailable))
+        let lifetime = Duration::from_secs(access.exp.saturating_sub(access.iat));
+        Tokens::new(
+            &sign(&self.key, &access),
+            Some(&sign(&self.refresh_key(), session)),
+            lifetime,
+        )
     }
 
     /// Another key, so that nothing which knows the secret takes a refresh token for an access token.

@@ -12,6 +12,7 @@ use aws_lc_rs::hmac;
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value, json};
 use tower_keycloak_core::Identity;
+use tower_keycloak_core::internal::owned;
 use tower_keycloak_core::internal::{Voucher, hs256_payload, is_hs256};
 use tower_keycloak_core::{
     Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier,
@@ -40,6 +41,14 @@ impl<F: Fn(&str, &Principal) -> bool + Send + Sync + 'static> LegacyTokenCheck f
 }
 
 /// The application's own HS256 tokens, whose `userId` is an account's legacy id or its id.
+///
+/// ```
+/// # use std::time::*;
+/// # use tower_keycloak_accounts::*;
+/// # let jwt_secret = "the secret of the application's old tokens";
+/// let end = UNIX_EPOCH + Duration::from_secs(1_830_000_000);
+/// let tokens = LegacyTokens::new(jwt_secret).until(end).roles(["user"]);
+/// ```
 #[must_use]
 pub struct LegacyTokens {
     secret: SecretString,
@@ -69,12 +78,13 @@ impl LegacyTokens {
     }
 
     /// The realm roles that every legacy principal has; none by default.
-    pub fn roles(mut self, roles: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.roles = roles.into_iter().map(Into::into).collect();
+    pub fn roles(mut self, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.roles = owned(roles);
         self
     }
 
-    /// Asks the application about each token.
+    /// Asks the application about each token. Without it, any token that the secret signed and that
+    /// has a `userId` passes, an old reset or refresh token too.
     pub fn check(mut self, check: impl LegacyTokenCheck) -> Self {
         self.check = Some(Box::new(check));
         self

@@ -7,7 +7,7 @@ use tower_keycloak_core::Refusal;
 use uuid::Uuid;
 
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
-pub use sql::SqlUsers;
+pub use sql::SqlUserStore;
 
 use crate::Account;
 
@@ -40,7 +40,7 @@ pub trait UserStore: Send + Sync + 'static {
     async fn count(&self) -> Result<u64, Refusal>;
 }
 
-/// A way to find one account.
+/// A way to find one account. A store must know every one, so there will be no more.
 #[derive(Debug, Clone, Copy)]
 pub enum AccountKey<'a> {
     /// By [`Account::id`].
@@ -53,7 +53,7 @@ pub enum AccountKey<'a> {
     LegacyId(&'a str),
 }
 
-/// Which accounts to page through.
+/// Which accounts to page through. A store must know every choice, so there will be no more.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Selection {
     /// Every one.
@@ -65,6 +65,7 @@ pub enum Selection {
 /// What became of a write.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
+#[non_exhaustive]
 pub enum Written {
     /// It was made.
     Done,

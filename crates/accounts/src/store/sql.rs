@@ -18,10 +18,22 @@ const MIGRATIONS: &[Step] = &[Step {
 }];
 
 /// Accounts in the table `tower_keycloak_users`, on PostgreSQL or SQLite.
+///
+/// ```
+/// # use tower_keycloak_accounts::*;
+/// # use tower_keycloak_sql::Database;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let store = SqlUserStore::open(&Database::new("sqlite::memory:")?).await?;
+///
+/// let mut imported = Account::new(Uuid::new_v4());
+/// imported.email = Some("ada@example.test".into());
+/// assert_eq!(store.insert(&imported).await?, Written::Done);
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
-pub struct SqlUsers(Database);
+pub struct SqlUserStore(Database);
 
-impl SqlUsers {
+impl SqlUserStore {
     /// Creates or upgrades the table. Its migrations are listed in a table of their own, so they
     /// coexist with yours.
     pub async fn open(database: &Database) -> Result<Self> {
@@ -80,7 +92,7 @@ macro_rules! select {
 }
 
 #[async_trait]
-impl UserStore for SqlUsers {
+impl UserStore for SqlUserStore {
     async fn find(&self, key: AccountKey<'_>) -> Result<Option<Account>> {
         let found = match key {
             AccountKey::Id(id) => {

@@ -92,7 +92,7 @@ pub(crate) fn for_keycloak<'v>(field: &str, value: &'v str) -> Cow<'v, str> {
             let kept: String = value
                 .chars()
                 .filter(|c| !REFUSED_IN_NAMES.contains(*c) && !c.is_control())
-                .take(255)
+                .take(super::MAX_NAME_CHARS)
                 .collect();
             Some(kept.trim())
                 .filter(|name| !name.is_empty())
@@ -109,6 +109,12 @@ pub(crate) fn for_keycloak<'v>(field: &str, value: &'v str) -> Cow<'v, str> {
 ///
 /// The default has `email`, `first_name`, `last_name`, `phone_number`, `country`, `city`,
 /// `address`, `zip_code` and `role` both ways, and `avatar` to Keycloak. Only admins write `role`.
+///
+/// ```
+/// # use tower_keycloak_accounts::*;
+/// let fields = FieldMap::basic().with(Field::new("plan").admins_only());
+/// assert!(fields.names().eq(["email", "first_name", "last_name", "plan"]));
+/// ```
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct FieldMap(Vec<Field>);

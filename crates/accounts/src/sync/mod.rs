@@ -7,9 +7,9 @@ mod state;
 
 use std::time::Duration;
 
-use tokio::task::JoinHandle;
 use tower_keycloak_admin::EditableBy;
-use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_core::internal::spawn_owned;
+use tower_keycloak_core::{Cause, Refusal, TaskHandle};
 use tower_keycloak_login::internal::bad_request;
 use uuid::Uuid;
 
@@ -21,20 +21,9 @@ use crate::registration::check_email;
 use crate::{Account, Accounts, Outcome, Report, Result, Selection, Status};
 
 /// Keycloak's limit for names and addresses, and its default for attributes.
-const MAX_NAME_CHARS: usize = 255;
+pub(crate) const MAX_NAME_CHARS: usize = 255;
 const MAX_ATTRIBUTE_CHARS: usize = 2048;
 const CONCURRENCY: usize = 4;
-
-/// Delivers changes in the background, until this is dropped.
-#[derive(Debug)]
-#[must_use = "delivery stops when its handle is dropped"]
-pub struct SyncHandle(JoinHandle<()>);
-
-impl Drop for SyncHandle {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
-}
 
 impl Accounts {
     /// Changes fields, by their names in the [`FieldMap`]; an empty value clears one. A field that
@@ -150,9 +139,9 @@ impl Accounts {
 
     /// Delivers, at this interval, the changes that Keycloak missed while it was down. Logins and
     /// [`sync_all`](Self::sync_all) deliver them too.
-    pub fn spawn_delivery(&self, interval: Duration) -> SyncHandle {
+    pub fn spawn_delivery(&self, interval: Duration) -> TaskHandle {
         let this = self.clone();
-        SyncHandle(tokio::spawn(async move {
+        spawn_owned(async move {
             loop {
                 tokio::time::sleep(interval).await;
                 let run = this.for_each(
@@ -168,7 +157,7 @@ impl Accounts {
                     Err(failure) => tracing::warn!(%failure, "changes could not be delivered to Keycloak"),
                 }
             }
-        }))
+        })
     }
 
     async fn reconcile(&self, account: Account) -> Result<Outcome> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Serialize, Serializer};
+use tower_keycloak_core::internal::owned;
 
 use super::User;
 
@@ -58,11 +59,7 @@ impl NewUser {
     }
 
     /// Sets an attribute's values.
-    pub fn attribute(
-        self,
-        name: &str,
-        values: impl IntoIterator<Item = impl Into<String>>,
-    ) -> Self {
+    pub fn attribute(self, name: &str, values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.with(|fields| fields.attribute(name, values))
     }
 
@@ -150,10 +147,9 @@ impl UserUpdate {
     pub fn attribute(
         mut self,
         name: &str,
-        values: impl IntoIterator<Item = impl Into<String>>,
+        values: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
-        self.attributes
-            .insert(name.into(), values.into_iter().map(Into::into).collect());
+        self.attributes.insert(name.into(), owned(values));
         self
     }
 
@@ -227,9 +223,9 @@ pub struct ActionEmail {
 
 impl ActionEmail {
     /// Asks for these required actions, by Keycloak's names for them.
-    pub fn new(actions: impl IntoIterator<Item = impl Into<String>>) -> Self {
+    pub fn new(actions: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self {
-            actions: actions.into_iter().map(Into::into).collect(),
+            actions: owned(actions),
             lifespan: None,
             client_and_redirect: None,
         }

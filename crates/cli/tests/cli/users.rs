@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::json;
-use tower_keycloak::accounts::{Selection, SqlUsers, UserStore, Written};
+use tower_keycloak::accounts::{Selection, SqlUserStore, UserStore, Written};
 use tower_keycloak::admin::{AdminClient, Holder, UserUpdate};
 use tower_keycloak_tests::{
     Keycloak, Realm, TestDatabase, Version, eventually, give_rights, legacy_account,
@@ -15,7 +15,7 @@ on_real_keycloak!(a_dry_run_a_report_and_a_reconciliation);
 struct Setup {
     realm: Realm,
     admin: AdminClient,
-    store: SqlUsers,
+    store: SqlUserStore,
     variables: Vec<(&'static str, String)>,
     _database: TestDatabase,
 }
@@ -31,7 +31,7 @@ async fn with_users(keycloak: &Keycloak, emails: impl Iterator<Item = String>) -
         })
         .await;
     let database = TestDatabase::postgres().await;
-    let store = SqlUsers::open(&database.connect()).await.unwrap();
+    let store = SqlUserStore::open(&database.connect()).await.unwrap();
     for email in emails {
         assert_eq!(
             store.insert(&legacy_account(&email)).await.unwrap(),

@@ -36,6 +36,9 @@ impl Config {
             Duration::ZERO..=DAY,
         )?;
         within(Setting::TIMEOUT, self.timeout, MILLISECOND..=HOUR)?;
+        if self.algorithms.is_empty() {
+            return Err(Setting::ALGORITHMS.error("is empty"));
+        }
         if self.client_secret.is_some() && self.client_id.is_none() {
             return Err(Setting::CLIENT_ID.error("is missing; KEYCLOAK_CLIENT_SECRET needs it"));
         }
@@ -61,6 +64,7 @@ impl Config {
             validation: self.validation,
             leeway: self.jwt_leeway,
             allow_http: self.allow_http,
+            algorithms: self.algorithms.clone(),
             client_id: self.client_id.clone(),
             client_secret: self.client_secret.clone(),
             transport: self.transport()?,
@@ -87,8 +91,8 @@ impl Config {
         }
     }
 
-    /// The settings for another realm of the same server: the same addresses, limits, clock and
-    /// HTTP client, and no client, audience or role policy yet.
+    /// The settings for another realm of the same server: the same addresses, algorithms, timeout,
+    /// leeway, key refresh, revocation list, clock and HTTP client. All else is at its default.
     pub fn for_realm(&self, name: &str) -> Result<Self, ConfigError> {
         let server_of = |address: &Url| {
             address
@@ -106,9 +110,11 @@ impl Config {
         Ok(Self {
             internal_url: self.internal_url.as_ref().and(server_of(&realm.backend)),
             allow_http: self.allow_http,
+            algorithms: self.algorithms.clone(),
             timeout: self.timeout,
             jwt_leeway: self.jwt_leeway,
             jwks_ttl: self.jwks_ttl,
+            revocations: self.revocations.clone(),
             clock: self.clock.clone(),
             http_client: self.http_client.clone(),
             ..Self::new(issuer)
@@ -147,6 +153,7 @@ impl Config {
                 config.issuer.clone(),
                 config.internal_url.clone(),
                 config.audience.clone(),
+                config.algorithms.clone(),
                 config.client_id.clone(),
             );
             (
@@ -172,6 +179,10 @@ impl Config {
             return Err(Setting::AUDIENCE.error("has an empty item"));
         }
         match (&self.audience[..], &self.client_id) {
+            // Our own client's ID tokens would pass, since such an issuer does not mark them.
+            ([], _) if self.provider == Provider::Oidc => {
+                Err(Setting::AUDIENCE.error("is missing; with the provider oidc it has no default"))
+            }
             ([], Some(client_id)) => Ok(vec![client_id.clone()]),
             ([], None) => Err(Setting::AUDIENCE
                 .error("is missing; set it, or KEYCLOAK_CLIENT_ID, to this API's client id")),

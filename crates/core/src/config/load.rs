@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::typed::{self, flag, seconds, tidy};
 use super::{Config, ConfigError, Provider, Setting, Validation, address};
+use crate::jose::{ALL_ALGORITHMS, Algorithm};
 use crate::refusal::Excerpt;
 
 impl Config {
@@ -55,6 +56,7 @@ impl Config {
         config.client_id = values.text(Setting::CLIENT_ID).map(Into::into);
         config.client_secret = values.text(Setting::CLIENT_SECRET).map(Into::into);
         values.read(Setting::STRICT_AUDIENCE, flag, &mut config.strict_audience)?;
+        values.read(Setting::ALGORITHMS, algorithms, &mut config.algorithms)?;
         values.read(Setting::VALIDATION, validation, &mut config.validation)?;
         values.read(Setting::JWT_LEEWAY, seconds, &mut config.jwt_leeway)?;
         values.read(Setting::JWKS_TTL, seconds, &mut config.jwks_ttl)?;
@@ -142,6 +144,23 @@ fn provider(value: &str) -> Result<Provider, String> {
             Excerpt(value)
         )),
     }
+}
+
+fn algorithms(value: &str) -> Result<Vec<Algorithm>, String> {
+    let named = |name: &String| {
+        let is_meant = |known: &&Algorithm| known.to_string().eq_ignore_ascii_case(name);
+        ALL_ALGORITHMS
+            .iter()
+            .find(is_meant)
+            .copied()
+            .ok_or_else(|| {
+                format!(
+                    "expected RS, PS or ES with 256, 384 or 512, or EdDSA, found {}",
+                    Excerpt(name)
+                )
+            })
+    };
+    typed::list(value).iter().map(named).collect()
 }
 
 fn validation(value: &str) -> Result<Validation, String> {

@@ -10,13 +10,15 @@ use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 use tower_keycloak_roles::RolePolicy;
+use tower_keycloak_roles::internal::owned;
 
 pub use setting::ConfigError;
 pub(crate) use setting::Setting;
 
 use crate::clock::SharedClock;
+use crate::jose::ALL_ALGORITHMS;
 use crate::revocations::RevocationList;
-use crate::{Clock, Origin};
+use crate::{Algorithm, Clock, Origin};
 
 /// How tokens are checked.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -51,8 +53,8 @@ pub enum Provider {
 /// The settings for one realm: built in code, read [from the environment](Self::from_env), or
 /// deserialised.
 ///
-/// Whatever is made from a `Config` checks it, and shares its HTTP client. The serde fields are
-/// the variables' names in lower case, without `KEYCLOAK_`.
+/// Whatever calls Keycloak checks its `Config`, and shares that one's HTTP client. The serde fields
+/// are the variables' names in lower case, without `KEYCLOAK_`.
 ///
 /// ```
 /// # use tower_keycloak_core::{Config, Validator};
@@ -68,6 +70,7 @@ pub struct Config {
     internal_url: Option<String>,
     audience: Vec<String>,
     pub(crate) strict_audience: bool,
+    algorithms: Vec<Algorithm>,
     pub(crate) client_id: Option<String>,
     client_secret: Option<SecretString>,
     pub(crate) validation: Validation,
@@ -95,6 +98,7 @@ impl Config {
             internal_url: None,
             audience: Vec::new(),
             strict_audience: false,
+            algorithms: ALL_ALGORITHMS.into(),
             client_id: None,
             client_secret: None,
             validation: Validation::default(),
@@ -131,8 +135,8 @@ impl Config {
 
     /// The clients whose tokens pass: one of them must be in `aud` or `azp`. The default is the
     /// [client id](Self::client_id).
-    pub fn audience(mut self, clients: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.audience = clients.into_iter().map(Into::into).collect();
+    pub fn audience(mut self, clients: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.audience = owned(clients);
         self
     }
 
@@ -142,6 +146,15 @@ impl Config {
     /// other API can replay its tokens here; this setting prevents that.
     pub fn strict_audience(mut self, strict: bool) -> Self {
         self.strict_audience = strict;
+        self
+    }
+
+    /// The signature algorithms that pass; all by default. [`Validation::Introspect`] leaves
+    /// signatures to Keycloak.
+    ///
+    /// Each key serves one algorithm: the one that it names, or else the first here that fits it.
+    pub fn algorithms(mut self, allowed: impl IntoIterator<Item = Algorithm>) -> Self {
+        self.algorithms = allowed.into_iter().collect();
         self
     }
 
@@ -237,8 +250,7 @@ impl Config {
         self
     }
 
-    /// Whose realm this is; the application's own by default.
-    pub fn origin(mut self, origin: Origin) -> Self {
+    pub(crate) fn origin(mut self, origin: Origin) -> Self {
         self.origin = origin;
         self
     }

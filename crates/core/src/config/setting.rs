@@ -12,6 +12,7 @@ impl Setting {
     pub(crate) const INTERNAL_URL: Self = Self("internal_url");
     pub(crate) const AUDIENCE: Self = Self("audience");
     pub(crate) const STRICT_AUDIENCE: Self = Self("strict_audience");
+    pub(crate) const ALGORITHMS: Self = Self("algorithms");
     pub(crate) const CLIENT_ID: Self = Self("client_id");
     pub(crate) const CLIENT_SECRET: Self = Self("client_secret");
     pub(crate) const VALIDATION: Self = Self("validation");
@@ -32,6 +33,7 @@ impl Setting {
         Self::INTERNAL_URL,
         Self::AUDIENCE,
         Self::STRICT_AUDIENCE,
+        Self::ALGORITHMS,
         Self::CLIENT_ID,
         Self::CLIENT_SECRET,
         Self::VALIDATION,
@@ -56,8 +58,8 @@ impl Setting {
 
 /// A setting that is wrong or missing.
 ///
-/// It names the environment variable. The builder method and the serde field have the same name,
-/// in lower case and without `KEYCLOAK_`.
+/// For a [`Config`](super::Config) it names the environment variable. The builder method and the
+/// serde field have the same name, in lower case and without `KEYCLOAK_`.
 #[derive(Clone, thiserror::Error)]
 #[error("{variable}: {problem}")]
 pub struct ConfigError {
@@ -74,7 +76,9 @@ impl ConfigError {
         }
     }
 
-    /// The variable at fault, such as `KEYCLOAK_ISSUER`.
+    /// The variable at fault, such as `KEYCLOAK_ISSUER`. For a value that is given in code, it is the
+    /// variable that usually holds it, such as `REDIS_URL`, or else the method's name. Match only on
+    /// the `KEYCLOAK_` names: the others may be reworded.
     pub fn variable(&self) -> &str {
         &self.variable
     }

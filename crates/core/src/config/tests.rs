@@ -97,6 +97,10 @@ fn each_error_names_its_variable() {
             "ISSUER",
         ),
         (format!("ISSUER={ISSUER}"), "AUDIENCE"),
+        (
+            format!("ISSUER={ISSUER};PROVIDER=oidc;CLIENT_ID=api"),
+            "AUDIENCE",
+        ),
         (format!("{good};URL=https://keycloak.internal"), "ISSUER"),
         (format!("{good};REALM=other"), "REALM"),
         (
@@ -114,6 +118,8 @@ fn each_error_names_its_variable() {
         (format!("{good};TIMEOUT=nan"), "TIMEOUT"),
         (format!("{good};STRICT_AUDIENCE=maybe"), "STRICT_AUDIENCE"),
         (format!("{good};VALIDATION=remote"), "VALIDATION"),
+        (format!("{good};ALGORITHMS=RS256,HS256"), "ALGORITHMS"),
+        (format!("{good};ALGORITHMS=,"), "ALGORITHMS"),
         (
             format!("{good};VALIDATION=introspect;CLIENT_ID=api"),
             "CLIENT_SECRET",
@@ -178,4 +184,14 @@ fn secrets_stay_out_of_debug_output_and_errors() {
         Validator::new(&with_password).unwrap_err(),
     );
     assert!(!shown.contains("hunter2"), "{shown}");
+}
+
+#[test]
+fn algorithms_are_read_in_any_case_and_keep_their_order() {
+    use crate::Algorithm::{Ed25519, Ps256};
+    let config = load(&format!("ISSUER={ISSUER};ALGORITHMS=eddsa, PS256")).unwrap();
+    assert_eq!(
+        config.for_realm("other").unwrap().algorithms,
+        [Ed25519, Ps256]
+    );
 }

@@ -139,7 +139,7 @@ impl Dpop {
             ClaimSet::parse(jwk).is_some_and(|jwk| jwk.get("d").is_none()),
             "`jwk` is not a public key",
         )?;
-        let key = Key::parse(jwk)
+        let key = Key::parse(jwk, &[algorithm])
             .map_err(|why| Cause::BadProof.because(format!("`jwk` is of no use: {why:?}")))?;
         require(
             key.verify(algorithm, jws.signed, &jws.signature()?) == Some(true),

@@ -51,7 +51,6 @@ impl<'a> Claims<'a> {
             .ok_or_else(|| Cause::Malformed.because("the token has no `exp`"))
     }
 
-    /// Whether `aud` is a string, or an array of nothing but strings, and one of them is wanted.
     /// The thumbprint of the DPoP key that the token is bound to (`cnf.jkt`).
     pub(crate) fn bound_key(&self) -> Option<std::borrow::Cow<'a, str>> {
         self.get("cnf")?
@@ -60,6 +59,7 @@ impl<'a> Claims<'a> {
             .filter(|key| !key.is_empty())
     }
 
+    /// Whether `aud` is a string, or an array of nothing but strings, and one of them is wanted.
     pub(crate) fn has_audience(&self, wanted: impl Fn(&str) -> bool) -> bool {
         let mut items = self.get("aud").into_iter().flat_map(|aud| aud.items());
         items.try_fold(false, |found, item| Some(wanted(&item.text()?) || found)) == Some(true)

@@ -9,8 +9,9 @@ use super::{Algorithm, decode_base64url, encode_base64url};
 /// A realm's signing key, parsed once.
 pub(crate) struct Key {
     jwk: Jwk,
-    /// One for each algorithm that the key may be used with.
-    verifiers: Vec<(Algorithm, ParsedPublicKey)>,
+    /// A key serves exactly one (RFC 8725, section 3.1).
+    algorithm: Algorithm,
+    verifier: ParsedPublicKey,
     retired: AtomicBool,
 }
 
@@ -38,21 +39,28 @@ pub(crate) enum Unusable {
 }
 
 impl Key {
-    pub(crate) fn parse(json: &str) -> Result<Self, Unusable> {
+    /// A key that names no algorithm gets the first of `allowed` that fits it.
+    pub(crate) fn parse(json: &str, allowed: &[Algorithm]) -> Result<Self, Unusable> {
         let jwk: Jwk = serde_json::from_str(json).map_err(|_| Unusable::Malformed)?;
         if !jwk.is_for_signatures() {
             return Err(Unusable::NotForSignatures);
         }
-        let mut verifiers = jwk.verifiers()?;
-        if let Some(declared) = &jwk.alg {
-            verifiers.retain(|(algorithm, _)| Algorithm::named(declared) == Some(*algorithm));
-        }
-        if verifiers.is_empty() {
-            return Err(Unusable::Unsupported);
-        }
+        let is_declared = |algorithm| {
+            jwk.alg
+                .as_deref()
+                .is_none_or(|name| Algorithm::named(name) == Some(algorithm))
+        };
+        let mut declared = allowed
+            .iter()
+            .copied()
+            .filter(|algorithm| is_declared(*algorithm));
+        let (algorithm, verifier) = declared
+            .find_map(|algorithm| Some((algorithm, jwk.verifier(algorithm)?)))
+            .ok_or(Unusable::Unsupported)?;
         Ok(Self {
+            algorithm,
+            verifier: verifier?,
             jwk,
-            verifiers,
             retired: AtomicBool::new(false),
         })
     }
@@ -90,8 +98,7 @@ impl Key {
         signed: &[u8],
         signature: &[u8],
     ) -> Option<bool> {
-        let (_, verifier) = self.verifiers.iter().find(|(own, _)| *own == algorithm)?;
-        Some(verifier.verify_sig(signed, signature).is_ok())
+        (algorithm == self.algorithm).then(|| self.verifier.verify_sig(signed, signature).is_ok())
     }
 
     /// Tells the cached tokens that this key signed that the realm has dropped it.
@@ -104,7 +111,7 @@ impl Key {
     }
 }
 
-type Verifiers = Vec<(Algorithm, ParsedPublicKey)>;
+type Parsed = Result<ParsedPublicKey, Unusable>;
 
 impl Jwk {
     fn is_for_signatures(&self) -> bool {
@@ -113,24 +120,27 @@ impl Jwk {
             && self.key_ops.as_ref().is_none_or(may_verify)
     }
 
-    fn verifiers(&self) -> Result<Verifiers, Unusable> {
-        match (self.kty.as_str(), self.crv.as_deref()) {
-            ("RSA", _) => self.rsa(),
-            ("EC", Some("P-256")) => {
-                self.ecdsa(Algorithm::Es256, &aws::ECDSA_P256_SHA256_FIXED, 32)
+    /// `None` if the algorithm is for another kind of key.
+    fn verifier(&self, algorithm: Algorithm) -> Option<Parsed> {
+        use Algorithm::*;
+        Some(match (algorithm, self.kty.as_str(), self.crv.as_deref()) {
+            (Rs256, "RSA", _) => self.rsa(&aws::RSA_PKCS1_2048_8192_SHA256),
+            (Rs384, "RSA", _) => self.rsa(&aws::RSA_PKCS1_2048_8192_SHA384),
+            (Rs512, "RSA", _) => self.rsa(&aws::RSA_PKCS1_2048_8192_SHA512),
+            (Ps256, "RSA", _) => self.rsa(&aws::RSA_PSS_2048_8192_SHA256),
+            (Ps384, "RSA", _) => self.rsa(&aws::RSA_PSS_2048_8192_SHA384),
+            (Ps512, "RSA", _) => self.rsa(&aws::RSA_PSS_2048_8192_SHA512),
+            (Es256, "EC", Some("P-256")) => self.ecdsa(&aws::ECDSA_P256_SHA256_FIXED, 32),
+            (Es384, "EC", Some("P-384")) => self.ecdsa(&aws::ECDSA_P384_SHA384_FIXED, 48),
+            (Es512, "EC", Some("P-521")) => self.ecdsa(&aws::ECDSA_P521_SHA512_FIXED, 66),
+            (Ed25519, "OKP", Some("Ed25519")) => {
+                bytes(&self.x).and_then(|key| parsed(&aws::ED25519, &key))
             }
-            ("EC", Some("P-384")) => {
-                self.ecdsa(Algorithm::Es384, &aws::ECDSA_P384_SHA384_FIXED, 48)
-            }
-            ("EC", Some("P-521")) => {
-                self.ecdsa(Algorithm::Es512, &aws::ECDSA_P521_SHA512_FIXED, 66)
-            }
-            ("OKP", Some("Ed25519")) => only(Algorithm::Ed25519, &aws::ED25519, &bytes(&self.x)?),
-            _ => Err(Unusable::Unsupported),
-        }
+            _ => return None,
+        })
     }
 
-    fn rsa(&self) -> Result<Verifiers, Unusable> {
+    fn rsa(&self, parameters: &'static aws::RsaParameters) -> Parsed {
         let components = RsaPublicKeyComponents {
             n: integer(&self.n)?,
             e: integer(&self.e)?,
@@ -138,28 +148,12 @@ impl Jwk {
         if !(2048..=8192).contains(&(components.n.len() * 8)) {
             return Err(Unusable::Unsupported);
         }
-        [
-            (Algorithm::Rs256, &aws::RSA_PKCS1_2048_8192_SHA256),
-            (Algorithm::Rs384, &aws::RSA_PKCS1_2048_8192_SHA384),
-            (Algorithm::Rs512, &aws::RSA_PKCS1_2048_8192_SHA512),
-            (Algorithm::Ps256, &aws::RSA_PSS_2048_8192_SHA256),
-            (Algorithm::Ps384, &aws::RSA_PSS_2048_8192_SHA384),
-            (Algorithm::Ps512, &aws::RSA_PSS_2048_8192_SHA512),
-        ]
-        .into_iter()
-        .map(|(algorithm, parameters)| {
-            let key = components.to_parsed_public_key(parameters);
-            Ok((algorithm, key.map_err(|_| Unusable::Malformed)?))
-        })
-        .collect()
+        components
+            .to_parsed_public_key(parameters)
+            .map_err(|_| Unusable::Malformed)
     }
 
-    fn ecdsa(
-        &self,
-        algorithm: Algorithm,
-        parameters: &'static dyn aws::VerificationAlgorithm,
-        width: usize,
-    ) -> Result<Verifiers, Unusable> {
+    fn ecdsa(&self, parameters: &'static dyn aws::VerificationAlgorithm, width: usize) -> Parsed {
         // An uncompressed SEC 1 point. Some servers drop a coordinate's leading zeros.
         let mut point = vec![4];
         for coordinate in [integer(&self.x)?, integer(&self.y)?] {
@@ -168,17 +162,12 @@ impl Jwk {
                 .ok_or(Unusable::Malformed)?;
             point.extend(std::iter::repeat_n(0, padding).chain(coordinate));
         }
-        only(algorithm, parameters, &point)
+        parsed(parameters, &point)
     }
 }
 
-fn only(
-    algorithm: Algorithm,
-    parameters: &'static dyn aws::VerificationAlgorithm,
-    public_key: &[u8],
-) -> Result<Verifiers, Unusable> {
-    let key = ParsedPublicKey::new(parameters, public_key).map_err(|_| Unusable::Malformed)?;
-    Ok(vec![(algorithm, key)])
+fn parsed(parameters: &'static dyn aws::VerificationAlgorithm, public_key: &[u8]) -> Parsed {
+    ParsedPublicKey::new(parameters, public_key).map_err(|_| Unusable::Malformed)
 }
 
 fn bytes(field: &Option<String>) -> Result<Vec<u8>, Unusable> {

@@ -11,7 +11,7 @@ use std::sync::LazyLock;
 use base64::Engine;
 use tower_keycloak_roles::internal::ClaimSet;
 
-pub(crate) use algorithm::Algorithm;
+pub use algorithm::{ALL_ALGORITHMS, Algorithm};
 pub(crate) use claims::Claims;
 pub use hs256::{hs256_payload, is_hs256};
 pub(crate) use jwk::Key;

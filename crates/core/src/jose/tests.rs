@@ -1,5 +1,5 @@
 use super::jwk::Unusable;
-use super::{Jws, Key};
+use super::{ALL_ALGORITHMS, Jws, Key};
 
 /// RFC 8037, appendices A.2 and A.4.
 const ED25519_KEY: &str =
@@ -8,9 +8,9 @@ const ED25519_JWS: &str = "eyJhbGciOiJFZERTQSJ9.RXhhbXBsZSBvZiBFZDI1NTE5IHNpZ25p
     hgyY0il_MGCjP0JzlnLWG1PPOt7-09PGcvMg3AIbQR6dWbhijcNR4ki4iylGjg5BhVsPt9g7sVvpAr_MuM0KAg";
 
 pub(super) fn assert_verifies_only_untouched(key: &str, compact: &str) {
-    let key = Key::parse(key).unwrap();
     let jws = Jws::split(compact.as_bytes()).unwrap();
     let (algorithm, signature) = (jws.header().unwrap().algorithm, jws.signature().unwrap());
+    let key = Key::parse(key, &[algorithm]).unwrap();
     assert_eq!(key.verify(algorithm, jws.signed, &signature), Some(true));
     assert_eq!(
         key.verify(algorithm, &jws.signed[1..], &signature),
@@ -26,7 +26,9 @@ fn the_signature_of_rfc_8037_verifies() {
 #[test]
 fn the_thumbprint_of_rfc_8037_matches() {
     assert_eq!(
-        Key::parse(ED25519_KEY).unwrap().thumbprint(),
+        Key::parse(ED25519_KEY, ALL_ALGORITHMS)
+            .unwrap()
+            .thumbprint(),
         "kPrK_qmxVWaYVA9wwBF6Iuo3vVzz7TxHCTwXBygrS4k"
     );
 }
@@ -56,6 +58,6 @@ fn unusable_keys_say_why() {
         (short_rsa, Unusable::Unsupported),
     ];
     for (jwk, why) in cases {
-        assert_eq!(Key::parse(&jwk).err(), Some(why), "{jwk}");
+        assert_eq!(Key::parse(&jwk, ALL_ALGORITHMS).err(), Some(why), "{jwk}");
     }
 }

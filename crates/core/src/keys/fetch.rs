@@ -39,7 +39,7 @@ pub(super) async fn download(
     previous: &KeySet,
 ) -> Result<KeySet, Refusal> {
     let url = keys_url(realm, discovery)?;
-    KeySet::parse(&get(realm, &url).await?, previous)
+    KeySet::parse(&get(realm, &url).await?, &realm.algorithms, previous)
         .map_err(|problem| Cause::Unavailable.because(format!("{url} {problem}")))
 }
 

@@ -14,6 +14,8 @@ use tokio::sync::{Notify, Semaphore, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
+pub use set::usable_keys;
+
 use self::set::KeySet;
 use crate::jose::{Header, Jws, Key};
 use crate::realm::Realm;
@@ -85,13 +87,13 @@ impl Keys {
 
     /// The key that signed the token, or `None` if we do not know its key.
     pub(crate) fn signer_now(&self, jws: &Jws<'_>) -> Result<Option<Arc<Key>>, Refusal> {
-        self.known_signer(jws, &jws.header()?, &jws.signature()?)
+        self.known_signer(jws, &self.allowed_header(jws)?, &jws.signature()?)
             .transpose()
     }
 
     /// The key that signed the token, after a fetch if we do not know it.
     pub(crate) async fn signer(&self, jws: &Jws<'_>) -> Result<Arc<Key>, Refusal> {
-        let (header, signature) = (jws.header()?, jws.signature()?);
+        let (header, signature) = (self.allowed_header(jws)?, jws.signature()?);
         let found = self
             .look_or_fetch(|| self.known_signer(jws, &header, &signature))
             .await?;
@@ -109,6 +111,17 @@ impl Keys {
     pub(crate) async fn announced_issuer(&self) -> Option<String> {
         let look = || self.shared.progress.borrow().announced_issuer.clone();
         self.look_or_fetch(look).await.ok().flatten()
+    }
+
+    fn allowed_header(&self, jws: &Jws<'_>) -> Result<Header, Refusal> {
+        let header = jws.header()?;
+        if self.shared.realm.algorithms.contains(&header.algorithm) {
+            return Ok(header);
+        }
+        Err(Cause::WrongAlgorithm.because(format!(
+            "{} is not in KEYCLOAK_ALGORITHMS",
+            header.algorithm
+        )))
     }
 
     fn known_signer(

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::jose::{Header, Key};
+use crate::jose::{ALL_ALGORITHMS, Algorithm, Header, Key};
 use crate::{Cause, Refusal};
 
 const MAX_KEYS: usize = 256;
@@ -12,11 +12,20 @@ const MAX_KEYS: usize = 256;
 #[derive(Default)]
 pub(super) struct KeySet(Vec<Arc<Key>>);
 
+/// How many keys of a JWKS we could use. For the fuzzer and the benchmarks.
+pub fn usable_keys(json: &[u8]) -> Result<usize, String> {
+    KeySet::parse(json, ALL_ALGORITHMS, &KeySet::default()).map(|set| set.0.len())
+}
+
 impl KeySet {
     /// Reads a JWKS key by key, so that one which we cannot use costs us no other.
     ///
     /// A key that `previous` has too stays the same value, since cached tokens point at it.
-    pub(super) fn parse(json: &[u8], previous: &Self) -> Result<Self, String> {
+    pub(super) fn parse(
+        json: &[u8],
+        allowed: &[Algorithm],
+        previous: &Self,
+    ) -> Result<Self, String> {
         #[derive(Deserialize)]
         struct Document<'a> {
             #[serde(borrow)]
@@ -28,7 +37,7 @@ impl KeySet {
             return Err(format!("has {} keys; the limit is {MAX_KEYS}", keys.len()));
         }
         let usable = keys.iter().enumerate().filter_map(|(index, json)| {
-            let key = Key::parse(json.get())
+            let key = Key::parse(json.get(), allowed)
                 .inspect_err(|why| tracing::debug!(index, ?why, "key skipped"))
                 .ok()?;
             let known = previous.0.iter().find(|known| known.is_same(&key));
@@ -70,7 +79,7 @@ impl KeySet {
             }
         }
         let detail = format!(
-            "the realm's key does not confirm this {:?} signature",
+            "the realm's key does not confirm this {} signature",
             header.algorithm
         );
         Some(Err(best?.because(detail)))

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use http::{Method, StatusCode};
 use serde::de::DeserializeOwned;
-use tower_keycloak_roles::internal::ClaimSet;
+use tower_keycloak_roles::internal::{ClaimSet, owned};
 
 pub use error::{GrantError, GrantErrorKind};
 pub use service_account::ServiceAccount;
@@ -28,12 +28,16 @@ const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
 ///
 /// No call is retried, since Keycloak punishes the reuse of a code or a refresh token.
 ///
-/// ```no_run
-/// # use tower_keycloak_core::{Config, oauth::OAuthClient};
-/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
-/// let client = OAuthClient::new(&Config::from_env()?)?;
-/// let tokens = client.password("alice", "correct horse").await?;
-/// println!("{}", client.userinfo(tokens.access_token()).await?.subject);
+/// ```
+/// # use tower_keycloak_core::oauth::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// let client = OAuthClient::new(&config)?;
+/// assert!(client.client_credentials().await?.refresh_token().is_none());
+///
+/// let refused = client.password("alice", "a guess").await.unwrap_err();
+/// assert_eq!(refused.kind(), GrantErrorKind::WrongCredentials);
 /// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
@@ -60,14 +64,11 @@ impl OAuthClient {
         })
     }
 
-    /// Asks for these scopes. Without them, a login asks for `openid`, and other grants for none.
+    /// Asks for exactly these scopes, so name `openid` if you need it. By default a login asks for
+    /// `openid`, and other grants for none.
     #[must_use]
     pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        let scopes: Vec<_> = scopes
-            .into_iter()
-            .map(|scope| scope.as_ref().to_owned())
-            .collect();
-        self.scope = Some(scopes.join(" ").trim().into());
+        self.scope = Some(owned(scopes).join(" ").trim().into());
         self
     }
 
@@ -94,7 +95,8 @@ impl OAuthClient {
         .await
     }
 
-    /// Redeems the code of a browser login, with its PKCE verifier.
+    /// Redeems the code of a browser login, with its PKCE verifier. It checks no `state` and no ID
+    /// token; `BrowserLogin` does the whole flow.
     pub async fn authorization_code(
         &self,
         code: &str,
@@ -173,7 +175,8 @@ impl OAuthClient {
         }
     }
 
-    /// Asks Keycloak about the token's user. The token needs the `openid` scope.
+    /// Asks Keycloak about the token's user. The token needs the `openid` scope. Use the answer
+    /// only if its subject is the one that you expect.
     pub async fn userinfo(&self, access_token: &str) -> Result<UserInfo, GrantError> {
         use GrantErrorKind::{InvalidGrant, Misconfigured};
         if !access_token.bytes().all(|byte| byte.is_ascii_graphic()) {

@@ -16,12 +16,15 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// This service's own access token, cached and renewed before it expires. Clones share it, and
 /// concurrent callers share one renewal.
 ///
-/// ```no_run
-/// # use tower_keycloak_core::{Config, oauth::ServiceAccount};
-/// # async fn example(http: reqwest::Client) -> Result<(), Box<dyn std::error::Error>> {
-/// let account = ServiceAccount::new(&Config::from_env()?)?;
+/// ```
+/// # use tower_keycloak_core::oauth::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let http = reqwest::Client::new();
+/// let account = ServiceAccount::new(&config)?;
 /// let request = account.authorize(http.get("https://billing.example/invoices")).await?;
-/// let response = request.send().await?;
+/// assert!(request.build()?.headers().contains_key("authorization"));
 /// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
@@ -97,6 +100,7 @@ impl ServiceAccount {
     }
 
     /// Forgets a token that a server refused, unless it has been replaced already.
+    #[doc(hidden)]
     pub fn discard(&self, refused: &Arc<Tokens>) {
         let is_kept = |held: &Arc<Held>| !Arc::ptr_eq(&held.tokens, refused);
         self.state.held.rcu(|held| held.clone().filter(is_kept));

@@ -16,6 +16,17 @@ pub struct Tokens {
 }
 
 impl Tokens {
+    /// Tokens from an issuer of your own, for a `TokenBackend`.
+    pub fn new(access_token: &str, refresh_token: Option<&str>, expires_in: Duration) -> Self {
+        Self {
+            access_token: access_token.into(),
+            refresh_token: refresh_token.map(Into::into),
+            id_token: None,
+            expires_in: expires_in.as_secs().try_into().unwrap_or(u32::MAX),
+            refresh_expires_in: 0,
+        }
+    }
+
     /// The access token.
     pub fn access_token(&self) -> &str {
         self.access_token.expose_secret()

@@ -29,9 +29,14 @@ pub use voucher::{Origin, Voucher};
 ///
 /// ```
 /// # use tower_keycloak_core::Principal;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// async fn greet(user: Principal) -> String {
 ///     format!("Hello, {}", user.username().unwrap_or(user.subject()))
 /// }
+///
+/// assert_eq!(greet(Token::user("alice").principal()).await, "Hello, alice");
+/// # Ok(()) }
 /// ```
 #[derive(Clone)]
 pub struct Principal(Arc<Facts>);
@@ -150,15 +155,16 @@ impl Principal {
     /// Reads the claims into a type of your own. Each call parses them again.
     ///
     /// ```
-    /// # use tower_keycloak_core::Principal;
+    /// # use tower_keycloak_testkit::Token;
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// #[derive(serde::Deserialize)]
     /// struct Employment {
     ///     department: Option<String>,
     /// }
     ///
-    /// fn department(user: &Principal) -> Option<String> {
-    ///     user.claims::<Employment>().ok()?.department
-    /// }
+    /// let user = Token::user("alice").claim("department", "sales").principal();
+    /// assert_eq!(user.claims::<Employment>()?.department.unwrap(), "sales");
+    /// # Ok(()) }
     /// ```
     pub fn claims<'a, T: Deserialize<'a>>(&'a self) -> Result<T, serde_json::Error> {
         serde_json::from_str(self.claims_json())

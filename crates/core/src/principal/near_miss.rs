@@ -6,6 +6,9 @@ use tower_keycloak_roles::{Requirement, Source, normalise};
 use super::Principal;
 use crate::refusal::Excerpt;
 
+/// Each takes a pass over the roles, and a tenant's token can repeat one thousands of times.
+const MAX_CANDIDATES: usize = 16;
+
 impl Principal {
     pub(super) fn near_miss(&self, requirement: &Requirement) -> Option<String> {
         let wanted = requirement.role_names();
@@ -27,7 +30,7 @@ impl Principal {
                  (Clients > the token's client > Client scopes)".into(),
             );
         }
-        let mut in_token = sources.iter().flat_map(|(source, access)| {
+        let in_token = sources.iter().flat_map(|(source, access)| {
             let names = access
                 .object()
                 .and_then(|access| access.get("roles"))
@@ -35,8 +38,13 @@ impl Principal {
                 .flat_map(Claim::texts);
             names.map(move |name| (source, name))
         });
-        in_token.find_map(|(source, name)| {
-            let like = wanted.iter().find(|wanted| normalise(wanted) == normalise(&name))?;
+        let alike = in_token.filter_map(|(source, name)| {
+            let like = wanted
+                .iter()
+                .find(|wanted| normalise(wanted) == normalise(&name))?;
+            Some((source, name, like))
+        });
+        alike.take(MAX_CANDIDATES).find_map(|(source, name, like)| {
             let is_read = self.roles().any(|role| role.source() == *source && normalise(role.name()) == normalise(like));
             let (found, source) = (Excerpt(&name), Excerpt(&source.to_string()).to_string());
             match (is_read, name == **like) {

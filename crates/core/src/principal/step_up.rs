@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use tower_keycloak_roles::internal::owned;
 use tower_keycloak_roles::internal::{Claim, ClaimSet};
 
 use super::Principal;
@@ -26,8 +27,8 @@ impl StepUp {
     }
 
     /// `acr` must be one of these. Levels have no order here, so list the higher ones too.
-    pub fn acr(mut self, values: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.acr = Some(values.into_iter().map(Into::into).collect());
+    pub fn acr(mut self, values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.acr = Some(owned(values));
         self
     }
 
@@ -54,7 +55,7 @@ impl StepUp {
 impl Principal {
     /// Passes if the login is strong and recent enough, and otherwise gives the 401 that asks for
     /// a new one.
-    pub fn require_login(&self, wanted: &StepUp) -> Result<(), Refusal> {
+    pub fn require_step_up(&self, wanted: &StepUp) -> Result<(), Refusal> {
         let claims = ClaimSet::parse(self.claims_json());
         let claim = |name| claims.as_ref()?.get(name);
         let acr = claim("acr").and_then(Claim::text);

@@ -21,11 +21,21 @@ pub enum Origin {
     Own,
     /// The realm of this tenant. Its administrators can mint any role, name or e-mail address, so
     /// the auth layer refuses it unless told to admit it.
-    Tenant(Arc<str>),
+    Tenant(String),
     /// The application itself, in a token from before Keycloak.
     Legacy,
     /// Nobody: the development bypass made the principal up.
     Development,
+}
+
+impl Origin {
+    /// The tenant's id, if it is a tenant's realm.
+    pub fn tenant_id(&self) -> Option<&str> {
+        match self {
+            Self::Tenant(id) => Some(id),
+            _ => None,
+        }
+    }
 }
 
 /// Makes principals in the name of one issuer, from claims that have been verified.

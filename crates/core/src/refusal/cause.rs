@@ -14,7 +14,7 @@ pub enum Cause {
     TokenTooLarge,
     /// 401: the token is not a well-formed JWT, or lacks a usable `exp`.
     Malformed,
-    /// 401: the algorithm is not supported, or is not the key's.
+    /// 401: the algorithm is not allowed, or is not the key's.
     WrongAlgorithm,
     /// 401: the realm has no key with the token's `kid`.
     UnknownKey,

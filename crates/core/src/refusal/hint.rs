@@ -24,7 +24,7 @@ impl Refusal {
                 "set the clocks of this machine and of Keycloak right, or raise KEYCLOAK_JWT_LEEWAY"
             }
             Cause::WrongAlgorithm => {
-                "Realm settings > Tokens > Default Signature Algorithm must not be an HS one"
+                "Realm settings > Tokens > Default Signature Algorithm must be in KEYCLOAK_ALGORITHMS, and no HS one"
             }
             Cause::UnknownKey => {
                 "the key was removed under Realm settings > Keys, or the realm was made anew; get a new token"

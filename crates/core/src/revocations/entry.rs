@@ -11,9 +11,11 @@ use crate::Principal;
 /// them.
 ///
 /// ```
-/// # use tower_keycloak_core::{Principal, revocation::{Revocation, RevocationList}};
-/// fn sign_out_everywhere(list: &RevocationList, user: &Principal) {
-///     list.revoke(Revocation::subject(user.issuer(), user.subject()));
+/// # use tower_keycloak_core::revocation::*;
+/// # use tower_keycloak_testkit::Token;
+/// # let (list, user) = (RevocationList::new(), Token::user("alice").principal());
+/// if let Some(session) = user.session_id() {
+///     list.revoke(Revocation::session(user.issuer(), session));
 /// }
 /// ```
 #[derive(Debug, Clone)]

@@ -25,6 +25,22 @@ const UNSHARED_BACKLOG: usize = 1024;
 ///
 /// Give it to [`Config::revocations`](crate::Config::revocations). Validators then consult it,
 /// and every logout through that configuration is added to it.
+///
+/// ```
+/// # use tower_keycloak_core::{Cause, Validator, revocation::*};
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let token = realm.sign(Token::user("alice"));
+/// let list = RevocationList::new();
+/// let validator = Validator::new(&config.revocations(list.clone()))?;
+/// let user = validator.validate(&token).await?;
+///
+/// list.revoke(Revocation::subject(user.issuer(), user.subject()));
+/// assert_eq!(validator.validate(&token).await.unwrap_err().cause(), Cause::Revoked);
+/// # Ok(()) }
+/// ```
 #[derive(Clone)]
 pub struct RevocationList(Arc<Shared>);
 

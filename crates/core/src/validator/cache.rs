@@ -12,6 +12,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use crate::jose::{Jws, Key};
+use crate::shared::SharedCalls;
 use crate::{Principal, Refusal};
 
 const TYPICAL_ENTRY_BYTES: u64 = 3 * 1024;
@@ -34,12 +35,18 @@ pub(super) fn weight(verdict: &Verdict) -> usize {
     OVERHEAD_BYTES + verdict.as_ref().map_or(REFUSAL_BYTES, Principal::heap_size)
 }
 
+/// About how many entries fit.
+pub(super) fn usual_count(bytes: u64) -> usize {
+    usize::try_from(bytes / TYPICAL_ENTRY_BYTES)
+        .unwrap_or(usize::MAX)
+        .max(1)
+}
+
 /// One validator's, or shared by all tenants so that one bound holds for all.
 pub(super) struct Caches {
     tokens: Cache<Fingerprint, Arc<Verified>, ByMemory>,
-    /// Shares concurrent calls about one token. Loads end in `Err`, which moka shares and does
-    /// not keep.
-    pub(super) calls: moka::future::Cache<(Owner, Fingerprint), ()>,
+    /// The introspections under way.
+    pub(super) calls: SharedCalls<(Owner, Fingerprint), Verdict>,
 }
 
 /// Tells apart the validators that share a cache.
@@ -75,10 +82,9 @@ impl Weighter<Fingerprint, Arc<Verified>> for ByMemory {
 
 impl Caches {
     pub(super) fn new(bytes: u64) -> Self {
-        let entries = usize::try_from(bytes / TYPICAL_ENTRY_BYTES).unwrap_or(usize::MAX);
         Self {
-            tokens: Cache::with_weighter(entries.max(1), bytes, ByMemory),
-            calls: moka::future::Cache::new(0),
+            tokens: Cache::with_weighter(usual_count(bytes), bytes, ByMemory),
+            calls: SharedCalls::new(),
         }
     }
 

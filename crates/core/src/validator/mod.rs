@@ -13,7 +13,7 @@ use async_trait::async_trait;
 
 pub use other_tokens::{TokenKind, realm_of, verified_claims};
 
-pub use tenants::{ResolverHandle, TenantResolver, Tenants};
+pub use tenants::{TenantResolver, Tenants};
 
 use self::cache::Caches;
 use self::introspect::Introspector;
@@ -27,14 +27,17 @@ use crate::{Config, ConfigError, Credential, Principal, Refusal, Validation, Ver
 /// Validates the access tokens of one realm. Clones share their keys and their cache.
 ///
 /// ```
-/// # use tower_keycloak_core::{Cause, Config, Validator};
-/// # tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
-/// # let issuer = "http://127.0.0.1:1/realms/acme";
-/// let validator = Validator::new(&Config::new(issuer).audience(["orders-api"]))?;
+/// # use tower_keycloak_core::{Cause, Validator};
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let token = realm.sign(Token::user("alice"));
+/// let validator = Validator::new(&config)?;
 ///
-/// let refusal = validator.validate("not a token").await.unwrap_err();
-/// assert_eq!(refusal.cause(), Cause::Malformed);
-/// # Ok::<(), tower_keycloak_core::ConfigError>(()) }).unwrap();
+/// assert_eq!(validator.validate(token).await?.subject(), "alice");
+/// assert_eq!(validator.validate("junk").await.unwrap_err().cause(), Cause::Malformed);
+/// # Ok(()) }
 /// ```
 #[derive(Clone)]
 pub struct Validator {

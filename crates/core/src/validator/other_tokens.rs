@@ -55,6 +55,16 @@ pub async fn verified_claims(
             "expected one of {clients:?} in `aud`, found {found}"
         )));
     }
+    // OpenID Connect Core, section 3.1.3.7, step 3.
+    let is_stranger = |audience: &str| {
+        !clients.iter().any(|client| client == audience) && !parts.rules.is_listed(audience)
+    };
+    if matches!(kind, TokenKind::Id) && claims.has_audience(is_stranger) {
+        return Err(Cause::WrongAudience.because(format!(
+            "`aud` is {}, and not all of those are ours; turn off \"Add to ID token\" on the client's audience mappers",
+            shown(&claims, "aud")
+        )));
+    }
     parts.keys.signer(&jws).await?;
     Ok(payload)
 }

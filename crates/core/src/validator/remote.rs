@@ -3,20 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
-
 use super::Parts;
-use super::cache::{Fingerprint, Verdict, fingerprint, weight};
+use super::cache::{Fingerprint, Verdict, fingerprint, usual_count, weight};
 use super::introspect::Introspector;
 use crate::jose::{Claims, Jws};
 use crate::oauth::{GrantErrorKind, OAuthClient};
-use crate::shared_load::shared_load;
-use crate::{Cause, Config, Refusal};
+use crate::shared::SharedCache;
+use crate::{Cause, Config, Principal, Refusal};
 
 pub(super) struct Remote {
     parts: Arc<Parts>,
     introspector: Introspector,
-    answers: Cache<Fingerprint, Answer>,
+    answers: SharedCache<Fingerprint, Answer, Refusal>,
     answer_lifetime: Duration,
     fallback: Option<OAuthClient>,
 }
@@ -29,12 +27,12 @@ struct Answer {
 
 impl Remote {
     pub(super) fn new(config: &Config, parts: Arc<Parts>, introspector: Introspector) -> Self {
-        let answers = Cache::builder()
-            .max_capacity(config.cache_bytes)
-            .time_to_live(config.introspection_ttl)
-            .weigher(|_, answer: &Answer| {
-                u32::try_from(weight(&answer.verdict)).unwrap_or(u32::MAX)
-            });
+        let bytes = if config.introspection_ttl.is_zero() {
+            0
+        } else {
+            config.cache_bytes
+        };
+        let weigh = |answer: &Answer| weight(&answer.verdict) as u64;
         if config.local_fallback {
             tracing::warn!(
                 "while introspection is unreachable, tokens will pass on their signature"
@@ -46,7 +44,12 @@ impl Remote {
                 .filter(|_| config.local_fallback),
             parts,
             introspector,
-            answers: answers.build(),
+            answers: SharedCache::weighed(
+                usual_count(bytes),
+                bytes,
+                weigh,
+                config.introspection_ttl,
+            ),
             answer_lifetime: config.introspection_ttl,
         }
     }
@@ -99,27 +102,26 @@ impl Remote {
     async fn recent_answer(self: &Arc<Self>, token: &[u8]) -> Result<Answer, Refusal> {
         Jws::split(token)?;
         let (key, now) = (fingerprint(token), self.parts.realm.clock.now());
-        // moka expires entries by its own clock, and counts from the reply; ours has the last word.
-        let is_stale = |answer: Answer| {
-            answer.asked_at + self.answer_lifetime <= now
-                || answer
-                    .verdict
-                    .is_ok_and(|principal| matches!(principal.doubted_since(now), Ok(Some(_))))
+        // The cache has tokio's clock, and the configured one has the last word.
+        let is_current = |answer: &Answer| {
+            let is_doubted =
+                |principal: &Principal| matches!(principal.doubted_since(now), Ok(Some(_)));
+            now < answer.asked_at + self.answer_lifetime
+                && !answer.verdict.as_ref().is_ok_and(is_doubted)
         };
-        if self.answers.get(&key).await.is_some_and(is_stale) {
-            self.answers.invalidate(&key).await;
-        }
-        let (this, token) = (self.clone(), token.to_vec());
-        let load = || async move {
-            match this.introspector.ask(&token).await {
-                // Only Keycloak's verdicts are worth the room, and junk must not push them out.
-                Err(refusal) if refusal.cause() != Cause::Inactive => Err(refusal),
-                verdict => Ok(Answer {
-                    verdict,
-                    asked_at: now,
-                }),
+        let load = || {
+            let (this, token) = (self.clone(), token.to_vec());
+            async move {
+                match this.introspector.ask(&token).await {
+                    // Only Keycloak's verdicts are worth the room, and junk must not push them out.
+                    Err(refusal) if refusal.cause() != Cause::Inactive => Err(refusal),
+                    verdict => Ok(Answer {
+                        verdict,
+                        asked_at: now,
+                    }),
+                }
             }
         };
-        shared_load(&self.answers, key, load).await
+        self.answers.get_or_load(key, is_current, load).await
     }
 }

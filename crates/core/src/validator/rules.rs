@@ -67,8 +67,12 @@ impl Rules {
         )))
     }
 
+    pub(super) fn is_listed(&self, client: &str) -> bool {
+        self.audiences.iter().any(|audience| audience == client)
+    }
+
     fn check_audience(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
-        let listed = |client: &str| self.audiences.iter().any(|audience| audience == client);
+        let listed = |client: &str| self.is_listed(client);
         let obtained_by_listed = || claims.text("azp").is_some_and(|azp| listed(&azp));
         if claims.has_audience(listed) || !self.strict_audience && obtained_by_listed() {
             return Ok(());

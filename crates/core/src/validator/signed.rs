@@ -9,7 +9,6 @@ use super::cache::{Caches, Fingerprint, Owner, Verdict, Verified, fingerprint};
 use super::introspect::Introspector;
 use crate::jose::{Claims, Jws, Key};
 use crate::principal::unsettled;
-use crate::shared_load::shared_load;
 use crate::{Cause, Config, Principal, Refusal, Validation, observe};
 
 /// After a failed confirmation in the background, the token's next one waits this long.
@@ -64,11 +63,26 @@ impl Signed {
         }
     }
 
+    /// `None` leaves what needs Keycloak to [`validate`](Self::validate), which counts the hit.
     pub(super) fn validate_now(
         self: &Arc<Self>,
         token: &[u8],
     ) -> Result<Option<Principal>, Refusal> {
-        Ok(match self.step(token, false)? {
+        let jws = Jws::split(token)?;
+        let fingerprint = fingerprint(jws.encoded_signature);
+        let step = match self.cached(&fingerprint, &jws) {
+            Some(entry) => match self.seen_before(token, entry) {
+                Ok(Step::NeedsConfirmation { .. }) => return Ok(None),
+                step => {
+                    observe::cache_hit();
+                    step?
+                }
+            },
+            // Its signature would be checked twice.
+            None if self.hybrid.is_some() => return Ok(None),
+            None => self.first_sight(fingerprint, &jws)?,
+        };
+        Ok(match step {
             Step::Passed(principal) => Some(principal),
             Step::NeedsKey | Step::NeedsConfirmation { .. } => None,
         })
@@ -76,7 +90,7 @@ impl Signed {
 
     pub(super) async fn validate(self: &Arc<Self>, token: &[u8]) -> Verdict {
         loop {
-            match self.step(token, true)? {
+            match self.step(token)? {
                 Step::Passed(principal) => return Ok(principal),
                 // This fails unless the key is known by the time it returns.
                 Step::NeedsKey => drop(self.parts.keys.signer(&Jws::split(token)?).await?),
@@ -104,25 +118,23 @@ impl Signed {
         }
     }
 
-    /// A caller that cannot wait leaves what needs Keycloak to a second call, which does it once.
-    fn step(self: &Arc<Self>, token: &[u8], can_wait: bool) -> Result<Step, Refusal> {
+    fn step(self: &Arc<Self>, token: &[u8]) -> Result<Step, Refusal> {
         let jws = Jws::split(token)?;
         let fingerprint = fingerprint(jws.encoded_signature);
-        let Some(entry) = self
-            .caches
-            .get(&fingerprint, &jws)
-            .filter(|entry| entry.owner == self.owner)
-        else {
-            if self.hybrid.is_some() && !can_wait {
-                return Ok(Step::NeedsKey);
+        match self.cached(&fingerprint, &jws) {
+            Some(entry) => {
+                observe::cache_hit();
+                self.seen_before(token, entry)
             }
-            return self.first_sight(fingerprint, &jws);
-        };
-        let step = self.seen_before(token, entry);
-        if can_wait || !matches!(step, Ok(Step::NeedsConfirmation { .. })) {
-            observe::cache_hit();
+            None => self.first_sight(fingerprint, &jws),
         }
-        step
+    }
+
+    #[inline]
+    fn cached(&self, fingerprint: &Fingerprint, jws: &Jws<'_>) -> Option<Arc<Verified>> {
+        self.caches
+            .get(fingerprint, jws)
+            .filter(|entry| entry.owner == self.owner)
     }
 
     #[inline]
@@ -201,13 +213,12 @@ impl Signed {
     async fn confirm(self: &Arc<Self>, token: &[u8], key: &Arc<Key>) -> Verdict {
         let call = || {
             let (this, token, key) = (self.clone(), token.to_vec(), key.clone());
-            async move { Err(this.ask(&token, key).await) }
+            async move { this.ask(&token, key).await }
         };
-        let shared = shared_load(&self.caches.calls, (self.owner, fingerprint(token)), call).await;
-        shared.map_or_else(
-            |verdict| verdict,
-            |()| Err(Refusal::new(Cause::Unavailable)),
-        )
+        self.caches
+            .calls
+            .run((self.owner, fingerprint(token)), call)
+            .await
     }
 
     async fn ask(&self, token: &[u8], key: Arc<Key>) -> Verdict {

@@ -4,13 +4,13 @@ use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio::task::JoinHandle;
 
 use super::Validator;
 use super::cache::Caches;
 use crate::config::Setting;
 use crate::jose::{Claims, Jws};
 use crate::refusal::Excerpt;
+use crate::task::{TaskHandle, spawn_owned};
 use crate::{
     Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier, observe,
 };
@@ -48,21 +48,31 @@ struct Known {
 /// The application's list of its tenants, for [`Tenants::follow`].
 ///
 /// It is asked for the whole list, on a timer, so that no token can make it work.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use async_trait::async_trait;
+/// # use tower_keycloak_core::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// struct Directory(Config);
+///
+/// #[async_trait]
+/// impl TenantResolver for Directory {
+///     async fn tenants(&self) -> Result<Vec<(String, Config)>, Refusal> {
+///         Ok(vec![("acme".into(), self.0.clone())])
+///     }
+/// }
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+///
+/// let acme = config.for_realm("acme")?.audience(["api"]);
+/// let following = Tenants::new(&config)?.follow(Directory(acme), Duration::from_secs(10)).await?;
+/// # Ok(()) }
+/// ```
 #[async_trait]
 pub trait TenantResolver: Send + Sync + 'static {
     /// Each tenant's id and settings. Leave disabled tenants out.
     async fn tenants(&self) -> Result<Vec<(String, Config)>, Refusal>;
-}
-
-/// Keeps [`Tenants`] in step with a resolver, until this is dropped.
-#[derive(Debug)]
-#[must_use = "following stops when its handle is dropped"]
-pub struct ResolverHandle(JoinHandle<()>);
-
-impl Drop for ResolverHandle {
-    fn drop(&mut self) {
-        self.0.abort();
-    }
 }
 
 impl Tenants {
@@ -83,6 +93,8 @@ impl Tenants {
     }
 
     /// Adds a tenant, or changes its settings. Its keys are fetched with its first token.
+    ///
+    /// Revocation is on for it only if `config` has a list, as one from [`Config::for_realm`] does.
     pub fn insert(&self, id: &str, config: Config) -> Result<(), ConfigError> {
         let config = config
             .origin(Origin::Tenant(id.into()))
@@ -116,16 +128,16 @@ impl Tenants {
             .remove(id);
     }
 
-    /// Makes the resolver's list ours, now and then at this interval. If a later answer fails, the
-    /// list stays as it is.
+    /// Makes the resolver's list ours: at once, and again at this interval. If a later answer fails,
+    /// the list stays as it is.
     pub async fn follow(
         &self,
         resolver: impl TenantResolver,
         interval: Duration,
-    ) -> Result<ResolverHandle, Refusal> {
+    ) -> Result<TaskHandle, Refusal> {
         self.replace_all(resolver.tenants().await?);
         let this = self.clone();
-        Ok(ResolverHandle(tokio::spawn(async move {
+        Ok(spawn_owned(async move {
             loop {
                 tokio::time::sleep(interval).await;
                 let patience = this.0.own.parts.realm.transport.timeout();
@@ -140,7 +152,7 @@ impl Tenants {
                     Err(_) => tracing::error!("the tenant resolver gave no answer in time"),
                 }
             }
-        })))
+        }))
     }
 
     fn edits(&self) -> u64 {

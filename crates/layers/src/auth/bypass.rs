@@ -9,7 +9,8 @@ use tower_keycloak_core::internal::{Voucher, flag, variable};
 use tower_keycloak_core::{Config, ConfigError, Origin, Principal, Refusal};
 
 use super::AuthLayer;
-use crate::{BearerHeader, CredentialSource, Lookup};
+use crate::source::BearerHeader;
+use crate::{CredentialSource, Lookup};
 
 pub(super) const ROLE: HeaderName = HeaderName::from_static("x-admin-role");
 pub(super) const SUBJECT: HeaderName = HeaderName::from_static("x-admin-subject");

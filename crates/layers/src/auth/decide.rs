@@ -35,11 +35,7 @@ impl Settings {
             return None;
         }
         let verified = match self.find(request) {
-            Lookup::Found(credential) => self
-                .verifier
-                .verify_now(credential)?
-                .and_then(|principal| credential.held_by(principal))
-                .map(Some),
+            Lookup::Found(credential) => self.verify_now(credential)?.map(Some),
             Lookup::Absent => Ok(None),
             Lookup::Refused(refusal) => Err(refusal),
             Lookup::Later => return None,
@@ -70,6 +66,12 @@ impl Settings {
     /// An application's own verifier may know nothing of keys, so the layer compares them too.
     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal> {
         credential.held_by(self.verifier.verify(credential).await?)
+    }
+
+    #[inline]
+    fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
+        let verdict = self.verifier.verify_now(credential)?;
+        Some(verdict.and_then(|principal| credential.held_by(principal)))
     }
 
     fn find<'r>(&self, request: &'r Parts) -> Lookup<'r> {

@@ -20,7 +20,8 @@ use tower_layer::Layer;
 pub use future::AuthFuture;
 pub use service::Auth;
 
-use crate::{BearerHeader, CredentialSource, ResourceMetadata};
+use crate::source::BearerHeader;
+use crate::{CredentialSource, ResourceMetadata};
 
 type Renderer = dyn Fn(&Refusal, &mut Response<String>) + Send + Sync;
 type Admission = dyn Fn(&Principal, &Parts) -> bool + Send + Sync;
@@ -28,14 +29,22 @@ type Admission = dyn Fn(&Principal, &Parts) -> bool + Send + Sync;
 /// Verifies each request's credential, and puts its [`Principal`] in the request's extensions.
 ///
 /// ```
-/// # use axum::{Router, routing::get};
-/// # use tower_keycloak_core::{Config, Principal, Validator};
-/// # use tower_keycloak_layers::AuthLayer;
-/// # let config = Config::new("https://sso.example/realms/acme").audience(["orders-api"]);
-/// let app: Router = Router::new()
+/// # use axum::{Router, body::Body, http::Request, routing::*};
+/// # use tower::ServiceExt;
+/// # use tower_keycloak_core::*;
+/// # use tower_keycloak_layers::*;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let token = realm.sign(Token::user("alice"));
+/// let app = Router::new()
 ///     .route("/me", get(async |user: Principal| user.subject().to_owned()))
 ///     .layer(AuthLayer::new(Validator::new(&config)?));
-/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+///
+/// let request = Request::get("/me").header("authorization", format!("Bearer {token}"));
+/// assert_eq!(app.oneshot(request.body(Body::empty())?).await?.status(), 200);
+/// # Ok(()) }
 /// ```
 #[derive(Clone)]
 #[must_use]
@@ -124,12 +133,14 @@ impl AuthLayer {
     /// handlers inside it.
     ///
     /// ```
-    /// # use tower_keycloak_layers::AuthLayer;
-    /// # fn example(layer: AuthLayer) -> AuthLayer {
-    /// layer.on_refusal(|refusal, response| {
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+    /// # let config = realm.config();
+    /// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
+    /// let auth = auth.on_refusal(|refusal, response| {
     ///     *response.body_mut() = serde_json::json!({ "message": refusal.message() }).to_string();
-    /// })
-    /// # }
+    /// });
+    /// # Ok(()) }
     /// ```
     pub fn on_refusal(
         self,

@@ -39,7 +39,7 @@ impl RequireLayer {
     /// browser login it leads to a new login.
     pub fn step_up(wanted: StepUp) -> Self {
         Self(on_principal(move |principal, _| {
-            principal.require_login(&wanted)
+            principal.require_step_up(&wanted)
         }))
     }
 

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tower_http::csrf::CsrfLayer;
-use tower_keycloak_core::internal::{is_private_channel, parse_address, realm_of};
+use tower_keycloak_core::internal::{is_private_channel, owned, parse_address, realm_of};
 use tower_keycloak_core::oauth::OAuthClient;
 use tower_keycloak_core::{ConfigError, Validator};
 use tower_keycloak_layers::AuthLayer;
@@ -78,13 +78,10 @@ impl BrowserLoginBuilder {
     }
 
     /// Asks for these scopes beside `openid`.
-    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.scopes.extend(
-            scopes
-                .into_iter()
-                .map(Into::into)
-                .filter(|scope| scope != "openid"),
-        );
+    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.scopes = owned(scopes);
+        self.scopes.retain(|scope| scope != "openid");
+        self.scopes.insert(0, "openid".into());
         self
     }
 

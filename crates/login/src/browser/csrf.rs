@@ -5,12 +5,13 @@ use std::future::ready;
 
 use axum::body::{Body, Bytes};
 use axum::extract::Request;
-use axum::http::header::{CONTENT_TYPE, ORIGIN, SEC_WEBSOCKET_VERSION, UPGRADE};
+use axum::http::header::{CONTENT_TYPE, ORIGIN};
 use axum::http::request::Parts;
 use axum::http::{Method, Response};
 use futures_util::{StreamExt, stream};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_layers::internal::is_socket;
 
 use super::Site;
 use crate::body::bad_request;
@@ -20,14 +21,6 @@ const HEADER: &str = "x-csrftoken";
 const FIELD: &str = "csrf_token";
 /// The field must be this near the start of a form. The rest streams on to the handler unread.
 const FORM_PREFIX_BYTES: usize = 1024 * 1024;
-
-pub(super) fn needs_check(request: &Parts) -> bool {
-    !matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS) || is_socket(request)
-}
-
-fn is_socket(request: &Parts) -> bool {
-    request.headers.contains_key(UPGRADE) || request.headers.contains_key(SEC_WEBSOCKET_VERSION)
-}
 
 fn forged(detail: &str) -> Refusal {
     Refusal::new(Cause::Csrf).with_detail(detail)
@@ -42,7 +35,7 @@ impl Site {
         expected: &str,
     ) -> Result<Body, Refusal> {
         // A page cannot put headers on a WebSocket, but its browser always says where it is from.
-        if is_socket(request) && matches!(request.method, Method::GET | Method::CONNECT) {
+        if is_socket(&request.headers) && matches!(request.method, Method::GET | Method::CONNECT) {
             let is_ours = request
                 .headers
                 .get(ORIGIN)

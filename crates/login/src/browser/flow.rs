@@ -150,7 +150,7 @@ impl Site {
         }
 
         // Going back to the guard would send the browser round in circles.
-        user.require_login(&login.goal.step_up).map_err(|weak| {
+        user.require_step_up(&login.goal.step_up).map_err(|weak| {
             Refusal::new(Cause::Forbidden)
                 .with_message("This page needs a stronger login than you have.")
                 .with_detail(weak.to_string())

@@ -5,9 +5,9 @@ use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use futures_util::future::{BoxFuture, Either};
 use tower::{Layer, Service};
+use tower_keycloak_layers::internal::can_change_things;
 use tower_keycloak_layers::{Auth, AuthLayer};
 
-use super::csrf::needs_check;
 use super::{Session, Site};
 
 /// An auth layer that takes a bearer token or else the session cookie, and checks cookie requests
@@ -62,7 +62,7 @@ where
         let Some(session) = head
             .extensions
             .get::<Session>()
-            .filter(|_| needs_check(&head))
+            .filter(|_| can_change_things(&head.method, &head.headers))
             .cloned()
         else {
             return Either::Left(self.inner.call(Request::from_parts(head, body)));

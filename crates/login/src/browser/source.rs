@@ -22,6 +22,18 @@ const MIN_AGE_TO_REPLACE: u64 = 1000;
 
 /// Extracts the browser session that authenticated a request. A bearer request has none, so take
 /// `Option<Session>` on a route that serves both.
+///
+/// ```
+/// # use axum::{Router, response::Html, routing::get};
+/// # use tower_keycloak_login::*;
+/// async fn logout_form(session: Session) -> Html<String> {
+///     let token = session.csrf_token();
+///     Html(format!(r#"<form method="post" action="/auth/logout">
+///         <button name="csrf_token" value="{token}">Log out</button></form>"#))
+/// }
+///
+/// let routes: Router = Router::new().route("/", get(logout_form));
+/// ```
 #[derive(Clone)]
 pub struct Session(pub(super) Arc<Record>);
 

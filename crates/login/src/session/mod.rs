@@ -20,14 +20,28 @@ use self::stateless::Stateless;
 use self::stored::Stored;
 use crate::cookies::{CookieRules, SetCookie};
 use crate::secret::Secret;
-use crate::{MemoryStore, SessionStore};
+use crate::{MemorySessionStore, SessionStore};
 
 type UsedLogins = Arc<dyn SessionStore>;
 
 const MIN_KEY_LENGTH: usize = 32;
 
 /// Where a [`BrowserLogin`](crate::BrowserLogin) keeps its sessions. The default is a
-/// [`MemoryStore`].
+/// [`MemorySessionStore`].
+///
+/// ```
+/// # use tower_keycloak_core::{Validator, revocation::*};
+/// # use tower_keycloak_login::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// # let (new_key, old_key) = ("n".repeat(32), "o".repeat(32));
+/// let validator = Validator::new(&config.revocations(RevocationList::new()))?;
+/// let login = BrowserLogin::builder(&validator, "https://portal.example")
+///     .sessions(Sessions::in_cookies([new_key, old_key]))
+///     .build()?;
+/// # Ok(()) }
+/// ```
 pub struct Sessions(Place);
 
 enum Place {
@@ -47,8 +61,9 @@ impl Sessions {
     /// Each key is a random text of at least 32 characters. The first encrypts and all decrypt, so
     /// to rotate, put a new key first and drop the old one after the idle lifetime.
     ///
-    /// Parallel requests may each refresh, so the realm needs *Revoke Refresh Token* off. A logout
-    /// cannot take a copied cookie back, so it revokes the `sid`: that needs a revocation list.
+    /// Parallel requests may each refresh, so the realm needs *Revoke Refresh Token* off, and so the
+    /// client a secret. A logout cannot take a copied cookie back, so it revokes the `sid`: that needs
+    /// a revocation list.
     pub fn in_cookies(keys: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self(Place::Cookie(
             keys.into_iter()
@@ -80,9 +95,13 @@ impl Sessions {
             Place::Cookie(_) if context.realm.revocations.is_none() => {
                 wrong("needs Config::revocations, for logouts")
             }
+            // RFC 9700, section 2.2.2.
+            Place::Cookie(_) if !context.realm.has_secret() => {
+                wrong("needs a client secret, since a public client's refresh tokens must rotate")
+            }
             Place::Cookie(keys) => Ok((
                 Box::new(Stateless { context, keys }),
-                Arc::new(MemoryStore::default()),
+                Arc::new(MemorySessionStore::default()),
             )),
         }
     }
@@ -90,7 +109,7 @@ impl Sessions {
 
 impl Default for Sessions {
     fn default() -> Self {
-        Self::in_store(MemoryStore::default())
+        Self::in_store(MemorySessionStore::default())
     }
 }
 

@@ -20,6 +20,10 @@ pub(crate) struct Record {
     expires_at: u64,
     started_at: u64,
     pub(crate) used_at: u64,
+    /// Set once a later login has replaced it.
+    ends_at: Option<u64>,
+    /// The store's keys of the sessions that it replaced, which a logout ends too.
+    pub(crate) replaced: Vec<String>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -44,6 +48,8 @@ impl Record {
             expires_at: now,
             started_at: now,
             used_at: now,
+            ends_at: None,
+            replaced: Vec::new(),
         };
         record.with_tokens(tokens, now)
     }
@@ -83,7 +89,17 @@ impl Record {
         let absolute_end = self
             .started_at
             .saturating_add(milliseconds(lifetimes.absolute));
-        Duration::from_millis(idle_end.min(absolute_end).saturating_sub(now))
+        let end = idle_end
+            .min(absolute_end)
+            .min(self.ends_at.unwrap_or(u64::MAX));
+        Duration::from_millis(end.saturating_sub(now))
+    }
+
+    pub(crate) fn ending_by(self, time: u64) -> Self {
+        Self {
+            ends_at: Some(self.ends_at.unwrap_or(time)),
+            ..self
+        }
     }
 
     pub(crate) fn seal(&self, key: &Secret) -> Result<Vec<u8>, Refusal> {

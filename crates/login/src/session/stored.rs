@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Cause, Refusal};
 
-use super::{Context, Keeper, Record};
+use super::{Context, Keeper, Record, milliseconds};
 use crate::SessionStore;
 use crate::cookies::SetCookie;
 use crate::secret::Secret;
@@ -28,6 +28,9 @@ const WAIT_FOR_EARLIER_SAVE: Duration = Duration::from_secs(3);
 /// What the lock holds after a failed refresh, which spares those who wait a try of their own.
 const FAILED: &[u8] = b"failed";
 const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(1);
+
+const LINGERING_TIME: Duration = Duration::from_secs(10);
+const MAX_LINGERING: usize = 32;
 
 pub(super) struct Stored {
     pub(super) context: Arc<Context>,
@@ -103,11 +106,12 @@ impl Keeper for Stored {
         record: &Record,
         cookies: &mut Vec<SetCookie>,
     ) -> Result<(), Refusal> {
-        if let Some(replaced) = self.slot_of(request) {
-            self.store.remove(&replaced.key).await?;
+        let mut record = record.clone();
+        if let Some(earlier) = self.slot_of(request) {
+            record.replaced = earlier.give_way_to(&record).await?;
         }
         let slot = self.slot(Secret::random()?);
-        slot.write(None, record).await?;
+        slot.write(None, &record).await?;
         cookies.push(self.context.cookies.set(
             "",
             slot.id.expose(),
@@ -118,7 +122,7 @@ impl Keeper for Stored {
 
     async fn end(&self, request: &HeaderMap, cookies: &mut Vec<SetCookie>) -> Result<(), Refusal> {
         if let Some(slot) = self.slot_of(request) {
-            self.store.remove(&slot.key).await?;
+            slot.end().await?;
             cookies.push(self.context.cookies.remove(""));
         }
         Ok(())
@@ -137,6 +141,34 @@ impl Slot {
         self.store
             .swap(&self.key, expected, &record.seal(&self.id)?, lifetime)
             .await
+    }
+
+    async fn end(&self) -> Result<(), Refusal> {
+        let replaced = self.read().await?.map(|(record, _)| record.replaced);
+        for key in replaced.iter().flatten().chain([&self.key]) {
+            self.store.remove(key).await?;
+        }
+        Ok(())
+    }
+
+    /// Ends the session: at once if it is another user's, and otherwise when the requests that
+    /// other tabs have under way are through. Gives the keys of what lingers until then.
+    async fn give_way_to(&self, next: &Record) -> Result<Vec<String>, Refusal> {
+        let now = self.context.now();
+        while let Some((record, sealed)) = self.read().await? {
+            if record.subject != next.subject || record.replaced.len() >= MAX_LINGERING {
+                break;
+            }
+            let record = record.ending_by(now + milliseconds(LINGERING_TIME));
+            if self.write(Some(&sealed), &record).await? {
+                let mut lingering = vec![self.key.clone()];
+                for key in record.replaced {
+                    lingering.extend(self.store.get(&key).await?.map(|_| key));
+                }
+                return Ok(lingering);
+            }
+        }
+        self.end().await.map(|()| Vec::new())
     }
 
     /// Refreshes, or waits for whoever does, on any replica.

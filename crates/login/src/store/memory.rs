@@ -15,7 +15,7 @@ const ENTRY_OVERHEAD_BYTES: usize = 320;
 
 /// Sessions in this process: lost at a restart, and unknown to other replicas. Clones share them.
 #[derive(Clone)]
-pub struct MemoryStore(Cache<String, Entry>);
+pub struct MemorySessionStore(Cache<String, Entry>);
 
 #[derive(Clone)]
 struct Entry {
@@ -41,9 +41,9 @@ impl Expiry<String, Entry> for OwnLifetime {
     }
 }
 
-impl MemoryStore {
+impl MemorySessionStore {
     /// Holds up to this many bytes, and then drops the sessions that were used longest ago.
-    pub fn with_capacity(bytes: u64) -> Self {
+    pub fn with_max_bytes(bytes: u64) -> Self {
         let weight = |_: &String, entry: &Entry| {
             u32::try_from(ENTRY_OVERHEAD_BYTES + entry.value.len()).unwrap_or(u32::MAX)
         };
@@ -56,14 +56,14 @@ impl MemoryStore {
 }
 
 /// 128 MiB, for some 40,000 sessions.
-impl Default for MemoryStore {
+impl Default for MemorySessionStore {
     fn default() -> Self {
-        Self::with_capacity(128 * 1024 * 1024)
+        Self::with_max_bytes(128 * 1024 * 1024)
     }
 }
 
 #[async_trait]
-impl SessionStore for MemoryStore {
+impl SessionStore for MemorySessionStore {
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Refusal> {
         Ok(self.0.get(key).await.map(|entry| entry.value.to_vec()))
     }
@@ -102,8 +102,8 @@ impl SessionStore for MemoryStore {
     }
 }
 
-impl fmt::Debug for MemoryStore {
+impl fmt::Debug for MemorySessionStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("MemoryStore").finish_non_exhaustive()
+        f.debug_struct("MemorySessionStore").finish_non_exhaustive()
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tower_keycloak_core::Refusal;
 
-pub use memory::MemoryStore;
+pub use memory::MemorySessionStore;
 
 /// A map with expiry and atomic writes. Keys are digests and values are encrypted, so a store
 /// never holds anything that opens a session.

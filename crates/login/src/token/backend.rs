@@ -29,3 +29,12 @@ impl TokenBackend for OAuthClient {
         Ok(Self::logout(self, refresh_token).await?)
     }
 }
+
+/// For tokens that will not be handed out.
+pub async fn end_refused_session(backend: &dyn TokenBackend, tokens: &Tokens) {
+    if let Some(refresh_token) = tokens.refresh_token()
+        && let Err(error) = backend.logout(refresh_token).await
+    {
+        tracing::warn!(%error, "the session of a refused login could not be ended");
+    }
+}

@@ -11,7 +11,7 @@ use tower_keycloak_core::{Principal, Refusal};
 use tower_keycloak_layers::internal::verifier_of;
 use tower_keycloak_roles::AdminRole;
 
-use super::TokenRoutes;
+use super::{TokenRoutes, end_refused_session};
 use crate::body::JsonFields;
 use crate::gate::{admit, verify_fresh};
 use crate::rate_limit::check_rate;
@@ -39,7 +39,7 @@ pub(super) async fn login(
     uninterrupted(async move {
         let tokens = routes.backend.login(&email, &password).await?;
         if let Err(refusal) = routes.judge(&tokens).await {
-            routes.end_session(&tokens).await;
+            end_refused_session(&*routes.backend, &tokens).await;
             return Err(refusal);
         }
         Ok(token_reply(&tokens))
@@ -61,7 +61,7 @@ pub(super) async fn refresh(State(routes): Routes, body: JsonFields) -> Result<R
         if refusal.status().is_server_error() {
             routes.unjudged.insert(key, tokens).await;
         } else {
-            routes.end_session(&tokens).await;
+            end_refused_session(&*routes.backend, &tokens).await;
         }
         Err(refusal)
     })
@@ -150,13 +150,5 @@ impl TokenRoutes {
             &verify_fresh(verifier_of(&self.auth), tokens).await?,
         )
         .await
-    }
-
-    async fn end_session(&self, tokens: &Tokens) {
-        if let Some(refresh_token) = tokens.refresh_token()
-            && let Err(error) = self.backend.logout(refresh_token).await
-        {
-            tracing::warn!(%error, "the session of a refused login could not be ended");
-        }
     }
 }

@@ -18,7 +18,7 @@ use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_layers::AuthLayer;
 use tower_keycloak_layers::internal::render_refusal;
 
-pub use backend::TokenBackend;
+pub use backend::{TokenBackend, end_refused_session};
 pub use handlers::Message;
 
 use crate::{LoginGate, RateLimit};
@@ -40,7 +40,7 @@ use crate::{LoginGate, RateLimit};
 /// # let config = Config::new("https://sso.example/realms/acme").client_id("orders-api");
 /// let auth = AuthLayer::new(Validator::new(&config)?);
 /// let routes = TokenRoutes::new(OAuthClient::new(&config)?, auth);
-/// let app: axum::Router = axum::Router::new().nest("/auth", routes.into_router());
+/// let app: axum::Router = axum::Router::new().nest("/auth", routes.router());
 /// # Ok::<(), tower_keycloak_core::ConfigError>(())
 /// ```
 #[must_use]
@@ -83,7 +83,7 @@ impl TokenRoutes {
     }
 
     /// The routes.
-    pub fn into_router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
+    pub fn router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
         let open = Router::new()
             .route("/login", post(handlers::login))
             .route("/refresh", post(handlers::refresh))

@@ -1,6 +1,8 @@
 mod ids;
 mod wire;
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use axum::http::Method;
 use axum::http::header::CONTENT_TYPE;
@@ -23,13 +25,18 @@ const BULK_SIZE: usize = 200;
 ///
 /// As an [`Authorizer`] it checks with [`Consistency::Full`]. Only a plain yes allows.
 ///
-/// ```no_run
-/// # use tower_keycloak_permissions::{Consistency, Relationship, Resource, SpiceDb};
-/// # async fn example(user: tower_keycloak_core::Identity) -> Result<(), Box<dyn std::error::Error>> {
-/// let spicedb = SpiceDb::new("https://spicedb.example", "the preshared key")?;
+/// ```
+/// # use tower_keycloak_permissions::*;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let (url, user) = ("http://127.0.0.1:1", Token::user("ada").principal().identity());
+/// let spicedb = SpiceDb::new(url, "the preshared key")?;
 /// let workspace = Resource::new("workspace", "42");
-/// let written = spicedb.write(&[Relationship::user(&workspace, "owner", &user)]).await?;
-/// assert!(spicedb.check(&user, "read", &workspace, Consistency::AtLeast(&written)).await?);
+///
+/// match spicedb.write(&[Relationship::user(&workspace, "owner", &user)]).await {
+///     Ok(written) => assert!(spicedb.check(&user, "read", &workspace, Consistency::AtLeast(&written)).await?),
+///     Err(outage) => assert_eq!(outage.status(), 503),
+/// }
 /// # Ok(()) }
 /// ```
 #[derive(Debug, Clone)]
@@ -47,14 +54,14 @@ impl SpiceDb {
         if !is_private_channel(&this.url) {
             return Err(ConfigError::new(
                 "SPICEDB_URL",
-                "is plain HTTP; use https, or SpiceDb::dangerous_over_http",
+                "is plain HTTP; use https, or SpiceDb::dangerous_allow_http",
             ));
         }
         Ok(this)
     }
 
     /// Allows plain HTTP to any host. Anyone on that network can then read the key and forge answers.
-    pub fn dangerous_over_http(url: &str, key: &str) -> Result<Self, ConfigError> {
+    pub fn dangerous_allow_http(url: &str, key: &str) -> Result<Self, ConfigError> {
         tracing::warn!("SpiceDB may be reached over plain HTTP");
         Self::unchecked(url, key)
     }
@@ -76,6 +83,13 @@ impl SpiceDb {
     #[must_use]
     pub fn http_client(mut self, client: reqwest::Client) -> Self {
         self.transport = Transport::new(client, self.transport.timeout());
+        self
+    }
+
+    /// The limit on each call; 5 seconds by default.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.transport = self.transport.with_timeout(timeout);
         self
     }
 

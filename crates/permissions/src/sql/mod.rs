@@ -13,7 +13,7 @@ use tower_keycloak_sql::internal::{Row, SqlError, Step, Value, migrate, query};
 pub use model::{Change, Membership, ResourceRoles};
 
 use crate::authorizer::Generation;
-use crate::permissions::check_storable;
+use crate::permissions::is_storable;
 use crate::{Authorizer, Resource, Result};
 
 const TABLES: &str = include_str!("../../migrations/1_tables.sql");
@@ -42,6 +42,21 @@ macro_rules! select {
 }
 
 /// Who holds which role on which resource, on PostgreSQL or SQLite, with its history. Cheap to clone.
+///
+/// ```
+/// # use tower_keycloak_permissions::*;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let database = tower_keycloak_sql::Database::new("sqlite::memory:")?;
+/// # let (ada, admin) = (Token::user("ada").principal(), Token::user("root").principal());
+/// let roles = ResourceRoles::new("project").role("researcher", ["view", "submit"]);
+/// let memberships = Memberships::open(&database, [roles]).await?;
+///
+/// let project = Resource::new("project", "42");
+/// memberships.grant(&project, &ada.identity(), "researcher", &admin.identity()).await?;
+/// assert!(memberships.allows(&ada, "submit", &project).await?);
+/// # Ok(()) }
+/// ```
 #[derive(Debug, Clone)]
 pub struct Memberships {
     database: Database,
@@ -319,4 +334,11 @@ fn membership_from(row: &Row) -> Result<Membership, SqlError> {
 
 fn misconfigured(detail: String) -> Refusal {
     Refusal::new(Cause::Misconfigured).with_detail(detail)
+}
+
+fn check_storable(resource: &Resource) -> Result<()> {
+    let message = "A resource's id must have 1 to 1,024 bytes, and no NUL";
+    is_storable(resource)
+        .then_some(())
+        .ok_or_else(|| Refusal::new(Cause::BadRequest).with_message(message))
 }

@@ -2,6 +2,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use tower_keycloak_core::Identity;
+use tower_keycloak_core::internal::owned;
 
 use crate::Resource;
 
@@ -39,12 +40,12 @@ impl ResourceRoles {
     pub fn role(
         mut self,
         name: &str,
-        permissions: impl IntoIterator<Item = impl Into<String>>,
+        permissions: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
         self.permissions
             .entry(name.into())
             .or_default()
-            .extend(permissions.into_iter().map(Into::into));
+            .extend(owned(permissions));
         self
     }
 

@@ -25,11 +25,14 @@ const SETTINGS_INTERVAL: Duration = Duration::from_secs(30);
 /// The realm must store user and admin events. The service account needs `view-events`, and with
 /// `view-users` it can tell a disabled user from an edited one.
 ///
-/// ```no_run
-/// # use tower_keycloak_revocation::EventPoller;
-/// # async fn example(config: tower_keycloak_core::Config) -> Result<(), tower_keycloak_core::ConfigError> {
-/// let poller = EventPoller::new(&config)?.spawn();
-/// poller.started().await;
+/// ```
+/// # use tower_keycloak_core::revocation::*;
+/// # use tower_keycloak_revocation::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+/// # let config = realm.config();
+/// let poller = EventPoller::new(&config.revocations(RevocationList::new()))?.spawn();
+/// assert_eq!(poller.started().await, FeedStatus::Working);
 /// # Ok(()) }
 /// ```
 #[derive(Debug)]

@@ -6,11 +6,12 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
+use tower_keycloak_core::Algorithm;
 
 use super::{MANAGE_USERS, merge};
 
 use crate::failure::{Failure, Outcome};
-use crate::keys::{Algorithm, SigningKey};
+use crate::keys::SigningKey;
 use crate::model::{Realm, RealmFile};
 use crate::server::{Call, Server};
 

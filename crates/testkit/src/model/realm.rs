@@ -3,13 +3,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use tower_keycloak_core::Algorithm;
 
 use super::events::{AdminEvent, UserEvent};
 use super::profile::Profile;
 use super::session::Session;
 use super::{Client, Code, Group, LogoutNotice, Mappings, Role, User, new_id};
-use crate::ManualClock;
-use crate::keys::{Algorithm, SigningKey};
+use crate::TestClock;
+use crate::keys::SigningKey;
 
 /// The parts of a realm's JSON that the stand-in reads. It ignores the rest.
 #[derive(Deserialize)]
@@ -34,7 +35,7 @@ pub(crate) struct Settings {
     pub(crate) enabled: bool,
     #[serde(default = "five_minutes")]
     pub(crate) access_token_lifespan: u64,
-    #[serde(default)]
+    #[serde(default = "rs256", with = "crate::keys::by_name")]
     pub(crate) default_signature_algorithm: Algorithm,
     #[serde(default)]
     pub(crate) revoke_refresh_token: bool,
@@ -50,6 +51,10 @@ pub(crate) struct Settings {
     pub(crate) attributes: BTreeMap<String, String>,
 }
 
+fn rs256() -> Algorithm {
+    Algorithm::Rs256
+}
+
 fn five_minutes() -> u64 {
     300
 }
@@ -63,7 +68,7 @@ pub(crate) struct Roles {
 
 pub(crate) struct Realm {
     pub(crate) settings: Settings,
-    pub(crate) clock: ManualClock,
+    pub(crate) clock: TestClock,
     roles: Roles,
     pub(crate) clients: Vec<Client>,
     pub(crate) groups: Vec<Group>,
@@ -81,7 +86,7 @@ pub(crate) struct Realm {
 }
 
 impl Realm {
-    pub(crate) fn import(file: RealmFile, clock: ManualClock) -> Self {
+    pub(crate) fn import(file: RealmFile, clock: TestClock) -> Self {
         let mut realm = Self {
             keys: vec![Arc::new(SigningKey::new(
                 file.settings.default_signature_algorithm,

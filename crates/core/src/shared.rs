@@ -1,0 +1,192 @@
+//! Concurrent callers share one call, and with a cache, its result.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::hash::Hash;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use tokio::time::Instant;
+use tracing::Instrument;
+
+/// The calls under way. Each runs in a task of its own, so a caller that gives up disturbs no other.
+pub(crate) struct SharedCalls<K, T>(Arc<UnderWay<K, T>>);
+
+type UnderWay<K, T> = Mutex<HashMap<K, Shared<BoxFuture<'static, T>>>>;
+
+/// Takes a call off the list however its task ends.
+struct Listed<K: Hash + Eq, T>(Arc<UnderWay<K, T>>, K);
+
+impl<K: Hash + Eq, T> Drop for Listed<K, T> {
+    fn drop(&mut self) {
+        let mut calls = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        calls.remove(&self.1);
+    }
+}
+
+impl<K, T> SharedCalls<K, T>
+where
+    K: Hash + Eq + Clone + Send + 'static,
+    T: Clone + Send + Sync + 'static,
+{
+    pub(crate) fn new() -> Self {
+        Self(Arc::default())
+    }
+
+    /// The outcome of the call that is under way for this key, or else of `call`.
+    pub(crate) async fn run<F>(&self, key: K, call: impl FnOnce() -> F) -> T
+    where
+        F: Future<Output = T> + Send + 'static,
+    {
+        let start = |key: &K| {
+            let (listed, call) = (Listed(self.0.clone(), key.clone()), call());
+            in_own_task(async move { (call.await, listed).0 })
+                .boxed()
+                .shared()
+        };
+        let outcome = {
+            let mut calls = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            calls.entry(key).or_insert_with_key(start).clone()
+        };
+        outcome.await
+    }
+}
+
+async fn in_own_task<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
+    match tokio::spawn(work.in_current_span())
+        .await
+        .map_err(|ended| ended.try_into_panic())
+    {
+        Ok(outcome) => outcome,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and takes the caller with it.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// A bounded cache whose values expire, and whose loads are shared. Failures are not kept.
+pub struct SharedCache<K, V, E> {
+    values: Arc<Cache<K, (V, Instant), By<V>>>,
+    loads: SharedCalls<K, Result<V, E>>,
+    lifetime: Duration,
+}
+
+#[derive(Clone)]
+struct By<V>(fn(&V) -> u64);
+
+impl<K, V> Weighter<K, (V, Instant)> for By<V> {
+    fn weight(&self, _: &K, (value, _): &(V, Instant)) -> u64 {
+        self.0(value)
+    }
+}
+
+impl<K, V, E> SharedCache<K, V, E>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    E: Clone + Send + Sync + 'static,
+{
+    /// Holds this many values.
+    pub fn new(capacity: usize, lifetime: Duration) -> Self {
+        Self::weighed(capacity, capacity as u64, |_| 1, lifetime)
+    }
+
+    pub(crate) fn weighed(
+        usual_count: usize,
+        capacity: u64,
+        weight: fn(&V) -> u64,
+        lifetime: Duration,
+    ) -> Self {
+        Self {
+            values: Arc::new(Cache::with_weighter(usual_count, capacity, By(weight))),
+            loads: SharedCalls::new(),
+            lifetime,
+        }
+    }
+
+    /// The cached value if it is current and `is_usable`, or else the outcome of a load. That load
+    /// may be one that began before this call.
+    pub async fn get_or_load<F>(
+        &self,
+        key: K,
+        is_usable: impl FnOnce(&V) -> bool,
+        load: impl FnOnce() -> F,
+    ) -> Result<V, E>
+    where
+        F: Future<Output = Result<V, E>> + Send + 'static,
+    {
+        match self.values.get(&key) {
+            Some((value, expiry)) if Instant::now() < expiry && is_usable(&value) => {
+                return Ok(value);
+            }
+            Some(_) => drop(self.values.remove(&key)),
+            None => {}
+        }
+        let load_and_keep = || {
+            let (values, key, load) = (self.values.clone(), key.clone(), load());
+            let expiry = Instant::now() + self.lifetime;
+            async move {
+                load.await
+                    .inspect(|value| values.insert(key, (value.clone(), expiry)))
+            }
+        };
+        self.loads.run(key.clone(), load_and_keep).await
+    }
+}
+
+impl<K, V, E> fmt::Debug for SharedCache<K, V, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SharedCache").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    #[tokio::test(start_paused = true)]
+    async fn a_value_serves_until_it_expires_or_is_unusable_and_a_failure_never() {
+        let cache = SharedCache::<u8, u8, ()>::new(8, MINUTE);
+        let get = |is_usable, loaded| {
+            cache.get_or_load(0, move |_| is_usable, move || async move { loaded })
+        };
+        assert_eq!(get(true, Err(())).await, Err(()));
+        assert_eq!(get(true, Ok(1)).await, Ok(1));
+        assert_eq!(get(true, Ok(2)).await, Ok(1));
+        assert_eq!(get(false, Ok(3)).await, Ok(3));
+        tokio::time::advance(MINUTE).await;
+        assert_eq!(get(true, Ok(4)).await, Ok(4));
+    }
+
+    #[tokio::test]
+    async fn a_full_cache_evicts() {
+        let cache = SharedCache::<u32, (), ()>::new(100, MINUTE);
+        for key in 0..1000 {
+            cache
+                .get_or_load(key, |()| true, || async { Ok(()) })
+                .await
+                .unwrap();
+        }
+        // Each shard rounds its part of the capacity up.
+        assert!(
+            (50..=110).contains(&cache.values.len()),
+            "{}",
+            cache.values.len()
+        );
+    }
+
+    #[tokio::test]
+    async fn a_call_that_panics_does_not_block_its_key() {
+        let calls = SharedCalls::<u8, u8>::new();
+        let failing =
+            std::panic::AssertUnwindSafe(calls.run(0, || async { panic!("in the call") }));
+        assert!(failing.catch_unwind().await.is_err());
+        assert_eq!(calls.run(0, || async { 1 }).await, 1);
+    }
+}
