@@ -5,6 +5,7 @@ mod allocator;
 mod chart;
 mod contestants;
 mod race;
+mod scaling;
 mod tenants;
 mod tokens;
 
@@ -51,6 +52,9 @@ async fn main() {
     }
     if wants("tenants") {
         tenants::run().await;
+    }
+    if wants("scaling") {
+        scaling::run(&realm).await;
     }
     if wants("memory") {
         memory().await;

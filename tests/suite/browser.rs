@@ -13,7 +13,8 @@ on_every_keycloak!(
     a_page_comes_back_after_login,
     tabs_all_finish,
     a_callback_is_bound_to_its_browser_and_used_once,
-    a_gate_leaves_no_session
+    a_gate_leaves_no_session,
+    an_id_token_may_name_no_stranger
 );
 
 async fn a_page_comes_back_after_login(keycloak: Keycloak) {
@@ -191,6 +192,26 @@ async fn a_callback_is_bound_to_its_browser_and_used_once(keycloak: Keycloak) {
             .text
             .contains("could not be confirmed")
     );
+}
+
+async fn an_id_token_may_name_no_stranger(keycloak: Keycloak) {
+    for (in_id_token, status) in [("false", 303), ("true", 400)] {
+        let mapper = json!({
+            "name": "reports", "protocol": "openid-connect", "protocolMapper": "oidc-audience-mapper",
+            "config": {"included.custom.audience": "reports", "access.token.claim": "true", "id.token.claim": in_id_token},
+        });
+        let add = |realm: &mut serde_json::Value| {
+            realm["clients"][0]["protocolMappers"]
+                .as_array_mut()
+                .unwrap()
+                .push(mapper)
+        };
+        let app = App::start_in(&keycloak, add, |login| login).await;
+        Browser::default()
+            .log_in_to(&app.at("/auth/login"), "alice")
+            .await
+            .expect(status);
+    }
 }
 
 async fn a_gate_leaves_no_session(keycloak: Keycloak) {

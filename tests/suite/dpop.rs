@@ -21,7 +21,7 @@ const ADDRESS: &str = "https://api.example/v1/orders";
 
 pub struct Client(EcdsaKeyPair);
 
-fn encode(bytes: impl AsRef<[u8]>) -> String {
+pub fn encode(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE_NO_PAD.encode(bytes)
 }
 

@@ -2,17 +2,18 @@
 
 mod accounts;
 mod admin;
-mod admin_faults;
 mod browser;
 mod browser_app;
 mod contract;
 mod differential;
 mod dpop;
 mod feeds;
+mod formats;
 mod grants;
 mod introspection;
 mod keys;
 mod layers;
+mod limits;
 mod permissions;
 mod protocols;
 mod revocation;

@@ -141,6 +141,16 @@ async fn the_algorithm_is_tied_to_the_key() {
 }
 
 #[tokio::test]
+async fn only_the_listed_algorithms_pass() {
+    let realm = FakeRealm::start().await;
+    let by_rsa = realm.sign(alice());
+    realm.rotate_key(Algorithm::Es256);
+    let validator = Validator::new(&realm.config().algorithms([Algorithm::Es256])).unwrap();
+    validator.validate(realm.sign(alice())).await.unwrap();
+    assert_eq!(cause(&validator, &by_rsa).await, Cause::WrongAlgorithm);
+}
+
+#[tokio::test]
 async fn a_cached_signature_vouches_for_no_other_payload() {
     let realm = FakeRealm::start().await;
     realm.rotate_key(Algorithm::Es256);

@@ -148,3 +148,21 @@ impl fmt::Debug for RateLimit {
             .finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_flood_of_names_is_bounded_and_leaves_newcomers_limited() {
+        let buckets = Buckets::new(1, LONGEST_PERIOD);
+        for name in 0..101_000 {
+            buckets.take(&name.to_string(), "account").await.unwrap();
+        }
+        buckets.by_digest.run_pending_tasks().await;
+        assert_eq!(buckets.by_digest.entry_count(), 100_000);
+        buckets.take("newcomer", "account").await.unwrap();
+        buckets.by_digest.run_pending_tasks().await;
+        assert!(buckets.take("newcomer", "account").await.is_err());
+    }
+}

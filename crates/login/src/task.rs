@@ -18,3 +18,17 @@ pub async fn uninterrupted<T: Send + 'static>(
     let ended = tokio::spawn(async move { (work.await, place).0 }.in_current_span()).await;
     ended.map_err(|error| Refusal::new(Cause::Unavailable).with_detail(error.to_string()))?
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn work_that_outlives_its_request_is_bounded() {
+        let abandon = || uninterrupted(std::future::pending::<Result<(), _>>()).now_or_never();
+        assert!((0..4096).all(|_| abandon().is_none()));
+        assert_eq!(abandon().unwrap().unwrap_err().cause(), Cause::Overloaded);
+    }
+}

@@ -157,3 +157,39 @@ impl fmt::Debug for Permissions {
             .finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tower_keycloak_testkit::Token;
+
+    use super::*;
+
+    struct Yes;
+
+    #[async_trait::async_trait]
+    impl Authorizer for Yes {
+        async fn allows(&self, _: &Principal, _: &str, _: &Resource) -> Result<bool> {
+            Ok(true)
+        }
+    }
+
+    #[tokio::test]
+    async fn ids_and_cached_answers_are_bounded() {
+        let permissions = Permissions::new(Yes).cache_lifetime(Duration::from_secs(600));
+        let user = Token::user("alice").principal();
+        let may = async |id: String| {
+            permissions
+                .allows(&user, "read", &Resource::new("file", id))
+                .await
+                .unwrap()
+        };
+        assert!(may("x".repeat(1024)).await && !may("x".repeat(1025)).await);
+
+        for number in 0..51_000 {
+            assert!(may(number.to_string()).await);
+        }
+        let answers = permissions.answers.unwrap();
+        answers.run_pending_tasks().await;
+        assert_eq!(answers.entry_count(), 50_000);
+    }
+}

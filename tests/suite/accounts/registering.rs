@@ -150,3 +150,63 @@ async fn verification_and_reset_emails_arrive(keycloak: Keycloak) {
         assert_eq!(sink.messages_to("invited@x.test").len(), 1);
     }
 }
+
+#[tokio::test]
+async fn passwords_names_and_attributes_have_their_limits() {
+    let world = World::new(&Keycloak::stand_in().await).await;
+    let (accounts, text) = (world.accounts(), |length| {
+        "éabcd".chars().cycle().take(length).collect::<String>()
+    });
+    for (password, name, status) in [(257, 255, 400), (256, 256, 400), (256, 255, 200)] {
+        let body = json!({"email": "a@x.test", "password": text(password), "first_name": text(name), "last_name": "K"});
+        Call::post("/register")
+            .json(body)
+            .to(&router(&accounts))
+            .await
+            .expect(status);
+    }
+    let id = world.row("a@x.test").await.id;
+    for (field, length, fits) in [
+        ("city", 2048, true),
+        ("city", 2049, false),
+        ("last_name", 256, false),
+    ] {
+        let outcome = accounts
+            .update_profile(
+                id,
+                [(field, text(length))],
+                tower_keycloak::accounts::Writer::User,
+            )
+            .await;
+        assert_eq!(
+            outcome.err().map(|refusal| refusal.cause()),
+            (!fits).then_some(Cause::BadRequest)
+        );
+    }
+}
+
+#[tokio::test]
+async fn reset_emails_under_way_are_bounded() {
+    let keycloak = Keycloak::stand_in().await;
+    let world = World::new(&keycloak).await;
+    let config = world
+        .realm
+        .config("api")
+        .timeout(std::time::Duration::from_secs(600));
+    let app = router(
+        &World::builder_on(&config, world.store.clone())
+            .build()
+            .unwrap(),
+    );
+    keycloak
+        .stand_in
+        .unwrap()
+        .set_outage(Some(tower_keycloak_testkit::Outage::Hang));
+    for number in 1..=65 {
+        let reset = Call::post("/reset-password").json(json!({"email": "a@x.test"}));
+        reset
+            .to(&app)
+            .await
+            .expect(if number <= 64 { 200 } else { 503 });
+    }
+}

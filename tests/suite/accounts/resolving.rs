@@ -2,10 +2,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde_json::json;
+use tower_keycloak::Tenants;
 use tower_keycloak::accounts::{SqlUserStore, Status, UserStore};
 use tower_keycloak::admin::UserUpdate;
 use tower_keycloak::extend::{Credential, Verifier};
-use tower_keycloak::{Tenants};
 use tower_keycloak_testkit::conformance;
 use tower_keycloak_tests::{Keycloak, TestDatabase, claims_of, eventually, on_every_keycloak};
 

@@ -101,3 +101,36 @@ fn overloaded() -> Refusal {
     Refusal::new(Cause::Overloaded)
         .with_detail("too many legacy passwords are waiting to be checked")
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_queue_is_bounded_and_a_costly_hash_is_never_run() {
+        let hashes = Hashes {
+            running: Arc::new(Semaphore::new(0)),
+            ..Hashes::default()
+        };
+        let costly = format!("$2b$17${}", ".".repeat(53)).into();
+        assert!(
+            !hashes
+                .verify("password", Some(&costly))
+                .now_or_never()
+                .unwrap()
+                .unwrap()
+        );
+
+        let mut checks: Vec<_> = (0..257)
+            .map(|_| Box::pin(hashes.verify("password", None)))
+            .collect();
+        let ended = checks.iter_mut().filter_map(|check| check.now_or_never());
+        assert!(
+            ended
+                .map(|outcome| outcome.unwrap_err().cause())
+                .eq([Cause::Overloaded])
+        );
+    }
+}

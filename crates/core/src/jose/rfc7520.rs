@@ -47,3 +47,19 @@ fn the_signatures_of_rfc_7520_verify() {
         assert_verifies_only_untouched(key, &format!("{header}.{PAYLOAD}.{signature}"));
     }
 }
+
+#[test]
+fn a_key_that_names_no_algorithm_serves_only_the_first_allowed() {
+    use super::Algorithm::{Es256, Ps384, Rs256};
+    let rsa = format!(r#"{{"kty":"RSA","e":"AQAB","n":"{MODULUS}"}}"#);
+    for (allowed, served) in [
+        (super::ALL_ALGORITHMS, Rs256),
+        (&[Es256, Ps384, Rs256], Ps384),
+    ] {
+        let key = super::Key::parse(&rsa, allowed).unwrap();
+        let tried = super::ALL_ALGORITHMS
+            .iter()
+            .filter(|algorithm| key.verify(**algorithm, b"", b"").is_some());
+        assert!(tried.eq([&served]));
+    }
+}

@@ -59,10 +59,19 @@ impl Client {
             .filter(move |mapper| mapper.protocol_mapper == kind)
     }
 
-    pub(crate) fn mapped_audiences(&self) -> impl Iterator<Item = &String> {
-        self.mappers("oidc-audience-mapper").filter_map(|mapper| {
-            let named = mapper.config.get("included.client.audience");
-            named.or(mapper.config.get("included.custom.audience"))
-        })
+    pub(crate) fn mapped_audiences(&self, in_id_token: bool) -> impl Iterator<Item = &String> {
+        let applies = move |mapper: &&Mapper| {
+            !in_id_token
+                || mapper
+                    .config
+                    .get("id.token.claim")
+                    .is_some_and(|on| on == "true")
+        };
+        self.mappers("oidc-audience-mapper")
+            .filter(applies)
+            .filter_map(|mapper| {
+                let named = mapper.config.get("included.client.audience");
+                named.or(mapper.config.get("included.custom.audience"))
+            })
     }
 }

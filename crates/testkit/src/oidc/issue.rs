@@ -39,7 +39,12 @@ impl Grant<'_> {
         });
         if self.openid {
             let mut id = self.claims(realm, "ID", self.lifespan(realm));
-            id["aud"] = json!(self.client.client_id);
+            id["aud"] = one_or_several(
+                self.client
+                    .mapped_audiences(true)
+                    .chain([&self.client.client_id]),
+            )
+            .unwrap_or_default();
             if let Some(nonce) = nonce {
                 id["nonce"] = json!(nonce);
             }
@@ -77,11 +82,10 @@ impl Grant<'_> {
             .client_roles
             .keys()
             .filter(|id| **id != self.client.client_id);
-        let audiences: BTreeSet<_> = self.client.mapped_audiences().chain(with_roles).collect();
-        match Vec::from_iter(audiences).as_slice() {
-            [] => {}
-            [one] => claims["aud"] = json!(one),
-            several => claims["aud"] = json!(several),
+        if let Some(audience) =
+            one_or_several(self.client.mapped_audiences(false).chain(with_roles))
+        {
+            claims["aud"] = audience;
         }
         if self
             .client
@@ -149,5 +153,13 @@ pub(super) fn add_profile(claims: &mut Value, user: &User) {
         if let Some(value) = value {
             claims[claim] = json!(value);
         }
+    }
+}
+
+fn one_or_several<'a>(audiences: impl Iterator<Item = &'a String>) -> Option<Value> {
+    match Vec::from_iter(BTreeSet::from_iter(audiences)).as_slice() {
+        [] => None,
+        [one] => Some(json!(one)),
+        several => Some(json!(several)),
     }
 }

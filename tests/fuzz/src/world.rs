@@ -1,0 +1,115 @@
+//! A realm with a fixed key and a stopped clock, so that an input always does the same.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
+use axum::body::Body;
+use axum::http::Request;
+use axum::response::Response;
+use axum::routing::get;
+use axum::{Json, Router};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::json;
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
+use tower::ServiceExt;
+use tower_keycloak::login::{BrowserLogin, Sessions};
+use tower_keycloak::revocation::RevocationList;
+use tower_keycloak::roles::RolePolicy;
+use tower_keycloak::{Config, Validator};
+
+pub const ISSUER: &str = "https://sso.example/realms/a";
+pub const SITE: &str = "https://app.example";
+pub const NOW: f64 = 1000.0;
+
+pub struct World {
+    pub runtime: Runtime,
+    pub validator: Validator,
+    /// With a revocation list, which inputs may fill.
+    pub revoking: Validator,
+    /// With stored sessions, and with stateless ones.
+    pub logins: [Router; 2],
+    key: Ed25519KeyPair,
+}
+
+pub fn encode(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+pub fn clock() -> std::time::SystemTime {
+    UNIX_EPOCH + Duration::from_secs_f64(NOW)
+}
+
+impl World {
+    pub fn new() -> Self {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap();
+        let key = Ed25519KeyPair::from_seed_unchecked(&[7; 32]).unwrap();
+        let roles = RolePolicy::dangerous_merge_all()
+            .groups()
+            .claim("app.roles")
+            .normalised()
+            .implies("a", ["b"]);
+        let config = Config::new(ISSUER).internal_url(runtime.block_on(publish(&key)));
+        let config = config
+            .client_id("api")
+            .clock(clock)
+            .roles(roles)
+            .cache_bytes(1 << 20);
+        let start = |config: &Config| {
+            let validator = Validator::new(config).unwrap();
+            runtime.block_on(validator.ready());
+            validator
+        };
+        let list = RevocationList::builder().clock(clock).capacity(100).build();
+        let revoking = start(&config.clone().client_secret("s").revocations(list));
+        let logins =
+            [Sessions::default(), Sessions::in_cookies(["k".repeat(32)])].map(|sessions| {
+                BrowserLogin::builder(&revoking, SITE)
+                    .sessions(sessions)
+                    .build()
+                    .unwrap()
+                    .router()
+            });
+        Self {
+            validator: start(&config),
+            revoking,
+            logins,
+            runtime,
+            key,
+        }
+    }
+
+    pub fn sign(&self, header: &[u8], payload: &[u8]) -> String {
+        let signed = format!("{}.{}", encode(header), encode(payload));
+        format!("{signed}.{}", encode(self.key.sign(signed.as_bytes())))
+    }
+
+    pub fn public_key(&self) -> String {
+        encode(self.key.public_key())
+    }
+
+    pub fn call(&self, router: &Router, request: Request<Body>) -> Response {
+        self.runtime
+            .block_on(router.clone().oneshot(request))
+            .unwrap()
+    }
+}
+
+async fn publish(key: &Ed25519KeyPair) -> String {
+    let keys = json!({"keys": [{"kid": "k", "kty": "OKP", "crv": "Ed25519", "x": encode(key.public_key())}]});
+    let discovery = json!({"issuer": ISSUER, "jwks_uri": format!("{ISSUER}/keys")});
+    let realm = Router::new()
+        .route(
+            "/realms/a/.well-known/openid-configuration",
+            get(Json(discovery)),
+        )
+        .route("/realms/a/keys", get(Json(keys)));
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(axum::serve(listener, realm).into_future());
+    url
+}
