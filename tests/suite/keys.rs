@@ -17,7 +17,7 @@ use crate::validation::cause;
 const SECOND: Duration = Duration::from_secs(1);
 
 /// Ed25519 keys are made, and sign, quickly.
-async fn quick_realm() -> FakeRealm {
+pub async fn quick_realm() -> FakeRealm {
     let realm = FakeRealm::start().await;
     realm.rotate_key(Algorithm::Ed25519);
     realm.remove_old_keys();

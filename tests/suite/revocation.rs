@@ -24,7 +24,7 @@ pub async fn with_list(
     mode: Validation,
     capacity: usize,
 ) -> (FakeRealm, RevocationList, Validator) {
-    let realm = FakeRealm::start().await;
+    let realm = crate::keys::quick_realm().await;
     let list = RevocationList::builder()
         .clock(realm.keycloak().clock())
         .capacity(capacity)
