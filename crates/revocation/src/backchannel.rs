@@ -6,10 +6,12 @@ use axum::http::header::CACHE_CONTROL;
 use axum::routing::{MethodRouter, post};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use serde_json::{Map, Value};
 use tower_keycloak_core::internal::{Certainty, TokenKind, owned, realm_of, verified_claims};
 use tower_keycloak_core::revocation::{Revocation, RevocationList};
 use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
 
+const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 const MAX_BODY_BYTES: usize = 64 * 1024;
 
 /// The endpoint that Keycloak posts logout tokens to (OpenID Connect Back-Channel Logout 1.0).
@@ -42,17 +44,10 @@ struct LogoutClaims {
     iat: u32,
     #[serde(rename = "jti")]
     _jti: String,
-    #[serde(rename = "events")]
-    _events: Events,
+    events: Map<String, Value>,
     sid: Option<String>,
     sub: Option<String>,
     nonce: Option<IgnoredAny>,
-}
-
-#[derive(Deserialize)]
-struct Events {
-    #[serde(rename = "http://schemas.openid.net/event/backchannel-logout")]
-    _logout: serde_json::Map<String, serde_json::Value>,
 }
 
 impl BackchannelLogout {
@@ -92,19 +87,27 @@ impl BackchannelLogout {
             true => refusal,
             false => invalid(&refusal.to_string()),
         })?;
-        let claims: LogoutClaims = serde_json::from_str(&claims)
-            .map_err(|_| invalid("`jti` or the logout event is missing"))?;
+        let claims = serde_json::from_str::<LogoutClaims>(&claims)
+            .ok()
+            .filter(|claims| {
+                claims
+                    .events
+                    .get(LOGOUT_EVENT)
+                    .is_some_and(Value::is_object)
+            })
+            .ok_or_else(|| invalid("`jti` or the logout event is missing"))?;
 
         let issuer = realm_of(&self.validator).issuer.as_str();
-        let revocation = match (&claims.sid, &claims.sub) {
-            _ if claims.nonce.is_some() => return Err(invalid("it has a `nonce`")),
-            (Some(sid), _) => Revocation::session(issuer, sid),
-            // Keycloak leaves `sid` out unless the client asks for it, and may mean one session.
-            (None, Some(subject)) => {
-                Revocation::subject(issuer, subject).with_certainty(Certainty::Changed)
-            }
-            (None, None) => return Err(invalid("it has neither `sid` nor `sub`")),
-        };
+        let revocation =
+            match [&claims.sid, &claims.sub].map(|id| id.as_deref().filter(|id| !id.is_empty())) {
+                _ if claims.nonce.is_some() => return Err(invalid("it has a `nonce`")),
+                [Some(sid), _] => Revocation::session(issuer, sid),
+                // Keycloak leaves `sid` out unless the client asks for it, and may mean one session.
+                [None, Some(subject)] => {
+                    Revocation::subject(issuer, subject).with_certainty(Certainty::Changed)
+                }
+                [None, None] => return Err(invalid("it has neither `sid` nor `sub`")),
+            };
         // Dated by the token, so that a replay reaches no later login.
         self.list
             .revoke(revocation.at(UNIX_EPOCH + Duration::from_secs(claims.iat.into())));

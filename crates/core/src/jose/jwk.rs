@@ -4,7 +4,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::signature::{self as aws, ParsedPublicKey, RsaPublicKeyComponents};
 use serde::Deserialize;
 
-use super::{Algorithm, decode_base64url, encode_base64url};
+use super::{Algorithm, decode_base64url, encode_base64url, from_object};
 
 /// A realm's signing key, parsed once.
 pub(crate) struct Key {
@@ -41,7 +41,7 @@ pub(crate) enum Unusable {
 impl Key {
     /// A key that names no algorithm gets the first of `allowed` that fits it.
     pub(crate) fn parse(json: &str, allowed: &[Algorithm]) -> Result<Self, Unusable> {
-        let jwk: Jwk = serde_json::from_str(json).map_err(|_| Unusable::Malformed)?;
+        let jwk: Jwk = from_object(json).ok_or(Unusable::Malformed)?;
         if !jwk.is_for_signatures() {
             return Err(Unusable::NotForSignatures);
         }

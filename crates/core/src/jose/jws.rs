@@ -3,7 +3,7 @@ use std::borrow::Cow;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::{Algorithm, decode_base64url};
+use super::{Algorithm, decode_base64url, from_object};
 use crate::refusal::Excerpt;
 use crate::{Cause, Refusal};
 
@@ -56,12 +56,8 @@ impl<'a> Jws<'a> {
 
     pub(super) fn algorithm_and_key(&self) -> Result<(String, Option<String>), Refusal> {
         let json = self.header_json()?;
-        // serde would also fill a struct from an array.
-        let fields = serde_json::from_str::<HeaderFields<'_>>(&json)
-            .ok()
-            .filter(|_| json.trim_start().starts_with('{'));
-        let fields =
-            fields.ok_or_else(|| Cause::Malformed.because("the header is not a JOSE header"))?;
+        let fields: HeaderFields<'_> = from_object(&json)
+            .ok_or_else(|| Cause::Malformed.because("the header is not a JOSE header"))?;
         if fields.crit.is_some() {
             return Err(
                 Cause::Malformed.because("the header has `crit`; no extension is supported")

@@ -27,6 +27,13 @@ pub fn with_unverified_claims<T>(
     read(&ClaimSet::parse(&payload)?)
 }
 
+/// serde alone would also fill a struct from an array.
+pub(crate) fn from_object<'a, T: serde::Deserialize<'a>>(json: &'a str) -> Option<T> {
+    json.trim_start()
+        .starts_with('{')
+        .then(|| serde_json::from_str(json).ok())?
+}
+
 pub(crate) fn encode_base64url(bytes: &[u8]) -> String {
     base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(bytes)
 }

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::jose::{ALL_ALGORITHMS, Algorithm, Header, Key};
+use crate::jose::{ALL_ALGORITHMS, Algorithm, Header, Key, from_object};
 use crate::{Cause, Refusal};
 
 const MAX_KEYS: usize = 256;
@@ -32,7 +32,10 @@ impl KeySet {
             keys: Vec<&'a RawValue>,
         }
 
-        let Document { keys } = serde_json::from_slice(json).map_err(|_| "is not a key set")?;
+        let Document { keys } = str::from_utf8(json)
+            .ok()
+            .and_then(from_object)
+            .ok_or("is not a key set")?;
         if keys.len() > MAX_KEYS {
             return Err(format!("has {} keys; the limit is {MAX_KEYS}", keys.len()));
         }
