@@ -11,12 +11,13 @@ use tower_keycloak::oauth::OAuthClient;
 use tower_keycloak::openapi::KeycloakDocs;
 use tower_keycloak::{AuthLayer, RequireLayer, ResourceMetadata, StepUp, TokenSources, Validator};
 use tower_keycloak_testkit::{FakeRealm, Token};
-use tower_keycloak_tests::{Call, Keycloak, Logs, on_every_keycloak};
+use tower_keycloak_tests::{Call, Keycloak, Logs, on_every_keycloak, on_real_keycloak};
 use utoipa::Modify;
 
 use crate::browser_app::App;
 
 on_every_keycloak!(a_session_steps_up_with_a_new_login);
+on_real_keycloak!(a_session_reaches_a_higher_level);
 
 fn auth(realm: &FakeRealm) -> AuthLayer {
     AuthLayer::new(Validator::new(&realm.config()).unwrap())
@@ -165,6 +166,60 @@ async fn a_session_steps_up_with_a_new_login(keycloak: Keycloak) {
     let page = browser.log_in_to(&to_login, "alice").await.expect(403);
     assert!(page.text.contains("needs a stronger login"), "{page:?}");
     app.get(&mut browser, "/deep/me").await.expect(200);
+}
+
+/// A browser flow in which `gold` takes the password a second time.
+fn add_levels(realm: &mut Value) {
+    let flow = |alias: &str, steps: Value| json!({"alias": alias, "providerId": "basic-flow", "topLevel": alias == "levels", "authenticationExecutions": steps});
+    let subflow = |alias, requirement, priority| json!({"authenticatorFlow": true, "flowAlias": alias, "requirement": requirement, "priority": priority});
+    let level = |alias: &str, form: &str| {
+        flow(
+            alias,
+            json!([
+                {"authenticator": "conditional-level-of-authentication", "authenticatorConfig": alias, "requirement": "REQUIRED", "priority": 1},
+                {"authenticator": form, "requirement": "REQUIRED", "priority": 2},
+            ]),
+        )
+    };
+    let condition = |alias, level| json!({"alias": alias, "config": {"loa-condition-level": level, "loa-max-age": "600"}});
+    let cookie =
+        json!({"authenticator": "auth-cookie", "requirement": "ALTERNATIVE", "priority": 1});
+    realm["authenticationFlows"] = json!([
+        flow(
+            "levels",
+            json!([cookie, subflow("steps", "ALTERNATIVE", 2)])
+        ),
+        flow(
+            "steps",
+            json!([
+                subflow("silver", "CONDITIONAL", 1),
+                subflow("gold", "CONDITIONAL", 2)
+            ])
+        ),
+        level("silver", "auth-username-password-form"),
+        level("gold", "auth-password-form"),
+    ]);
+    realm["authenticatorConfig"] = json!([condition("silver", "1"), condition("gold", "2")]);
+    realm["browserFlow"] = json!("levels");
+    realm["attributes"] = json!({"acr.loa.map": r#"{"silver": 1, "gold": 2}"#});
+}
+
+async fn a_session_reaches_a_higher_level(keycloak: Keycloak) {
+    let app = App::start_in(&keycloak, add_levels, |login| login).await;
+    let (mut browser, _) = app.logged_in("alice").await;
+    let to_login = app.at(browser
+        .navigate(&app.at("/gold"))
+        .await
+        .expect(303)
+        .header("location"));
+    assert_eq!(
+        browser
+            .log_in_to(&to_login, "alice")
+            .await
+            .header("location"),
+        "/gold"
+    );
+    app.get(&mut browser, "/gold").await.expect(200);
 }
 
 #[tokio::test]
