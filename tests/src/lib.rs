@@ -81,6 +81,14 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     }
 }
 
+/// Lets background tasks on this thread's runtime finish what they have begun. In many short naps,
+/// since a stalled machine would sleep through one long one.
+pub async fn settle() {
+    for _ in 0..40 {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+}
+
 pub fn unique(prefix: &str) -> String {
     format!(
         "{prefix}-{}",

@@ -1,5 +1,6 @@
 //! Runs examples, as their users would, and other servers.
 
+use std::collections::BTreeSet;
 use std::process::Stdio;
 use std::sync::{Arc, Mutex};
 
@@ -110,10 +111,11 @@ pub async fn serve(router: axum::Router) -> String {
 /// A port for a server that cannot pick its own. It is below the range that outgoing connections
 /// take theirs from, so it stays free across a restart.
 pub fn free_port() -> u16 {
+    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
     let candidates =
         std::iter::repeat_with(|| 10_000 + uuid::Uuid::new_v4().as_u128() as u16 % 10_000);
     candidates
-        .into_iter()
+        .filter(|port| GIVEN.lock().unwrap().insert(*port))
         .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
         .unwrap()
 }

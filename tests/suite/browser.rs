@@ -137,6 +137,18 @@ async fn a_replaced_session_ends_with_a_logout_or_another_users_login() {
     }
 }
 
+#[tokio::test]
+async fn a_logout_with_the_replaced_cookie_ends_its_successor() {
+    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let (mut browser, csrf_token) = app.logged_in("alice").await;
+    let mut other_tab = browser.clone();
+    browser.cookies.retain(|name, _| name == "session");
+    browser.log_in_to(&app.at("/auth/login"), "alice").await;
+    let logout = Call::post(app.at("/auth/logout")).header("x-csrftoken", csrf_token);
+    other_tab.send(logout).await.expect(200);
+    assert_eq!(app.status_with(&browser.cookies["session"]).await, 401);
+}
+
 async fn a_callback_is_bound_to_its_browser_and_used_once(keycloak: Keycloak) {
     let app = App::start(&keycloak, |login| login).await;
     let (mut owner, mut victim) = (Browser::default(), Browser::default());

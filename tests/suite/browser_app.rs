@@ -38,7 +38,7 @@ pub fn routes(login: &BrowserLogin) -> Router {
         .route(
             "/recent",
             get("ok").layer(RequireLayer::step_up(
-                StepUp::new().max_age(Duration::from_secs(3)),
+                StepUp::new().max_age(Duration::from_secs(8)),
             )),
         )
         .route(

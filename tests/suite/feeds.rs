@@ -11,7 +11,8 @@ use tower_keycloak::revocation::{
 use tower_keycloak::{Cause, Config, Redis, Validation, Validator};
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
 use tower_keycloak_tests::{
-    Call, Keycloak, Logs, RedisServer, claims_of, eventually, give_rights, on_every_keycloak, serve,
+    Call, Keycloak, Logs, RedisServer, claims_of, eventually, give_rights, on_every_keycloak,
+    serve, settle,
 };
 
 use crate::revocation::with_list;
@@ -262,9 +263,9 @@ async fn the_poller_misses_nothing_in_an_outage_and_stops_with_its_handle() {
         Cause::Revoked
     );
     drop(poller);
-    tokio::time::sleep(Duration::from_millis(200)).await;
+    settle().await;
     let polls = fake.requests_to("/events");
-    tokio::time::sleep(Duration::from_millis(200)).await;
+    settle().await;
     assert_eq!(fake.requests_to("/events"), polls);
 }
 

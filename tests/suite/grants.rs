@@ -273,8 +273,10 @@ async fn outbound_calls_carry_the_service_accounts_token() {
     let service = ServiceBuilder::new()
         .layer(ServiceAccountLayer::new(account.clone()))
         .concurrency_limit(1)
-        .service_fn(async |request: Request<()>| {
-            Ok::<_, Infallible>(request.headers()["authorization"].clone())
+        .service_fn(|request: Request<()>| {
+            std::future::ready(Ok::<_, Infallible>(
+                request.headers()["authorization"].clone(),
+            ))
         });
     let by_layer = service.oneshot(Request::new(())).await.unwrap();
     let by_helper = account

@@ -130,7 +130,11 @@ async fn a_session_steps_up_with_a_new_login(keycloak: Keycloak) {
     let app = App::start(&keycloak, |login| login).await;
     let (mut browser, _) = app.logged_in("alice").await;
     app.get(&mut browser, "/recent").await.expect(200);
-    tokio::time::sleep(Duration::from_secs(4)).await;
+    if keycloak.stand_in.is_some() {
+        app.clock.advance(Duration::from_secs(9));
+    } else {
+        tokio::time::sleep(Duration::from_secs(9)).await;
+    }
     app.get(&mut browser, "/recent").await.expect(401);
 
     let to_login = app.at(browser

@@ -9,7 +9,7 @@ use tower_keycloak::oauth::OAuthClient;
 use tower_keycloak::revocation::{Revocation, RevocationList};
 use tower_keycloak::{Cause, Validation, Validator};
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
-use tower_keycloak_tests::{Keycloak, Logs, claims_of, eventually, on_every_keycloak};
+use tower_keycloak_tests::{Keycloak, Logs, claims_of, eventually, on_every_keycloak, settle};
 
 use crate::validation::cause;
 
@@ -314,7 +314,7 @@ async fn hybrid_mode_asks_once_and_then_in_the_background() {
             keycloak.requests_to("/introspect") == round
         })
         .await;
-        tokio::time::sleep(SECOND / 5).await;
+        settle().await;
     }
 }
 

@@ -12,7 +12,7 @@ use tower_keycloak::revocation::RevocationList;
 use tower_keycloak::{Cause, Config, Redis, Refusal, Validator};
 use tower_keycloak_testkit::{FakeKeycloak, Outage, conformance};
 use tower_keycloak_tests::{
-    Browser, Call, Keycloak, RedisServer, claims_of, eventually, on_every_keycloak,
+    Browser, Call, Keycloak, RedisServer, claims_of, eventually, on_every_keycloak, settle,
 };
 
 use crate::browser_app::{App, routes};
@@ -145,7 +145,7 @@ async fn abandon_a_refresh(keycloak: &FakeKeycloak, app: &App, browser: &Browser
         answer = browser.with_cookies(Call::get(app.at("/deep/me"))).send() => panic!("{answer:?}"),
         () = eventually("Keycloak is asked", async || keycloak.requests_to("/token") > asked) => {}
     }
-    tokio::time::sleep(Duration::from_millis(100)).await;
+    settle().await;
 }
 
 #[derive(Clone, Default)]
@@ -192,7 +192,7 @@ async fn one_refresh_is_saved_though_the_client_leaves_and_the_store_fails() {
     abandon_a_refresh(&keycloak, &app, &browser).await;
     store.is_down.store(true, Ordering::Relaxed);
     keycloak.set_outage(None);
-    tokio::time::sleep(Duration::from_millis(300)).await;
+    settle().await;
     store.is_down.store(false, Ordering::Relaxed);
 
     let status = async |_| {

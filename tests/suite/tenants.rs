@@ -12,7 +12,7 @@ use tower_keycloak::{
     Cause, Config, Origin, Principal, Provider, Refusal, Tenants, Validation, Validator,
 };
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
-use tower_keycloak_tests::{Call, Keycloak, eventually, on_every_keycloak, unique};
+use tower_keycloak_tests::{Call, Keycloak, eventually, on_every_keycloak, settle, unique};
 use wiremock::matchers::path;
 use wiremock::{Mock, MockServer, ResponseTemplate};
 
@@ -164,9 +164,9 @@ async fn tenants_come_change_and_go_while_running() {
     list(Some(acme.config()));
     becomes(None).await;
     let held = verify(&tenants, &token).await.unwrap();
-    tokio::time::sleep(Duration::from_millis(100)).await;
+    settle().await;
     *directory.0.lock().unwrap() = None;
-    tokio::time::sleep(Duration::from_millis(100)).await;
+    settle().await;
     assert!(verify(&tenants, &token).await.is_ok() && held.ended().now_or_never().is_none());
     assert_eq!(
         acme.keycloak().requests_to("/certs"),

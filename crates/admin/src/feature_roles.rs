@@ -72,8 +72,10 @@ impl FeatureRoles {
 
     /// Gives a user the default set.
     pub async fn grant_defaults(&self, user_id: &str) -> Result<()> {
-        let this = self.clone();
-        let resolve = || async move { this.resolve(this.defaults.to_vec()).await.map(Arc::new) };
+        let resolve = || {
+            let this = self.clone();
+            async move { this.resolve(this.defaults.to_vec()).await.map(Arc::new) }
+        };
         let resolved = self
             .resolved_defaults
             .get_or_load(self.defaults.clone(), |_| true, resolve)

@@ -174,8 +174,11 @@ impl Profile<'_> {
         names: impl Iterator<Item = &String> + Clone,
     ) -> Result<Arc<Document>> {
         let refused = |profile: &Document| names.clone().find(|name| !profile.accepts(name));
-        let (cache, admin) = (&self.0.shared.profiles.0, self.0.clone());
-        let load = || async move { admin.profile().fetch().await.map(Arc::new) };
+        let cache = &self.0.shared.profiles.0;
+        let load = || {
+            let admin = self.0.clone();
+            async move { admin.profile().fetch().await.map(Arc::new) }
+        };
         let profile = cache
             .get_or_load(
                 self.0.realm.clone(),

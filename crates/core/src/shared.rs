@@ -16,7 +16,7 @@ use tracing::Instrument;
 /// The calls under way. Each runs in a task of its own, so a caller that gives up disturbs no other.
 pub(crate) struct SharedCalls<K, T>(Arc<UnderWay<K, T>>);
 
-type UnderWay<K, T> = Mutex<HashMap<K, Shared<BoxFuture<'static, T>>>>;
+type UnderWay<K, T> = Mutex<HashMap<K, Shared<BoxFuture<'static, Option<T>>>>>;
 
 /// Takes a call off the list however its task ends.
 struct Listed<K: Hash + Eq, T>(Arc<UnderWay<K, T>>, K);
@@ -38,33 +38,38 @@ where
     }
 
     /// The outcome of the call that is under way for this key, or else of `call`.
-    pub(crate) async fn run<F>(&self, key: K, call: impl FnOnce() -> F) -> T
+    pub(crate) async fn run<F>(&self, key: K, call: impl Fn() -> F) -> T
     where
         F: Future<Output = T> + Send + 'static,
     {
         let start = |key: &K| {
-            let (listed, call) = (Listed(self.0.clone(), key.clone()), call());
+            // In this order, since the list is locked and `call` may panic.
+            let (call, listed) = (call(), Listed(self.0.clone(), key.clone()));
             in_own_task(async move { (call.await, listed).0 })
                 .boxed()
                 .shared()
         };
-        let outcome = {
-            let mut calls = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-            calls.entry(key).or_insert_with_key(start).clone()
-        };
-        outcome.await
+        loop {
+            let outcome = {
+                let mut calls = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+                calls.entry(key.clone()).or_insert_with_key(start).clone()
+            };
+            match outcome.await {
+                Some(outcome) => return outcome,
+                // If that runtime was ours, it drops us here.
+                None => tokio::task::yield_now().await,
+            }
+        }
     }
 }
 
-async fn in_own_task<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> T {
-    match tokio::spawn(work.in_current_span())
-        .await
-        .map_err(|ended| ended.try_into_panic())
-    {
-        Ok(outcome) => outcome,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and takes the caller with it.
-        Err(Err(_)) => std::future::pending().await,
+/// `None` if the runtime shut down first.
+async fn in_own_task<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> Option<T> {
+    match tokio::spawn(work.in_current_span()).await {
+        Ok(outcome) => Some(outcome),
+        Err(ended) => std::panic::resume_unwind(ended.try_into_panic().ok()?),
     }
 }
 
@@ -114,7 +119,7 @@ where
         &self,
         key: K,
         is_usable: impl FnOnce(&V) -> bool,
-        load: impl FnOnce() -> F,
+        load: impl Fn() -> F,
     ) -> Result<V, E>
     where
         F: Future<Output = Result<V, E>> + Send + 'static,
@@ -179,6 +184,19 @@ mod tests {
             "{}",
             cache.values.len()
         );
+    }
+
+    #[test]
+    fn a_call_that_ends_with_its_runtime_is_made_again() {
+        let calls = SharedCalls::<u8, u8>::new();
+        let [first, second] = [(); 2].map(|()| tokio::runtime::Runtime::new().unwrap());
+        let mut waiting = Box::pin(calls.run(0, || async { 1 }));
+        first.block_on(async {
+            assert!(calls.run(0, std::future::pending).now_or_never().is_none())
+        });
+        second.block_on(async { assert!((&mut waiting).now_or_never().is_none()) });
+        drop(first);
+        assert_eq!(second.block_on(waiting), 1);
     }
 
     #[tokio::test]

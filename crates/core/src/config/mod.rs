@@ -149,8 +149,8 @@ impl Config {
         self
     }
 
-    /// The signature algorithms that pass; all by default. [`Validation::Introspect`] leaves
-    /// signatures to Keycloak.
+    /// The signature algorithms that pass; all by default. They hold for ID and logout tokens too,
+    /// and in [`Validation::Introspect`], which leaves access tokens to Keycloak, for those alone.
     ///
     /// Each key serves one algorithm: the one that it names, or else the first here that fits it.
     pub fn algorithms(mut self, allowed: impl IntoIterator<Item = Algorithm>) -> Self {

@@ -218,6 +218,12 @@ impl Shared {
         let discovery = fetch::discover(&self.realm).await?;
         let previous = self.current.load_full();
         let next = Arc::new(fetch::download(&self.realm, &discovery, &previous).await?);
+        if next.is_empty() {
+            tracing::warn!(
+                issuer = self.realm.issuer,
+                "the realm publishes no signing key that we can use; check KEYCLOAK_ALGORITHMS"
+            );
+        }
         self.current.store(next.clone());
         previous.retire_all_but(&next);
         self.progress

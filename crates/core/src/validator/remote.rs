@@ -122,6 +122,17 @@ impl Remote {
                 }
             }
         };
-        self.answers.get_or_load(key, is_current, load).await
+        let answer = self.answers.get_or_load(key, is_current, load).await?;
+        // The call that we joined may have begun before the token came into doubt.
+        match answer
+            .verdict
+            .as_ref()
+            .map(|principal| (principal.doubted_since(now), principal.confirmed_at()))
+        {
+            Ok((Ok(Some(since)), confirmed_at)) if confirmed_at < Some(since) => {
+                self.answers.get_or_load(key, is_current, load).await
+            }
+            _ => Ok(answer),
+        }
     }
 }

@@ -22,7 +22,8 @@ pub(crate) struct Record {
     pub(crate) used_at: u64,
     /// Set once a later login has replaced it.
     ends_at: Option<u64>,
-    /// The store's keys of the sessions that it replaced, which a logout ends too.
+    /// The store's keys of that later session, and of those that it replaced. A logout ends all.
+    pub(crate) replaced_by: Option<String>,
     pub(crate) replaced: Vec<String>,
 }
 
@@ -49,6 +50,7 @@ impl Record {
             started_at: now,
             used_at: now,
             ends_at: None,
+            replaced_by: None,
             replaced: Vec::new(),
         };
         record.with_tokens(tokens, now)
@@ -95,9 +97,10 @@ impl Record {
         Duration::from_millis(end.saturating_sub(now))
     }
 
-    pub(crate) fn ending_by(self, time: u64) -> Self {
+    pub(crate) fn giving_way(self, successor: &str, time: u64) -> Self {
         Self {
             ends_at: Some(self.ends_at.unwrap_or(time)),
+            replaced_by: Some(successor.into()),
             ..self
         }
     }

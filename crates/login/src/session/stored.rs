@@ -106,11 +106,10 @@ impl Keeper for Stored {
         record: &Record,
         cookies: &mut Vec<SetCookie>,
     ) -> Result<(), Refusal> {
-        let mut record = record.clone();
+        let (slot, mut record) = (self.slot(Secret::random()?), record.clone());
         if let Some(earlier) = self.slot_of(request) {
-            record.replaced = earlier.give_way_to(&record).await?;
+            record.replaced = earlier.give_way_to(&slot, &record).await?;
         }
-        let slot = self.slot(Secret::random()?);
         slot.write(None, &record).await?;
         cookies.push(self.context.cookies.set(
             "",
@@ -144,22 +143,23 @@ impl Slot {
     }
 
     async fn end(&self) -> Result<(), Refusal> {
-        let replaced = self.read().await?.map(|(record, _)| record.replaced);
-        for key in replaced.iter().flatten().chain([&self.key]) {
-            self.store.remove(key).await?;
+        if let Some((record, _)) = self.read().await? {
+            for key in record.replaced.iter().chain(&record.replaced_by) {
+                self.store.remove(key).await?;
+            }
         }
-        Ok(())
+        self.store.remove(&self.key).await
     }
 
     /// Ends the session: at once if it is another user's, and otherwise when the requests that
     /// other tabs have under way are through. Gives the keys of what lingers until then.
-    async fn give_way_to(&self, next: &Record) -> Result<Vec<String>, Refusal> {
+    async fn give_way_to(&self, successor: &Self, next: &Record) -> Result<Vec<String>, Refusal> {
         let now = self.context.now();
         while let Some((record, sealed)) = self.read().await? {
             if record.subject != next.subject || record.replaced.len() >= MAX_LINGERING {
                 break;
             }
-            let record = record.ending_by(now + milliseconds(LINGERING_TIME));
+            let record = record.giving_way(&successor.key, now + milliseconds(LINGERING_TIME));
             if self.write(Some(&sealed), &record).await? {
                 let mut lingering = vec![self.key.clone()];
                 for key in record.replaced {

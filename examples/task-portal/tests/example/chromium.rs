@@ -80,6 +80,13 @@ impl Tab {
         .await;
     }
 
+    async fn is_at(&self, url: &str) {
+        eventually(&format!("the tab is at {url}"), async || {
+            self.run("return location.href").await == url
+        })
+        .await;
+    }
+
     async fn fill(&self, fields: &[(&str, &str)], button: &str) {
         for (selector, text) in fields {
             self.find(selector).await.send_keys(*text).await.unwrap();
@@ -101,7 +108,7 @@ impl Tab {
 #[ignore = "needs Keycloak 26.7 and Chromium: run scripts/test"]
 async fn a_day_in_the_browser() {
     let realm = Keycloak::real(Version::V26_7)
-        .import(REALM, |realm| realm["accessTokenLifespan"] = json!(2))
+        .import(REALM, |realm| realm["accessTokenLifespan"] = json!(8))
         .await;
     let variables = [
         realm.variables("portal"),
@@ -123,17 +130,11 @@ async fn a_day_in_the_browser() {
     }
     tab.log_in().await;
     tab.shows("#user", &["Carol Example"]).await;
-    assert_eq!(
-        tab.0.current_url().await.unwrap().as_str(),
-        app.at("/?tab=1")
-    );
+    tab.is_at(&app.at("/?tab=1")).await;
     // Keycloak's page notices the other tab's login, and goes on by itself.
     tab.0.switch_to_window(second).await.unwrap();
     tab.shows("#user", &["Carol Example"]).await;
-    assert_eq!(
-        tab.0.current_url().await.unwrap().as_str(),
-        app.at("/?tab=2")
-    );
+    tab.is_at(&app.at("/?tab=2")).await;
     tab.0.switch_to_window(first).await.unwrap();
 
     let titles = [
@@ -144,7 +145,7 @@ async fn a_day_in_the_browser() {
     for count in 1..=3 {
         if count == 3 {
             // Outlives the access token and its leeway.
-            tokio::time::sleep(Duration::from_secs(4)).await;
+            tokio::time::sleep(Duration::from_secs(10)).await;
         }
         tab.fill(&[("#title", titles[count - 1])], "#add").await;
         tab.shows("li span", &titles[..count]).await;

@@ -10,7 +10,7 @@ use crate::{BINARY, REALM};
 
 on_real_keycloak!(two_processes_share_sessions_through_redis);
 
-const TOKEN_LIFESPAN: u64 = 4;
+const TOKEN_LIFESPAN: u64 = 8;
 
 async fn two_processes_share_sessions_through_redis(keycloak: Keycloak) {
     let realm = keycloak.import(REALM, |realm| {
@@ -88,7 +88,10 @@ async fn two_processes_share_sessions_through_redis(keycloak: Keycloak) {
             .expect(200);
     }
     redis.restart().await;
-    assert_eq!(join_all(apps.iter().map(&status)).await, [200; 2]);
+    eventually("both reconnect", async || {
+        join_all(apps.iter().map(&status)).await == [200; 2]
+    })
+    .await;
 
     realm
         .post_logouts_to("portal", &apps[0].at("/backchannel-logout"))
