@@ -4,21 +4,25 @@
 mod manual;
 
 mod browser;
+#[cfg(feature = "sql")]
 mod database;
 mod http;
 mod keycloak;
 mod logs;
 pub mod notes_service;
+#[cfg(feature = "sql")]
 mod own_server;
 mod process;
 mod redis;
 mod smtp;
+#[cfg(feature = "sql")]
 pub mod soak;
 mod spicedb;
 
 use std::time::{Duration, Instant};
 
 pub use browser::Browser;
+#[cfg(feature = "sql")]
 pub use database::{OLD_PASSWORD, TestDatabase, legacy_account};
 pub use http::{Answer, Call, client};
 pub use keycloak::{Keycloak, Realm, Tokens, Version, claims_of, give_rights};

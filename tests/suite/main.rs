@@ -1,5 +1,6 @@
 //! One binary for every cross-crate suite, since linking is the slow part.
 
+#[cfg(feature = "sql")]
 mod accounts;
 mod admin;
 mod browser;
@@ -8,16 +9,19 @@ mod contract;
 mod differential;
 mod dpop;
 mod feeds;
+#[cfg(feature = "sql")]
 mod formats;
 mod grants;
 mod introspection;
 mod keys;
 mod layers;
 mod limits;
+#[cfg(feature = "sql")]
 mod permissions;
 mod protocols;
 mod revocation;
 mod sessions;
+#[cfg(feature = "sql")]
 mod soak;
 mod tenants;
 mod token_routes;
