@@ -130,6 +130,12 @@ async fn a_replaced_session_ends_with_a_logout_or_another_users_login() {
             browser.send(logout).await.expect(200);
         } else {
             browser.log_in_to(&app.at("/auth/login"), "bob").await;
+            assert_ne!(
+                app.get(&mut browser, "/auth/session")
+                    .await
+                    .string("csrf_token"),
+                csrf_token
+            );
         }
         for id in ids {
             assert_eq!(app.status_with(&id).await, 401, "{logs_out}");
@@ -372,6 +378,43 @@ async fn a_failed_or_stale_login_never_loops() {
 }
 
 #[tokio::test]
+async fn an_outage_at_the_callback_is_503_and_only_a_stale_page_restarts() {
+    let keycloak = Keycloak::stand_in().await;
+    let (app, mut browser) = (
+        App::start(&keycloak, |login| login).await,
+        Browser::default(),
+    );
+    let page = app.begin(&mut browser, "/").await;
+    assert!(!page.contains("prompt="));
+    let callback = browser.log_in(&page, "alice").await;
+    for error in [
+        "temporarily_unavailable",
+        "server_error&error_description=authentication_expired",
+    ] {
+        browser
+            .clone()
+            .navigate(&format!("{callback}&error={error}"))
+            .await
+            .expect(400);
+    }
+    keycloak
+        .stand_in
+        .unwrap()
+        .set_outage(Some(tower_keycloak_testkit::Outage::Down));
+    browser.navigate(&callback).await.expect(503);
+
+    for (wanted, forces_a_login) in [("max_age=5", true), ("acr_values=gold", false)] {
+        let answer = browser
+            .navigate(&app.at(&format!("/auth/login?{wanted}")))
+            .await;
+        assert_eq!(
+            answer.header("location").contains("prompt=login"),
+            forces_a_login
+        );
+    }
+}
+
+#[tokio::test]
 async fn logins_lead_only_to_this_site_and_their_cookies_stay_small() {
     let (app, mut browser) = (
         App::start(&Keycloak::stand_in().await, |login| login).await,
@@ -434,7 +477,7 @@ async fn a_cookie_alone_changes_nothing() {
         format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n")
     };
     let upload = part("csrf_token", &token) + &part("file", &long) + "--b--\r\n";
-    let form = format!("a=%26&csrf_token={token}");
+    let form = format!("a=%26&b={}&csrf_token={token}", &long[..900_000]);
     for (content_type, body) in [
         ("multipart/form-data; boundary=b", &upload),
         ("application/x-www-form-urlencoded", &form),

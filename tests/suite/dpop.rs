@@ -160,6 +160,7 @@ async fn each_part_of_a_proof_counts() {
             json!("fUHyO2r2Z3DZ53EsNrWBb0xWXoaNy59IiKCAqksmQEo"),
             401,
         ),
+        ("padding", json!("x".repeat(5000)), 200),
         ("padding", json!("x".repeat(8192)), 401),
     ] {
         assert_eq!(
@@ -309,4 +310,42 @@ async fn a_verifier_that_ignores_keys_does_not_make_a_bound_token_a_bearer() {
         .to(&Router::new().route("/", any("ok")).layer(auth))
         .await
         .expect(401);
+}
+
+#[tokio::test]
+async fn only_the_root_may_lose_its_slash_and_a_proof_is_kept_for_its_whole_window() {
+    use std::time::Duration;
+    use tower_keycloak::Refusal;
+    use tower_keycloak::dpop::ReplayStore;
+
+    /// A proof passes from 60 s before its `iat` until 60 s after, both included.
+    struct Strict;
+
+    #[tower_keycloak::extend::async_trait]
+    impl ReplayStore for Strict {
+        async fn first_use(&self, _: &str, lifetime: Duration) -> Result<bool, Refusal> {
+            Ok(lifetime > Duration::from_secs(120))
+        }
+    }
+
+    let (realm, client) = (crate::keys::quick_realm().await, Client::new());
+    let rules = Dpop::new("https://api.example/v1")
+        .unwrap()
+        .replay_store(Strict);
+    let auth = AuthLayer::new(Validator::new(&realm.config()).unwrap()).dpop(rules);
+    let (app, token) = (
+        Router::new().fallback("ok").layer(auth),
+        realm.sign(client.bound()),
+    );
+    for (path, named, status) in [
+        ("/", "/v1", 200),
+        ("/", "/v1/", 200),
+        ("/orders/", "/v1/orders", 401),
+    ] {
+        let proof = client.proof(&token, |_, claims| {
+            claims["htu"] = json!(format!("https://api.example{named}"))
+        });
+        let request = Call::get(path).header("authorization", format!("DPoP {token}"));
+        request.header("dpop", proof).to(&app).await.expect(status);
+    }
 }

@@ -84,7 +84,7 @@ async fn only_a_valid_logout_token_revokes() {
     validator.validate(&access).await.unwrap();
 
     assert_eq!(
-        post(&realm.sign(logout_token()))
+        post(&realm.sign(logout_token().claim("padding", "x".repeat(40_000))))
             .await
             .expect(200)
             .header("cache-control"),

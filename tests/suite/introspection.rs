@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde_json::json;
+use tower_keycloak::extend::{Credential, Verifier};
 use tower_keycloak::{Cause, Config, Validation, Validator};
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
 use tower_keycloak_tests::{Call, claims_of};
@@ -96,6 +97,59 @@ async fn an_active_answer_is_checked_like_a_token() {
             .respond_with(ResponseTemplate::new(200).set_body_json(answer));
         let _mounted = mock.mount_as_scoped(&server).await;
         assert_eq!(cause(&validator, &token).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn an_answer_must_name_the_key_that_its_token_is_bound_to() {
+    let (signer, server) = (crate::keys::quick_realm().await, MockServer::start().await);
+    let bound = Token::user("alice").claim("cnf", json!({"jkt": "key"}));
+    let (token, validator) = (
+        signer.sign(bound),
+        introspecting(signer.config().internal_url(server.uri())),
+    );
+    for (binding, proven, passes) in [
+        (json!({"jkt": "key"}), "key", true),
+        (json!({"jkt": "other"}), "other", false),
+    ] {
+        let mut answer = claims_of(&token);
+        (answer["active"], answer["cnf"]) = (json!(true), binding);
+        let mock = Mock::given(method("POST"))
+            .respond_with(ResponseTemplate::new(200).set_body_json(answer));
+        let _mounted = mock.mount_as_scoped(&server).await;
+        let verdict = validator
+            .verify(Credential::bound(token.as_bytes(), proven))
+            .await;
+        assert_eq!(verdict.is_ok(), passes, "{verdict:?}");
+    }
+}
+
+#[tokio::test]
+async fn the_fallback_is_for_outages_and_for_tokens_that_it_can_judge() {
+    let realm = crate::keys::quick_realm().await;
+    let config = realm.config().dangerous_local_fallback(true);
+    let token = realm.sign(Token::user("alice"));
+    assert_eq!(
+        cause(
+            &introspecting(config.clone().client_secret("wrong")),
+            &token
+        )
+        .await,
+        Cause::Misconfigured
+    );
+
+    let validator = introspecting(config);
+    validator.ready().await;
+    realm.keycloak().set_outage(Some(Outage::Down));
+    validator.validate(&token).await.unwrap();
+    for beyond_it in [
+        Token::user("alice").without("sub"),
+        Token::user("alice").header("alg", "HS512"),
+    ] {
+        assert_eq!(
+            cause(&validator, &realm.sign(beyond_it)).await,
+            Cause::Unavailable
+        );
     }
 }
 

@@ -193,6 +193,14 @@ async fn a_bad_key_costs_no_other() {
 }
 
 #[tokio::test]
+async fn a_key_set_may_have_256_keys() {
+    let full = |keys: Value, _: &str| {
+        ResponseTemplate::new(200).set_body_json(json!({"keys": vec![&keys["keys"][0]; 256]}))
+    };
+    assert_eq!(with_published(full).await, Ok(()));
+}
+
+#[tokio::test]
 async fn a_key_set_that_cannot_be_used_gives_no_verdict() {
     let ok = |body: Value| ResponseTemplate::new(200).set_body_json(body);
     let (redirected, huge, many, empty) = tokio::join!(

@@ -23,6 +23,7 @@ mod revocation;
 mod sessions;
 #[cfg(feature = "sql")]
 mod soak;
+mod staleness;
 mod tenants;
 mod token_routes;
 mod tokens;

@@ -54,6 +54,11 @@ async fn each_tenant_has_its_own_rules_and_its_own_outages() {
         );
     }
 
+    assert!(
+        tenants.insert("two", one.config()).is_err(),
+        "nor can a tenant move to a taken issuer"
+    );
+
     let alice = || Token::user("alice").realm_roles(["admin"]);
     let (of_own, of_one) = (own.sign(alice()), one.sign(alice().claim("aud", "shop")));
     for _cold_then_cached in 0..2 {

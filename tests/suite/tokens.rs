@@ -263,3 +263,14 @@ fn roles_map_into_the_applications_enum() {
         [Manager]
     );
 }
+
+#[tokio::test]
+async fn an_id_token_may_name_our_client_and_our_audiences() {
+    use tower_keycloak_core::internal::{TokenKind, verified_claims};
+    let realm = crate::keys::quick_realm().await;
+    let validator = Validator::new(&realm.config().audience(["reports"])).unwrap();
+    let token = realm.sign(alice().claim("typ", "ID").claim("aud", ["api", "reports"]));
+    verified_claims(&validator, &token, TokenKind::Id, &["api".into()])
+        .await
+        .unwrap();
+}

@@ -102,7 +102,7 @@ fn matching_is_exact_until_normalised() {
 
     let held = read(TOKEN, RolePolicy::default().normalised());
     assert_eq!(names(&held), ["team_lead", "sites:read", "editor"]);
-    assert!(held.has_role("TEAM-LEAD", None));
+    assert!(held.has_role("TEAM-LEAD", None) && held.has_role(" Team Lead ", None));
     assert!(!held.has_role("read", None) && !held.has_role("sites_read", None));
     assert!(!held.meet(&Requirement::any_scope(["REFUNDS"])));
     assert_eq!(normalise(" Über-Admin:EU/West\t"), "über_admin:eu/west");

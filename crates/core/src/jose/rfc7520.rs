@@ -63,3 +63,18 @@ fn a_key_that_names_no_algorithm_serves_only_the_first_allowed() {
         assert!(tried.eq([&served]));
     }
 }
+
+#[test]
+fn an_rsa_thumbprint_hashes_the_members_of_rfc_7638() {
+    use aws_lc_rs::digest::{SHA256, digest};
+    let canonical = format!(r#"{{"e":"AQAB","kty":"RSA","n":"{MODULUS}"}}"#);
+    let key = super::Key::parse(
+        &canonical.replace('{', r#"{"kid":"k","#),
+        super::ALL_ALGORITHMS,
+    )
+    .unwrap();
+    assert_eq!(
+        key.thumbprint(),
+        super::encode_base64url(digest(&SHA256, canonical.as_bytes()).as_ref())
+    );
+}

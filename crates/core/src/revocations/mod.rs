@@ -267,3 +267,6 @@ impl Feed {
         self.0.0.limits.clock.now()
     }
 }
+
+#[cfg(test)]
+mod tests;

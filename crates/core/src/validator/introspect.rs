@@ -25,10 +25,14 @@ impl Introspector {
     pub(super) fn new(parts: Arc<Parts>) -> Result<Self, ConfigError> {
         parts.realm.require_keycloak()?;
         if parts.realm.client_id.is_none() {
-            return Err(Setting::CLIENT_ID.error("is missing; the modes hybrid and introspect need it"));
+            return Err(
+                Setting::CLIENT_ID.error("is missing; the modes hybrid and introspect need it")
+            );
         }
         if parts.realm.client_secret.is_none() {
-            return Err(Setting::CLIENT_SECRET.error("is missing; the modes hybrid and introspect need it"));
+            return Err(
+                Setting::CLIENT_SECRET.error("is missing; the modes hybrid and introspect need it")
+            );
         }
         let calls = Semaphore::new(MAX_CALLS_IN_FLIGHT);
         Ok(Self { parts, calls })

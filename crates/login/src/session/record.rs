@@ -113,3 +113,40 @@ impl Record {
         serde_json::from_slice(&key.open(sealed)?).ok()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tower_keycloak_testkit::Token;
+
+    use super::*;
+
+    #[test]
+    fn refreshes_come_a_little_early_and_touches_seldom() {
+        let lasting = |seconds| Tokens::new("access", None, Duration::from_secs(seconds));
+        let first = Record::new(
+            &Token::user("alice").principal(),
+            &lasting(1),
+            String::new(),
+            0,
+        );
+        for (seconds, due) in [(60, 145_000), (300, 370_000)] {
+            let record = first.clone().with_tokens(&lasting(seconds), 100_000);
+            assert_eq!(
+                [due - 1, due].map(|now| record.needs_refresh(now)),
+                [false, true]
+            );
+        }
+        assert_eq!(
+            [999, 1000].map(|now| first.has_current_token(now)),
+            [true, false]
+        );
+        let lifetimes = Lifetimes {
+            idle: Duration::from_secs(100),
+            absolute: Duration::MAX,
+        };
+        assert_eq!(
+            [4999, 5000].map(|now| first.needs_touch(lifetimes, now)),
+            [false, true]
+        );
+    }
+}
