@@ -431,6 +431,14 @@ async fn logins_lead_only_to_this_site_and_their_cookies_stay_small() {
     assert!(
         browser
             .cookies
+            .keys()
+            .filter(|name| name.contains("-login-"))
+            .count()
+            >= 10
+    );
+    assert!(
+        browser
+            .cookies
             .iter()
             .map(|(name, value)| name.len() + value.len())
             .sum::<usize>()
@@ -477,7 +485,7 @@ async fn a_cookie_alone_changes_nothing() {
         format!("--b\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n")
     };
     let upload = part("csrf_token", &token) + &part("file", &long) + "--b--\r\n";
-    let form = format!("a=%26&b={}&csrf_token={token}", &long[..900_000]);
+    let form = format!("a=%26&csrf_token={token}");
     for (content_type, body) in [
         ("multipart/form-data; boundary=b", &upload),
         ("application/x-www-form-urlencoded", &form),
@@ -503,6 +511,36 @@ async fn a_cookie_alone_changes_nothing() {
         claims_of(&app.get(&mut alice, "/token").await.text)["preferred_username"],
         "alice"
     );
+}
+
+#[tokio::test]
+async fn the_csrf_field_counts_within_the_first_mib_of_a_form() {
+    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let (alice, token) = app.logged_in("alice").await;
+    for (before, status) in [(1_000_000, 200), (1_900_000, 403)] {
+        let filler = "x".repeat(before);
+        let form = [("a", &*filler), ("csrf_token", &token)];
+        let request = alice
+            .with_cookies(Call::post("/echo").form(&form))
+            .into_request();
+        let (head, body) = request.into_parts();
+        let chunks: Vec<_> = body
+            .as_bytes()
+            .chunks(8192)
+            .map(|chunk| Ok::<_, String>(chunk.to_vec()))
+            .collect();
+        let streamed = axum::http::Request::from_parts(
+            head,
+            axum::body::Body::from_stream(futures_util::stream::iter(chunks)),
+        );
+        assert_eq!(
+            tower::ServiceExt::oneshot(app.router.clone(), streamed)
+                .await
+                .unwrap()
+                .status(),
+            status
+        );
+    }
 }
 
 #[tokio::test]

@@ -18,6 +18,7 @@ pub struct App {
     pub realm: Realm,
     pub url: String,
     pub clock: TestClock,
+    pub router: Router,
 }
 
 pub fn routes(login: &BrowserLogin) -> Router {
@@ -90,8 +91,13 @@ impl App {
             "/backchannel",
             BackchannelLogout::new(&validator).unwrap().route(),
         );
-        tokio::spawn(axum::serve(listener, router).into_future());
-        Self { realm, url, clock }
+        tokio::spawn(axum::serve(listener, router.clone()).into_future());
+        Self {
+            realm,
+            url,
+            clock,
+            router,
+        }
     }
 
     pub fn at(&self, path: &str) -> String {
