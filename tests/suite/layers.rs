@@ -2,17 +2,15 @@
 
 use std::convert::Infallible;
 
-use axum::http::request::Parts;
 use axum::http::{Request, Response, StatusCode};
 use axum::routing::{any, get};
 use axum::{Extension, Router};
 use http_body_util::{BodyExt, Empty};
 use tower::{Service, ServiceBuilder, ServiceExt};
-use tower_keycloak::extend::{Amendments, CredentialSource, Lookup, async_trait};
 use tower_keycloak::roles::{Requirement, RolePolicy};
 use tower_keycloak::{
-    AdminPrincipal, AuthLayer, Principal, Refusal, RequireLayer, RequiredRoles, SecretString,
-    Tenants, Validation, Validator, WithRole, WriteGuardLayer,
+    AdminPrincipal, AuthLayer, Principal, RequireLayer, RequiredRoles, Tenants, Validation,
+    Validator, WithRole, WriteGuardLayer,
 };
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
 use tower_keycloak_tests::{Answer, Call, Logs};
@@ -23,7 +21,7 @@ impl RequiredRoles for Manager {
     const ANY_OF: &[&str] = &["admin", "manager"];
 }
 
-fn routes() -> Router {
+pub fn routes() -> Router {
     let admin = async |admin: AdminPrincipal| {
         format!(
             "{} {} {}",
@@ -64,7 +62,7 @@ fn routes() -> Router {
         )
 }
 
-async fn behind(configure: impl FnOnce(AuthLayer) -> AuthLayer) -> (FakeRealm, Router) {
+pub async fn behind(configure: impl FnOnce(AuthLayer) -> AuthLayer) -> (FakeRealm, Router) {
     let realm = FakeRealm::start().await;
     let layer = configure(AuthLayer::new(Validator::new(&realm.config()).unwrap()));
     (realm, routes().layer(layer))
@@ -375,109 +373,4 @@ async fn any_body_works_and_the_service_that_was_polled_ready_is_called() {
             assert_eq!(Answer::read(response).await.text.is_empty(), status == 200);
         }
     }
-}
-
-#[tokio::test]
-async fn a_source_may_wait_and_amend_the_response() {
-    struct Stored;
-
-    #[async_trait]
-    impl CredentialSource for Stored {
-        fn find<'r>(&self, _: &'r Parts) -> Lookup<'r> {
-            Lookup::Later
-        }
-
-        async fn fetch(
-            &self,
-            request: &mut Parts,
-            response: &mut Amendments,
-        ) -> Result<Option<SecretString>, Refusal> {
-            tokio::task::yield_now().await;
-            response.push(|head| {
-                let refused = head.extensions.get::<Refusal>().is_some();
-                head.status = if refused {
-                    StatusCode::SEE_OTHER
-                } else {
-                    StatusCode::ACCEPTED
-                };
-            });
-            Ok(request.uri.query().map(Into::into))
-        }
-    }
-
-    let (realm, app) = behind(|layer| layer.source(Stored)).await;
-    let token = realm.sign(Token::user("alice"));
-    assert_eq!(
-        Call::get(format!("/me?{token}"))
-            .to(&app)
-            .await
-            .expect(202)
-            .text,
-        "alice"
-    );
-    Call::get("/me").to(&app).await.expect(303);
-}
-
-#[tokio::test]
-async fn a_source_is_asked_again_after_a_401_alone() {
-    /// With one token, it leaves `fetch_again` to the trait.
-    struct One(String);
-    struct Two(String, String);
-
-    #[async_trait]
-    impl CredentialSource for One {
-        fn find<'r>(&self, _: &'r Parts) -> Lookup<'r> {
-            Lookup::Later
-        }
-
-        async fn fetch(
-            &self,
-            _: &mut Parts,
-            _: &mut Amendments,
-        ) -> Result<Option<SecretString>, Refusal> {
-            Ok(Some(self.0.as_str().into()))
-        }
-    }
-
-    #[async_trait]
-    impl CredentialSource for Two {
-        fn find<'r>(&self, _: &'r Parts) -> Lookup<'r> {
-            Lookup::Later
-        }
-
-        async fn fetch(
-            &self,
-            _: &mut Parts,
-            _: &mut Amendments,
-        ) -> Result<Option<SecretString>, Refusal> {
-            Ok(Some(self.0.as_str().into()))
-        }
-
-        async fn fetch_again(
-            &self,
-            _: &mut Parts,
-            _: &mut Amendments,
-            _: Refusal,
-        ) -> Result<Option<SecretString>, Refusal> {
-            Ok(Some(self.1.as_str().into()))
-        }
-    }
-
-    let realm = crate::keys::quick_realm().await;
-    let auth = AuthLayer::new(Validator::new(&realm.config()).unwrap()).optional();
-    let status = async |auth| Call::get("/maybe").to(&routes().layer(auth)).await.status;
-    let good = realm.sign(Token::user("alice"));
-    assert_eq!(status(auth.clone().source(One("junk".into()))).await, 401);
-    assert_eq!(
-        status(auth.clone().source(Two("junk".into(), good.clone()))).await,
-        200
-    );
-    assert_eq!(
-        status(auth.clone().source(tower_keycloak::TokenSources::new())).await,
-        200
-    );
-
-    realm.keycloak().set_outage(Some(Outage::Down));
-    let undecided = realm.sign(Token::user("alice").header("kid", "new"));
-    assert_eq!(status(auth.source(Two(undecided, good))).await, 503);
 }

@@ -6,6 +6,7 @@ mod admin;
 mod browser;
 mod browser_app;
 mod contract;
+mod csrf;
 mod differential;
 mod dpop;
 mod feeds;
@@ -23,6 +24,7 @@ mod revocation;
 mod sessions;
 #[cfg(feature = "sql")]
 mod soak;
+mod sources;
 mod staleness;
 mod tenants;
 mod token_routes;
