@@ -1,6 +1,7 @@
 //! Drives the stand-in and the real server alike, through HTTP alone and without our library.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -10,6 +11,9 @@ use tower_keycloak::Config;
 use tower_keycloak_testkit::FakeKeycloak;
 
 use crate::{Answer, Call, server_url, unique};
+
+/// The limit on a call to a real server, which may be cold and short of processor time.
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Version {
@@ -115,35 +119,56 @@ impl Keycloak {
         }
     }
 
+    /// A client of `master` from [`provisioner`](Self::provisioner).
+    pub async fn provisioner_config(&self) -> Config {
+        let (id, secret) = self.provisioner().await;
+        Config::new(format!("{}/realms/master", self.url))
+            .client_id(id)
+            .client_secret(secret)
+            .timeout(PATIENCE)
+    }
+
+    /// Keycloak gives the seconds that are left when it answers, so a few may be gone.
+    #[track_caller]
+    pub fn assert_expires_in(&self, seconds: u64, lifespan: u64) {
+        let gone = if self.stand_in.is_some() { 0 } else { 10 };
+        assert!(
+            (lifespan - gone..=lifespan).contains(&seconds),
+            "expires in {seconds} s"
+        );
+    }
+
     /// A call under `/admin/realms`, as the server's administrator.
+    ///
+    /// That user has roles in every realm. If another test deletes one while Keycloak reads them,
+    /// it answers 500 without having acted.
     pub async fn admin(&self, method: &str, path: &str, body: Option<Value>) -> Answer {
-        let call = async |token: &str| {
-            let call = Call::new(method, format!("{}/admin/realms{path}", self.url)).bearer(token);
-            body.clone().into_iter().fold(call, Call::json).send().await
-        };
-        let last_token = self.admin_token.lock().unwrap().clone();
-        let answer = call(&last_token).await;
-        if answer.status != 401 {
-            return answer;
+        let mut attempts_left = 5;
+        loop {
+            let token = self.admin_token.lock().unwrap().clone();
+            let call = Call::new(method, format!("{}/admin/realms{path}", self.url)).bearer(&token);
+            let answer = body.clone().into_iter().fold(call, Call::json).send().await;
+            attempts_left -= 1;
+            match answer.status {
+                401 if attempts_left > 0 => self.log_admin_in().await,
+                500 if attempts_left > 0 => {}
+                _ => return answer,
+            }
         }
+    }
+
+    async fn log_admin_in(&self) {
         let form = [
             ("grant_type", "password"),
             ("client_id", "admin-cli"),
             ("username", "admin"),
             ("password", "admin"),
         ];
-        let login = Call::post(format!(
-            "{}/realms/master/protocol/openid-connect/token",
-            self.url
-        ));
-        let token = login
-            .form(&form)
-            .send()
-            .await
-            .expect(200)
-            .string("access_token");
-        self.admin_token.lock().unwrap().clone_from(&token);
-        call(&token).await
+        let url = format!("{}/realms/master/protocol/openid-connect/token", self.url);
+        let answer = Call::post(url).form(&form).send().await;
+        if answer.status != 500 {
+            *self.admin_token.lock().unwrap() = answer.expect(200).string("access_token");
+        }
     }
 }
 
@@ -175,12 +200,14 @@ impl Realm {
             .client_id(client)
             .client_secret(self.secret(client).unwrap_or_default())
             .http_client(crate::client())
+            .timeout(PATIENCE)
     }
 
     /// The variables that point an example at this realm.
     pub fn variables(&self, client: &str) -> Vec<(&'static str, String)> {
         vec![
             ("KEYCLOAK_ISSUER", self.issuer.clone()),
+            ("KEYCLOAK_TIMEOUT", PATIENCE.as_secs().to_string()),
             ("KEYCLOAK_CLIENT_ID", client.into()),
             (
                 "KEYCLOAK_CLIENT_SECRET",

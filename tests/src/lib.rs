@@ -25,7 +25,7 @@ pub use browser::Browser;
 #[cfg(feature = "sql")]
 pub use database::{OLD_PASSWORD, TestDatabase, legacy_account};
 pub use http::{Answer, Call, client};
-pub use keycloak::{Keycloak, Realm, Tokens, Version, claims_of, give_rights};
+pub use keycloak::{Keycloak, PATIENCE, Realm, Tokens, Version, claims_of, give_rights};
 pub use logs::Logs;
 pub use process::{Process, free_port, serve, signal};
 pub use redis::RedisServer;
@@ -98,6 +98,16 @@ pub fn unique(prefix: &str) -> String {
         "{prefix}-{}",
         &uuid::Uuid::new_v4().simple().to_string()[..12]
     )
+}
+
+/// Base64 text with one character changed.
+pub fn altered(text: &str, at: usize) -> String {
+    let other = if text[at..].starts_with('A') {
+        'B'
+    } else {
+        'A'
+    };
+    format!("{}{other}{}", &text[..at], &text[at + 1..])
 }
 
 /// Runs `work` to its end from a `Drop`, which cannot await.

@@ -30,6 +30,8 @@ impl Logs {
         INSTALL.call_once(|| {
             let logger = tracing_subscriber::fmt().with_env_filter("tower_keycloak=debug");
             logger.with_ansi(false).with_writer(|| ToThread).init();
+            // Another thread may have met a log statement halfway through `init`.
+            tracing::callsite::rebuild_interest_cache();
         });
         CAPTURED.take();
         Self(())

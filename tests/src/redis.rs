@@ -31,14 +31,9 @@ impl RedisServer {
     pub async fn restart(&mut self) {
         self.kill();
         let process = Command::new("redis-server")
-            .args([
-                "--bind",
-                "127.0.0.1",
-                "--port",
-                &self.port.to_string(),
-                "--appendonly",
-                "yes",
-            ])
+            .args(["--bind", "127.0.0.1", "--port", &self.port.to_string()])
+            // While it syncs to disk, Redis holds back writes that it has already confirmed.
+            .args(["--appendonly", "yes", "--appendfsync", "no", "--save", ""])
             .current_dir(&self.folder)
             .stdout(Stdio::null())
             .spawn();

@@ -279,7 +279,12 @@ impl Replica {
     async fn start(realm: &FakeRealm, redis: &RedisServer) -> Self {
         let list = RevocationList::new();
         let sharing = RedisSharing::new(&Redis::new(&redis.url()).unwrap(), &list).spawn();
-        sharing.started().await;
+        if sharing.started().await != FeedStatus::Working {
+            eventually("it has caught up", async || {
+                sharing.status() == FeedStatus::Working
+            })
+            .await;
+        }
         let validator = Validator::new(&realm.config().revocations(list.clone())).unwrap();
         Self {
             list,

@@ -43,7 +43,7 @@ async fn a_session_runs_its_course(keycloak: Keycloak) {
             .password(" Alice@example.test ", "alice-password")
             .await
             .unwrap();
-        assert_eq!(first.expires_in(), Duration::from_secs(300));
+        keycloak.assert_expires_in(first.expires_in().as_secs(), 300);
         assert!(first.id_token().is_some() && first.refresh_expires_in().is_some());
         assert!(!format!("{first:?}").contains("eyJ"));
         let info = client.userinfo(first.access_token()).await.unwrap();

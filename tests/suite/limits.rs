@@ -103,11 +103,17 @@ async fn an_admin_reply_may_have_16_mib() {
     }
 }
 
-/// Each call is polled once, so it holds its place and has sent nothing yet.
+/// Each call is polled once, so it holds its place. Few connect, or they would use up the
+/// process's sockets.
 #[tokio::test]
 async fn introspections_under_way_are_bounded() {
     let realm = FakeRealm::start().await;
-    let validator = Validator::new(&realm.config().validation(Validation::Introspect)).unwrap();
+    let client = reqwest::Client::builder()
+        .tls_certs_only([])
+        .no_proxy()
+        .connector_layer(tower::limit::ConcurrencyLimitLayer::new(8));
+    let config = realm.config().http_client(client.build().unwrap());
+    let validator = Validator::new(&config.validation(Validation::Introspect)).unwrap();
     let token = realm.sign(Token::user("alice"));
     let overloaded = tokio::task::unconstrained(async {
         let mut calls: Vec<_> = (0..1025)

@@ -12,7 +12,7 @@ use tower_keycloak::permissions::{
 };
 use tower_keycloak::{Cause, Identity, Principal};
 use tower_keycloak_testkit::Token;
-use tower_keycloak_tests::{Call, SpiceDbServer, TestDatabase, unique};
+use tower_keycloak_tests::{Call, PATIENCE, SpiceDbServer, TestDatabase, unique};
 
 const SCHEMA: &str = "
     caveat on_weekdays(day int) { day < 6 }
@@ -264,7 +264,7 @@ async fn memberships_work_on_postgresql() {
 async fn spicedb_works() {
     let server = SpiceDbServer::start().await;
     let url = server.url.clone();
-    let spicedb = SpiceDb::new(&url, "test-key").unwrap();
+    let spicedb = SpiceDb::new(&url, "test-key").unwrap().timeout(PATIENCE);
     spicedb.write_schema(SCHEMA).await.unwrap();
     contract(spicedb.clone(), async |project, member, holds| {
         let relationship = [Relationship::user(project, "researcher", member)];

@@ -12,7 +12,7 @@ use tower_keycloak::revocation::RevocationList;
 use tower_keycloak::{Cause, Config, Redis, Refusal, Validator};
 use tower_keycloak_testkit::{FakeKeycloak, Outage, conformance};
 use tower_keycloak_tests::{
-    Browser, Call, Keycloak, RedisServer, claims_of, eventually, on_every_keycloak, settle,
+    Browser, Call, Keycloak, RedisServer, altered, claims_of, eventually, on_every_keycloak, settle,
 };
 
 use crate::browser_app::{App, routes};
@@ -333,11 +333,8 @@ async fn large_tokens_fit_in_cookies(keycloak: Keycloak) {
         ),
         (200, 401)
     );
-    browser
-        .cookies
-        .get_mut("session.1")
-        .unwrap()
-        .replace_range(..4, "AAAA");
+    let part = browser.cookies.get_mut("session.1").unwrap();
+    *part = altered(part, 0);
     assert_eq!(status(&[KEY], &browser).await, 401);
 }
 

@@ -8,7 +8,7 @@ use tower_keycloak::revocation::{Revocation, RevocationList};
 use tower_keycloak::{Cause, Tenants, Validation, Validator};
 use tower_keycloak_core::internal::Certainty;
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
-use tower_keycloak_tests::{eventually, settle};
+use tower_keycloak_tests::{altered, eventually, settle};
 
 use crate::keys::quick_realm;
 use crate::revocation::with_list;
@@ -42,7 +42,7 @@ async fn an_answer_serves_until_its_time_is_up_or_it_is_doubted() {
         validator.validate(&token).await.unwrap();
         assert_eq!(calls(&realm), expected, "after {seconds} s");
     }
-    let forged = format!("{}AAAA", &token[..token.len() - 4]);
+    let forged = altered(&token, token.len() - 8);
     for _ in 0..2 {
         assert_eq!(cause(&validator, &forged).await, Cause::Inactive);
     }

@@ -262,10 +262,7 @@ async fn an_issuer_that_is_not_keycloak_works_through_discovery() {
 }
 
 async fn provisioning_can_be_repeated_and_resumed(keycloak: Keycloak) {
-    let (client, secret) = keycloak.provisioner().await;
-    let master = Config::new(format!("{}/realms/master", keycloak.url))
-        .client_id(client)
-        .client_secret(secret);
+    let master = keycloak.provisioner_config().await;
     for pattern in ["{id}", "m{id}", "ws", "a/{id}"] {
         assert!(
             Provisioner::new(&master, pattern, "api").is_err(),

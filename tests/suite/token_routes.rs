@@ -50,9 +50,11 @@ async fn the_routes_answer_as_documented(keycloak: Keycloak) {
         answer.string("access_token"),
         answer.string("refresh_token"),
     );
+    let expires_in = answer.json()["expires_in"].as_u64().unwrap();
+    keycloak.assert_expires_in(expires_in, 300);
     assert_eq!(
         answer.json(),
-        json!({"access_token": access, "refresh_token": refresh, "expires_in": 300, "token_type": "Bearer"})
+        json!({"access_token": access, "refresh_token": refresh, "expires_in": expires_in, "token_type": "Bearer"})
     );
     assert_eq!(answer.header("cache-control"), "no-store");
 

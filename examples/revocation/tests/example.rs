@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use tower_keycloak_tests::{
-    Browser, Call, Keycloak, Process, Realm, RedisServer, Tokens, claims_of, eventually,
+    Browser, Call, Keycloak, PATIENCE, Process, Realm, RedisServer, Tokens, claims_of, eventually,
     on_every_keycloak, on_real_keycloak,
 };
 
@@ -163,6 +163,7 @@ async fn pushed_logouts_reach_both_replicas(keycloak: Keycloak) {
     let variables = vec![
         ("KEYCLOAK_ISSUER", realm.issuer.clone()),
         ("KEYCLOAK_AUDIENCE", "api".into()),
+        ("KEYCLOAK_TIMEOUT", PATIENCE.as_secs().to_string()),
         ("REDIS_URL", redis.url()),
     ];
     let replicas = Replicas::start(variables.clone(), variables).await;

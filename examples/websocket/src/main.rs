@@ -65,7 +65,7 @@ async fn main() -> example_support::Result {
     example.announce(&[
         "ALICE=$({login alice})",
         "curl -i {url}/ws # 401",
-        r#"curl -si --max-time 1 {url}/ws -H 'Connection: Upgrade' -H 'Upgrade: websocket' -H 'Sec-WebSocket-Version: 13' -H 'Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==' -H "Sec-WebSocket-Protocol: bearer, $ALICE" | cat # 101"#,
+        r#"curl -si --max-time 5 {url}/ws -H 'Connection: Upgrade' -H 'Upgrade: websocket' -H 'Sec-WebSocket-Version: 13' -H 'Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==' -H "Sec-WebSocket-Protocol: bearer, $ALICE" | cat # 101"#,
     ]);
     Ok(axum::serve(listener, app).await?)
 }

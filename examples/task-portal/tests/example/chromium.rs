@@ -55,12 +55,14 @@ impl Tab {
     }
 
     async fn find(&self, selector: &str) -> WebElement {
-        self.0
-            .query(By::Css(selector))
-            .wait(Duration::from_secs(30), Duration::from_millis(50))
-            .first()
-            .await
-            .unwrap()
+        // While a page is being replaced, the driver has more errors than "not found".
+        let mut found = None;
+        eventually(&format!("the page has {selector}"), async || {
+            found = self.0.find(By::Css(selector)).await.ok();
+            found.is_some()
+        })
+        .await;
+        found.unwrap()
     }
 
     async fn run(&self, script: &str) -> Value {
@@ -116,6 +118,9 @@ async fn a_day_in_the_browser() {
     ]
     .concat();
     let app = Process::start(BINARY, &variables).await;
+    realm
+        .post_logouts_to("portal", &app.at("/backchannel-logout"))
+        .await;
     let (_driver, tab) = Tab::open().await;
 
     // Both tabs reach the login page before either logs in.
