@@ -115,6 +115,15 @@ impl RawCall {
         })
     }
 
+    /// Makes a call that adds what may be there already. Of two at the same moment, Keycloak
+    /// refuses one as a duplicate; sent again, that one finds nothing left to add.
+    pub(crate) async fn add(self) -> Result<()> {
+        match self.execute().await {
+            Err(AdminError::BadRequest(_) | AdminError::Conflict(_)) => self.send().await,
+            outcome => outcome.map(drop),
+        }
+    }
+
     /// Makes the call, and gives the id at the end of `Location`.
     pub(crate) async fn create(self) -> Result<String> {
         let reply = self.execute().await?;

@@ -77,7 +77,7 @@ impl Groups<'_> {
     pub async fn add_member(&self, id: &str, user_id: &str) -> Result<()> {
         self.0
             .put(&["users", user_id, "groups", id], ManageUsers)
-            .send()
+            .add()
             .await
     }
 

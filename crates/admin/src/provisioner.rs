@@ -2,6 +2,7 @@ use tower_keycloak_core::internal::{Excerpt, owned};
 use tower_keycloak_core::{Config, ConfigError};
 
 use crate::error::found;
+use crate::realms::NewRealm;
 use crate::{AdminClient, AdminError, NewClient, Result};
 
 const PLACEHOLDER: &str = "{id}";
@@ -102,7 +103,11 @@ impl Provisioner {
         let (realms, admin) = (self.admin.realms(), self.admin.in_realm(&name));
         match realms.find(&name).await? {
             // A public client's refresh tokens must rotate (RFC 9700, section 2.2.2).
-            None => unless_there(realms.create_rotating(&name, true).await)?,
+            None => unless_there(
+                realms
+                    .create_from(&NewRealm::stock(&name).rotating_refresh_tokens())
+                    .await,
+            )?,
             Some(realm) if !realm.enabled => realms.enable(&name).await?,
             Some(_) => {}
         }

@@ -45,29 +45,13 @@ impl Realms<'_> {
 
     /// Creates an enabled realm with Keycloak's stock settings.
     pub async fn create(&self, name: &str) -> Result<()> {
-        self.create_rotating(name, false).await
+        self.create_from(&NewRealm::stock(name)).await
     }
 
-    pub(crate) async fn create_rotating(
-        &self,
-        name: &str,
-        revoke_refresh_token: bool,
-    ) -> Result<()> {
-        #[derive(Serialize)]
-        #[serde(rename_all = "camelCase")]
-        struct NewRealm<'a> {
-            realm: &'a str,
-            enabled: bool,
-            revoke_refresh_token: bool,
-        }
-        let realm = NewRealm {
-            realm: name,
-            enabled: true,
-            revoke_refresh_token,
-        };
+    pub(crate) async fn create_from(&self, realm: &NewRealm<'_>) -> Result<()> {
         RawCall::new(self.0, Method::POST, &[])
             .needs(CreateRealm)
-            .json(&realm)
+            .json(realm)
             .send()
             .await
     }
@@ -98,5 +82,28 @@ impl Realms<'_> {
     /// Deletes a realm, with all its users.
     pub async fn delete(&self, name: &str) -> Result<()> {
         self.0.in_realm(name).delete(&[], ManageRealm).send().await
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct NewRealm<'a> {
+    realm: &'a str,
+    enabled: bool,
+    revoke_refresh_token: bool,
+}
+
+impl<'a> NewRealm<'a> {
+    pub(crate) fn stock(name: &'a str) -> Self {
+        Self {
+            realm: name,
+            enabled: true,
+            revoke_refresh_token: false,
+        }
+    }
+
+    pub(crate) fn rotating_refresh_tokens(mut self) -> Self {
+        self.revoke_refresh_token = true;
+        self
     }
 }

@@ -209,11 +209,16 @@ impl Resolved {
         if self.roles.is_empty() {
             return Ok(());
         }
-        self.owner
+        let adds = method == Method::POST;
+        let call = self
+            .owner
             .mappings(method, holder, &[])
             .json(&self.roles)
-            .repeatable()
-            .send()
-            .await
+            .repeatable();
+        if adds {
+            call.add().await
+        } else {
+            call.send().await
+        }
     }
 }

@@ -8,7 +8,6 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
-use tower_keycloak::Config;
 use tower_keycloak::admin::{
     ActionEmail, AdminClient, AdminError, EditableBy, FeatureRoles, Holder, Method, NewClient,
     NewUser, RoleDefinition, UserUpdate,

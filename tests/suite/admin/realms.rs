@@ -1,5 +1,7 @@
 //! What a realm has beside users: roles, groups, clients and rights.
 
+use futures_util::future::try_join_all;
+
 use super::*;
 
 on_every_keycloak!(
@@ -10,6 +12,7 @@ on_every_keycloak!(
 );
 on_real_keycloak!(
     roles_and_groups,
+    the_same_change_twice_at_once_is_harmless,
     new_redirect_uris_leave_the_rest_of_a_client
 );
 
@@ -180,11 +183,47 @@ async fn clients_get_audience_mappers(keycloak: Keycloak) {
     assert_eq!(settings["accessTokenLifespan"], 77);
 }
 
+/// Keycloak refuses one of two such grants or memberships in about one round of four, and stores
+/// the attribute twice in one of two.
+async fn the_same_change_twice_at_once_is_harmless(keycloak: Keycloak) {
+    let (_realm, admin) = almighty(&keycloak).await;
+    let (users, groups, roles) = (admin.users(), admin.groups(), admin.client_roles("api"));
+    let group = groups.create("twins").await.unwrap();
+    let declared = ["city", "zip"].map(|name| (name, EditableBy::Admins));
+    admin.profile().declare(declared).await.unwrap();
+    let set = |name| UserUpdate::new().attribute(name, ["x"]);
+    let (city, zip) = (set("city"), set("zip"));
+    for round in 0..20 {
+        let id = users
+            .create(&person(&format!("{round}@x.test")))
+            .await
+            .unwrap();
+        try_join_all([(); 2].map(|()| roles.grant(Holder::User(&id), ["editor"])))
+            .await
+            .unwrap();
+        try_join_all([(); 2].map(|()| groups.add_member(&group, &id)))
+            .await
+            .unwrap();
+        try_join_all([(); 2].map(|()| users.update(&id, &city)))
+            .await
+            .unwrap();
+        users.update(&id, &zip).await.unwrap();
+
+        let user = users.get(&id).await.unwrap();
+        assert_eq!(
+            ["city", "zip"].map(|name| user.attribute(name)),
+            [Some("x"); 2]
+        );
+        assert_eq!(
+            names(roles.direct(Holder::User(&id)).await.unwrap()),
+            ["editor"]
+        );
+    }
+    assert_eq!(groups.members(&group).into_vec().await.unwrap().len(), 20);
+}
+
 async fn realms_are_created_and_deleted(keycloak: Keycloak) {
-    let (id, secret) = keycloak.provisioner().await;
-    let config = Config::new(format!("{}/realms/master", keycloak.url))
-        .client_id(id)
-        .client_secret(secret);
+    let config = keycloak.provisioner_config().await;
     let (admin, name) = (AdminClient::new(&config).unwrap(), unique("made"));
     let realms = admin.realms();
     realms.create(&name).await.unwrap();
