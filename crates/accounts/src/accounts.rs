@@ -12,6 +12,7 @@ use crate::legacy::{self, Hashes, Legacy};
 use crate::registration::address_taken;
 use crate::resolve::Cached;
 use crate::sync::SyncState;
+use crate::turns::Turns;
 use crate::writes::Writes;
 use crate::{Account, AccountKey, FieldMap, Result, Status, UserStore, Written};
 
@@ -62,6 +63,9 @@ pub(crate) struct Shared {
     pub(crate) creates_at_first_sight: bool,
     pub(crate) keeps_hashes: bool,
     pub(crate) hashes: Hashes,
+    /// By address.
+    pub(crate) first_logins: Turns<String>,
+    pub(crate) syncs: Turns<Uuid>,
     pub(crate) cache: SharedCache<Identity, Arc<Cached>, Refusal>,
     pub(crate) writes: Writes,
 }

@@ -9,6 +9,7 @@ use tower_keycloak_core::{Config, ConfigError, Validator};
 
 use crate::accounts::{Keycloak, Shared};
 use crate::legacy::{Hashes, Legacy};
+use crate::turns::Turns;
 use crate::{Accounts, FieldMap, LegacyTokens, UserStore};
 
 const MAX_CACHED_ACCOUNTS: usize = 10_000;
@@ -128,6 +129,8 @@ impl AccountsBuilder {
             creates_at_first_sight: self.creates_at_first_sight,
             keeps_hashes: self.keeps_hashes,
             hashes: Hashes::default(),
+            first_logins: Turns::default(),
+            syncs: Turns::default(),
             writes: Default::default(),
             cache: SharedCache::new(MAX_CACHED_ACCOUNTS, self.cache_lifetime),
         })))

@@ -13,6 +13,7 @@ mod report;
 mod resolve;
 mod store;
 mod sync;
+mod turns;
 mod writes;
 
 #[doc(no_inline)]

@@ -44,7 +44,7 @@ impl TokenBackend for Accounts {
             .and_then(|account| account.legacy_password_hash.clone());
         let _turn = match unmoved {
             Some(_) => {
-                let turn = self.0.hashes.turn_of(&email).await?;
+                let turn = self.0.first_logins.wait_for(email.clone()).await?;
                 unmoved = self.unmoved(&email).await?;
                 Some(turn)
             }
@@ -175,14 +175,24 @@ impl Accounts {
         if self.0.hashes.verify(password, hash).await?
             && error.kind() == GrantErrorKind::WrongCredentials
         {
-            pause_before_retry().await;
-            return self.log_in_patiently(email, password).await;
+            return self.retry_login(email, password).await;
         }
         Err(error.into())
     }
 
     async fn log_in_patiently(&self, email: &str, password: &str) -> Result<Tokens> {
+        match self.client()?.password(email, password).await {
+            Err(error) if error.kind() == GrantErrorKind::WrongCredentials => {
+                self.retry_login(email, password).await
+            }
+            tokens => Ok(tokens?),
+        }
+    }
+
+    /// Twice, since the first retry may meet the other replica's next login.
+    async fn retry_login(&self, email: &str, password: &str) -> Result<Tokens> {
         let client = self.client()?;
+        pause_before_retry().await;
         Ok(match client.password(email, password).await {
             Err(error) if error.kind() == GrantErrorKind::WrongCredentials => {
                 pause_before_retry().await;

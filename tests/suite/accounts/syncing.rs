@@ -1,9 +1,12 @@
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use serde_json::json;
 use tower_keycloak::accounts::{Status, Writer};
 use tower_keycloak::admin::{EditableBy, UserUpdate};
-use tower_keycloak_tests::{Call, Keycloak, eventually, on_every_keycloak, on_real_keycloak};
+use tower_keycloak_tests::{
+    Call, Keycloak, eventually, on_every_keycloak, on_real_keycloak, unique,
+};
 
 use super::faults::Faults;
 use super::paused::Paused;
@@ -13,6 +16,8 @@ on_every_keycloak!(
     each_field_travels_its_own_way,
     a_changed_address_is_unverified_and_never_anothers,
     a_change_made_in_an_outage_is_delivered_later,
+    simultaneous_changes_all_arrive,
+    only_the_caller_with_a_bad_value_is_refused,
 );
 on_real_keycloak!(
     a_user_cannot_set_their_role_in_keycloak,
@@ -305,5 +310,50 @@ async fn an_attribute_that_the_realm_stops_declaring_stays_in_the_row(keycloak: 
         world.accounts().sync_all(|_, _| {}).await.unwrap().failed,
         1
     );
+    assert_eq!(world.row(CAROL).await.field("city"), Some("Oslo"));
+}
+
+/// Keycloak takes attributes only all together, and keeps both of two values written at once.
+async fn simultaneous_changes_all_arrive(keycloak: Keycloak) {
+    let (world, one, carol, _) = with_carol(&keycloak).await;
+    let two = world.accounts();
+    let on_one_replica = ["city", "zip_code", "country", "address"].map(|name| (&one, name));
+    for changes in [
+        &on_one_replica[..],
+        &[(&one, "city"), (&two, "zip_code")],
+        &[(&one, "city"), (&two, "city")],
+    ] {
+        for round in 0..10 {
+            let value = unique("value");
+            let change = async |(&(replica, name), place): (&(&Accounts, &str), u64)| {
+                tokio::time::sleep(Duration::from_millis(round % 5 * place)).await;
+                let change = [(name, format!("{value} {place}"))];
+                replica
+                    .update_profile(carol.id, change, Writer::User)
+                    .await
+                    .unwrap();
+            };
+            join_all(changes.iter().zip(0..).map(change)).await;
+            let (row, user) = (world.row(CAROL).await, world.user(CAROL).await.unwrap());
+            for &(_, name) in changes {
+                let ours = row.field(name).unwrap_or_default();
+                assert!(ours.starts_with(&value), "{name} is {ours:?}");
+                // Keycloak 26.4 keeps a repeat until the value changes.
+                let theirs = &user.attributes[name];
+                assert!(
+                    user.attribute(name) == Some(ours) && theirs.iter().all(|value| value == ours),
+                    "{name} is {ours:?}, not {theirs:?}"
+                );
+            }
+        }
+    }
+}
+
+async fn only_the_caller_with_a_bad_value_is_refused(keycloak: Keycloak) {
+    let (world, accounts, carol, _) = with_carol(&keycloak).await;
+    let change = |name, value| accounts.update_profile(carol.id, [(name, value)], Writer::User);
+    let (good, bad) = tokio::join!(change("city", "Oslo"), change("email", "bob@example.test"));
+    assert_eq!(good.unwrap().field("city"), Some("Oslo"));
+    assert_eq!(bad.unwrap_err().status(), 409);
     assert_eq!(world.row(CAROL).await.field("city"), Some("Oslo"));
 }

@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Duration;
 
-use moka::future::Cache;
 use secrecy::{ExposeSecret, SecretString};
-use tokio::sync::{Mutex, OwnedMutexGuard, Semaphore};
+use tokio::sync::Semaphore;
 use tower_keycloak_core::{Cause, Refusal};
 
 use crate::Result;
@@ -14,14 +12,12 @@ use crate::Result;
 const MAX_WAITING: usize = 256;
 /// Each step doubles the time: 16 takes seconds, and a corrupt 31 would take days.
 const MAX_COST: u32 = 16;
-const LONGEST_WAIT_FOR_A_TURN: Duration = Duration::from_secs(15);
 
 pub(crate) struct Hashes {
     running: Arc<Semaphore>,
     waiting: Semaphore,
     /// The cost of the last real hash; zero before there has been one.
     usual_cost: AtomicU32,
-    turns: Cache<String, Arc<Mutex<()>>>,
 }
 
 impl Default for Hashes {
@@ -32,10 +28,6 @@ impl Default for Hashes {
             )),
             waiting: Semaphore::new(MAX_WAITING),
             usual_cost: AtomicU32::new(0),
-            turns: Cache::builder()
-                .max_capacity(10_000)
-                .time_to_idle(LONGEST_WAIT_FOR_A_TURN * 4)
-                .build(),
         }
     }
 }
@@ -83,17 +75,6 @@ impl Hashes {
         // The permit goes with the work, which a cancelled request does not stop.
         let done = tokio::task::spawn_blocking(move || (work(), turn)).await;
         done.map(|(result, _)| result).map_err(|_| overloaded())
-    }
-
-    /// One first login at a time for each address, on this replica.
-    pub(crate) async fn turn_of(&self, email: &str) -> Result<OwnedMutexGuard<()>> {
-        let turn = self
-            .turns
-            .get_with_by_ref(email, async { Arc::default() })
-            .await;
-        tokio::time::timeout(LONGEST_WAIT_FOR_A_TURN, turn.lock_owned())
-            .await
-            .map_err(|_| overloaded())
     }
 }
 

@@ -5,6 +5,7 @@ use tower_keycloak_core::{Cause, Refusal};
 
 use super::{Direction, Field, SyncState, Writer, for_keycloak};
 use crate::accounts::{MAX_ATTEMPTS, contended};
+use crate::turns::Turn;
 use crate::{Account, AccountKey, Accounts, Result, Written};
 
 /// A field, our value, and what Keycloak gets for it.
@@ -14,7 +15,15 @@ impl Accounts {
     /// Delivers what the account owes Keycloak, and takes Keycloak's changes.
     ///
     /// A value that Keycloak refuses is set back to Keycloak's, and that refusal is the error.
-    pub(crate) async fn synced(&self, mut account: Account) -> Result<Account> {
+    pub(crate) async fn synced(&self, account: Account) -> Result<Account> {
+        let turn = self.0.syncs.wait_for(account.id).await?;
+        self.synced_in(turn, account).await
+    }
+
+    /// Keycloak takes attributes only all together, so simultaneous writes spoil each other. The
+    /// turn keeps this replica's apart. If one meets another replica's, whichever saves the row
+    /// later goes round again and repairs the user.
+    pub(super) async fn synced_in(&self, _turn: Turn, mut account: Account) -> Result<Account> {
         let Some(subject) = self.subject_of(&account).map(str::to_owned) else {
             return Ok(account);
         };
@@ -47,7 +56,19 @@ impl Accounts {
             if self.save(&mut merged).await? == Written::Done {
                 return refused.map_or(Ok(merged), Err);
             }
-            account = self.get(account.id).await?;
+            let newer = self.get(account.id).await?;
+            // Our write carried the old values of the fields that have changed since.
+            for field in self.0.fields.iter().filter(|_| pushed) {
+                let ours = account.field(&field.name);
+                if ours != newer.field(&field.name) {
+                    delivered.push((
+                        field,
+                        ours.unwrap_or_default().into(),
+                        field.of(&user).into(),
+                    ));
+                }
+            }
+            account = newer;
         }
         Err(contended())
     }
@@ -69,6 +90,16 @@ impl Accounts {
             let (ours_was, theirs_was) = state.agreed(&field.name);
             let (we_changed, they_changed) = (ours != ours_was, theirs != theirs_was);
             let sent = for_keycloak(&field.name, &ours).into_owned();
+            // Keycloak keeps both of two values written at once, and then refuses other updates.
+            let is_doubled = delivered.iter().any(|(own, ..)| own.name == field.name)
+                && user
+                    .attributes
+                    .get(&field.name)
+                    .is_some_and(|values| values.len() > 1);
+            if is_doubled && field.direction != Direction::FromKeycloak {
+                outgoing.push((field, ours, sent));
+                continue;
+            }
             let takes_theirs = match field.direction {
                 _ if !we_changed && !they_changed => continue,
                 _ if sent == theirs => false,

@@ -58,8 +58,10 @@ impl Accounts {
             state.claims_from = self.next_second();
             Ok(())
         };
+        // Taken first, or another caller would deliver this change, and get its refusal.
+        let turn = self.0.syncs.wait_for(id).await;
         let account = self.modify(self.get(id).await?, change).await?;
-        match self.synced(account.clone()).await {
+        match async { self.synced_in(turn?, account.clone()).await }.await {
             Err(failure) if failure.status().is_server_error() => {
                 tracing::warn!(%id, %failure, "a profile change will be delivered to Keycloak later");
                 Ok(account)
