@@ -12,6 +12,7 @@ use crate::browser_app::{App, parameter};
 on_every_keycloak!(
     a_page_comes_back_after_login,
     tabs_all_finish,
+    callbacks_that_cross_agree_on_the_csrf_token,
     a_callback_is_bound_to_its_browser_and_used_once,
     a_gate_leaves_no_session,
     an_id_token_may_name_no_stranger
@@ -71,15 +72,18 @@ async fn a_page_comes_back_after_login(keycloak: Keycloak) {
     );
 }
 
-async fn tabs_all_finish(keycloak: Keycloak) {
-    let (app, mut browser) = (
-        App::start(&keycloak, |login| login).await,
-        Browser::default(),
-    );
+async fn two_tabs_at_login(keycloak: &Keycloak) -> (App, Browser, [String; 2]) {
+    let app = App::start(keycloak, |login| login).await;
+    let mut browser = Browser::default();
     let pages = [
         app.begin(&mut browser, "/one").await,
         app.begin(&mut browser, "/two").await,
     ];
+    (app, browser, pages)
+}
+
+async fn tabs_all_finish(keycloak: Keycloak) {
+    let (app, mut browser, pages) = two_tabs_at_login(&keycloak).await;
     let (mut ids, mut csrf_tokens) = (Vec::new(), Vec::new());
     for (page, return_to) in pages.iter().zip(["/one", "/two"]) {
         let callback = browser.log_in(page, "alice").await;
@@ -108,6 +112,32 @@ async fn tabs_all_finish(keycloak: Keycloak) {
         );
     }
     assert_eq!(app.status_with(&ids[1]).await, 200);
+}
+
+/// Each leaves the browser before the other's cookie is back.
+async fn callbacks_that_cross_agree_on_the_csrf_token(keycloak: Keycloak) {
+    let (app, mut browser, pages) = two_tabs_at_login(&keycloak).await;
+    let mut later = browser.clone();
+    let token_after = async |mut tab: Browser, callback: &str| {
+        tab.navigate(callback).await.expect(303);
+        app.get(&mut tab, "/auth/session")
+            .await
+            .string("csrf_token")
+    };
+    let mut tokens = Vec::new();
+    for page in &pages {
+        let callback = browser.log_in(page, "alice").await;
+        tokens.push(token_after(browser.clone(), &callback).await);
+    }
+    assert_eq!(tokens[0], tokens[1]);
+
+    let page = app.begin(&mut later, "/three").await;
+    let callback = later.log_in(&page, "alice").await;
+    assert_ne!(
+        token_after(later, &callback).await,
+        tokens[0],
+        "the same login cookies give another Keycloak session another token"
+    );
 }
 
 #[tokio::test]

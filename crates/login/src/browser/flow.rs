@@ -17,7 +17,7 @@ use super::{Site, step_up};
 use crate::body::bad_request;
 use crate::cookies::{SetCookie, add_cookies};
 use crate::gate::{admit, verify_fresh};
-use crate::secret::{Secret, same_secret};
+use crate::secret::same_secret;
 use crate::session::Record;
 use crate::task::uninterrupted;
 
@@ -159,7 +159,7 @@ impl Site {
         // The user's other tabs have the earlier session's token in their pages.
         let csrf_token = match self.keeper.find(&request.headers).await? {
             Some(earlier) if earlier.subject == user.subject() => earlier.csrf_token,
-            _ => Secret::random()?.expose().into(),
+            _ => Pending::csrf_token(self, &request.headers, &user)?,
         };
         self.keeper
             .start(

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use axum::http::HeaderMap;
-use tower_keycloak_core::{Refusal, StepUp};
+use tower_keycloak_core::{Principal, Refusal, StepUp};
 
 use super::return_to::ReturnTo;
 use super::{Site, step_up};
@@ -57,6 +57,23 @@ impl Pending {
         Self::all(site, request)
             .find(|login| same_secret(login.state(false).as_bytes(), state.as_bytes()))
             .filter(is_current)
+    }
+
+    /// A new session's CSRF token. The callbacks of two tabs may cross, and only one session cookie
+    /// stays, so both must arrive at the same token. Keycloak's session id goes in, since a login
+    /// cookie that someone left in the browser must not give the token away.
+    pub(super) fn csrf_token(
+        site: &Site,
+        request: &HeaderMap,
+        user: &Principal,
+    ) -> Result<String, Refusal> {
+        let oldest = Self::all(site, request).min_by_key(|login| login.started_at);
+        Ok(match oldest.zip(user.session_id()) {
+            Some((login, session_id)) => {
+                login.secret.derive(&format!("csrf token of {session_id}"))
+            }
+            None => Secret::random()?.expose().into(),
+        })
     }
 
     fn all(site: &Site, request: &HeaderMap) -> impl Iterator<Item = Self> {
