@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tower_keycloak::Algorithm;
 use tower_keycloak::{Cause, Config, Validator};
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
-use tower_keycloak_tests::{Call, eventually};
+use tower_keycloak_tests::{Call, eventually, settle};
 use wiremock::matchers::path;
 use wiremock::{Mock, MockServer, ResponseTemplate};
 
@@ -45,6 +45,19 @@ async fn junk_neither_floods_keycloak_nor_gets_a_new_key_refused() {
             .unwrap();
     }
     assert!(realm.keycloak().requests_to("/certs") as u64 <= started.elapsed().as_secs() + 1);
+}
+
+#[tokio::test]
+async fn the_first_token_costs_one_fetch() {
+    let realm = quick_realm().await;
+    let validator = Validator::new(&realm.config()).unwrap();
+    validator
+        .validate(realm.sign(Token::user("alice")))
+        .await
+        .unwrap();
+    tokio::time::sleep(SECOND).await;
+    settle().await;
+    assert_eq!(realm.keycloak().requests_to("/certs"), 1);
 }
 
 #[tokio::test]

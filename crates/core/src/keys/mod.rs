@@ -6,6 +6,7 @@
 mod fetch;
 mod set;
 
+use std::pin::pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -187,6 +188,8 @@ impl Shared {
         let mut retry_interval = MIN_FETCH_INTERVAL;
         loop {
             let started = Instant::now();
+            // This fetch serves every request that has asked so far, so their wish is used up.
+            pin!(self.fetch_wanted.notified()).enable();
             self.progress.send_modify(|progress| progress.started += 1);
             let failure = self.refresh().await.err();
             crate::observe::keys_refreshed(failure.is_none());
