@@ -1,6 +1,7 @@
 //! The checks that need no token.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use serde::Deserialize;
 use tower_keycloak::admin::Method;
@@ -173,8 +174,9 @@ impl Doctor {
         self.report
             .ok("introspection", "Keycloak answers our client");
 
+        let asked_at = self.realm.now();
         match client.client_credentials().await {
-            Ok(tokens) => self.check_clock(tokens.access_token()),
+            Ok(tokens) => self.check_clock(tokens.access_token(), asked_at),
             Err(error) => {
                 self.admin = None;
                 let fix = format!(
@@ -193,14 +195,12 @@ impl Doctor {
     }
 
     /// Keycloak sends no `Date`, but a token that it has just made has its time.
-    fn check_clock(&mut self, fresh_token: &str) {
+    fn check_clock(&mut self, fresh_token: &str, asked_at: Duration) {
         let issued_at = with_unverified_claims(fresh_token.as_bytes(), |claims| {
             Duration::try_from_secs_f64(claims.get("iat")?.number()?).ok()
         });
-        let now = SystemTime::now()
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default();
-        let difference = issued_at.unwrap_or(now).abs_diff(now).as_secs();
+        let call = asked_at..=self.realm.now();
+        let difference = issued_at.map_or(0, |time| seconds_outside(time, call));
         if difference <= 2 {
             return self.report.ok("clock", "agrees with Keycloak's");
         }
@@ -212,5 +212,27 @@ impl Doctor {
         );
         self.report
             .fail_if(difference >= self.realm.leeway.as_secs(), "clock", problem);
+    }
+}
+
+/// A slow call is no difference between the clocks.
+fn seconds_outside(time: Duration, call: RangeInclusive<Duration>) -> u64 {
+    let (early, late) = (
+        call.start().saturating_sub(time),
+        time.saturating_sub(*call.end()),
+    );
+    early.max(late).as_secs()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_time_outside_the_call_counts_as_skew() {
+        let at = Duration::from_secs;
+        let skews =
+            [93, 100, 104, 108, 111].map(|issued| seconds_outside(at(issued), at(100)..=at(108)));
+        assert_eq!(skews, [7, 0, 0, 0, 3]);
     }
 }
