@@ -1,7 +1,7 @@
 //! The HTTP server, its state, and its faults.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::time::Duration;
 
 use axum::Router;
@@ -60,7 +60,7 @@ impl Server {
 
 async fn count_and_fail(
     State(server): State<Arc<Server>>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Response {
     *server
@@ -75,13 +75,10 @@ async fn count_and_fail(
         .and_then(|o| *o);
     match outage {
         None => {
+            let (outbox, notices) = mpsc::channel::<LogoutNotice>();
+            request.extensions_mut().insert(outbox);
             let response = next.run(request).await;
-            let notices: Vec<_> = server
-                .realms()
-                .values_mut()
-                .flat_map(|realm| realm.outbox.drain(..))
-                .collect();
-            for notice in notices {
+            while let Ok(notice) = notices.try_recv() {
                 // One attempt, before the call returns, as Keycloak makes.
                 let _ = deliver(notice).await;
             }
@@ -138,7 +135,15 @@ impl Call {
             .and_then(|name| realms.get_mut(name));
         let realm = realm.ok_or_else(|| Failure::plain(404, "Realm does not exist"))?;
         let issuer = realm.issuer(&self.asked_at);
-        work(realm, &issuer)
+        let outcome = work(realm, &issuer);
+        // Under the lock, so that the request which caused a notice is the one to deliver it.
+        if let Some(outbox) = self.head.extensions.get::<mpsc::Sender<LogoutNotice>>() {
+            realm
+                .outbox
+                .drain(..)
+                .for_each(|notice| drop(outbox.send(notice)));
+        }
+        outcome
     }
 }
 
