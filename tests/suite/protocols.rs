@@ -9,7 +9,9 @@ use serde_json::{Value, json};
 use tower_keycloak::login::TokenRoutes;
 use tower_keycloak::oauth::OAuthClient;
 use tower_keycloak::openapi::KeycloakDocs;
-use tower_keycloak::{AuthLayer, RequireLayer, ResourceMetadata, StepUp, TokenSources, Validator};
+use tower_keycloak::{
+    AuthLayer, RequireLayer, ResourceMetadata, StepUp, TokenSources, Validation, Validator,
+};
 use tower_keycloak_testkit::{FakeRealm, Token};
 use tower_keycloak_tests::{Call, Keycloak, Logs, on_every_keycloak, on_real_keycloak};
 use utoipa::Modify;
@@ -284,20 +286,8 @@ async fn hints_are_in_the_log_and_not_in_the_response() {
     }
 }
 
-#[tokio::test]
-async fn metrics_count_decisions_hits_refreshes_and_calls() {
-    let recorder = DebuggingRecorder::new();
-    let _on_this_thread = metrics::set_default_local_recorder(&recorder);
-    let realm = FakeRealm::start().await;
-    let validator = Validator::new(&realm.config()).unwrap();
-    validator.ready().await;
-    let (app, token) = (
-        open().layer(AuthLayer::new(validator)),
-        realm.sign(Token::user("alice")),
-    );
-    for token in [&token, &token, &token, "junk", "other junk"] {
-        Call::get("/").bearer(token).to(&app).await;
-    }
+/// Each metric with its labels and its count, in order.
+fn metrics_of(recorder: &DebuggingRecorder) -> Vec<String> {
     let shown = recorder
         .snapshotter()
         .snapshot()
@@ -321,16 +311,38 @@ async fn metrics_count_decisions_hits_refreshes_and_calls() {
         });
     let mut shown: Vec<_> = shown.collect();
     shown.sort();
-    let expected = [
-        "cache_hits_total 2",
-        "call_seconds certs ok 1",
-        "call_seconds openid-configuration ok 1",
-        "key_refreshes_total ok 1",
-        "passes_total 3",
-        "refusals_total malformed 2",
-        "signature_checks_total 1",
-    ];
-    assert_eq!(shown, expected);
+    shown
+}
+
+#[tokio::test]
+async fn metrics_count_decisions_hits_refreshes_and_calls() {
+    for validation in [Validation::Local, Validation::Hybrid] {
+        let recorder = DebuggingRecorder::new();
+        let _on_this_thread = metrics::set_default_local_recorder(&recorder);
+        let realm = FakeRealm::start().await;
+        let validator = Validator::new(&realm.config().validation(validation)).unwrap();
+        validator.ready().await;
+        let (app, token) = (
+            open().layer(AuthLayer::new(validator)),
+            realm.sign(Token::user("alice")),
+        );
+        for token in [&token, &token, &token, "junk", "other junk"] {
+            Call::get("/").bearer(token).to(&app).await;
+        }
+        let mut expected = vec![
+            "cache_hits_total 2",
+            "call_seconds certs ok 1",
+            "call_seconds openid-configuration ok 1",
+            "key_refreshes_total ok 1",
+            "passes_total 3",
+            "refusals_total malformed 2",
+            "signature_checks_total 1",
+        ];
+        if validation == Validation::Hybrid {
+            expected.insert(2, "call_seconds introspect ok 1");
+        }
+        assert_eq!(metrics_of(&recorder), expected, "{validation:?}");
+    }
 }
 
 #[tokio::test]

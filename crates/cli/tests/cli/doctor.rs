@@ -3,6 +3,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::Request;
 use serde_json::{Value, json};
+use tower_keycloak_testkit::{FakeRealm, Token};
 use tower_keycloak_tests::{
     Call, Keycloak, Realm, claims_of, give_rights, on_real_keycloak, serve, unique,
 };
@@ -411,5 +412,28 @@ async fn logouts_that_cannot_arrive_are_named(keycloak: Keycloak) {
     assert_names(
         diagnose(&pollers, &[], &[], &token, "failure").await,
         &["events are off"],
+    );
+}
+
+#[tokio::test]
+async fn a_bound_token_is_judged_as_if_it_had_its_proof() {
+    let realm = FakeRealm::start().await;
+    let variables = [
+        ("KEYCLOAK_ISSUER", realm.issuer()),
+        ("KEYCLOAK_AUDIENCE", "api".into()),
+    ];
+    let bound = Token::user("alice")
+        .claim("typ", "DPoP")
+        .claim("cnf", json!({"jkt": "thumbprint"}));
+    let pasted = format!("DPoP {}", realm.sign(bound));
+    let report = run(&["doctor"], &variables, &pasted).await;
+    assert!(report.succeeded, "{}{}", report.stdout, report.stderr);
+    assert_names(
+        report.stdout,
+        &[
+            "[warn] token binding",
+            "the DPoP scheme and a proof",
+            "[ok  ] verdict",
+        ],
     );
 }

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 use tower_keycloak::accounts::{Selection, SqlUserStore, UserStore, Written};
-use tower_keycloak::admin::{AdminClient, Holder, UserUpdate};
+use tower_keycloak::admin::{AdminClient, EditableBy, Holder, UserUpdate};
 use tower_keycloak_tests::{
     Keycloak, Realm, TestDatabase, Version, eventually, give_rights, legacy_account,
     on_real_keycloak,
@@ -132,6 +132,12 @@ async fn a_dry_run_a_report_and_a_reconciliation(keycloak: Keycloak) {
         .await
         .expect(201);
 
+    admin
+        .profile()
+        .declare([("country", EditableBy::Admins)])
+        .await
+        .unwrap();
+
     let dry = run(&["migrate-users", "--dry-run"], variables, "").await;
     assert!(
         !dry.succeeded
@@ -158,6 +164,23 @@ async fn a_dry_run_a_report_and_a_reconciliation(keycloak: Keycloak) {
         "",
     )
     .await;
+    let declared = admin.profile().attributes().await.unwrap();
+    let editor_of = |name| {
+        declared
+            .iter()
+            .find(|known| known.name() == name)?
+            .editable_by()
+    };
+    assert_eq!(
+        ["country", "role", "city"].map(editor_of),
+        [
+            EditableBy::Admins,
+            EditableBy::Admins,
+            EditableBy::UsersAndAdmins
+        ]
+        .map(Some),
+        "what the realm kept from users stays kept from them"
+    );
     let password = real
         .stdout
         .lines()
