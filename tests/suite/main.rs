@@ -26,6 +26,7 @@ mod sessions;
 mod soak;
 mod sources;
 mod staleness;
+mod tabs;
 mod tenants;
 mod token_routes;
 mod tokens;

@@ -159,7 +159,7 @@ impl Site {
         // The user's other tabs have the earlier session's token in their pages.
         let csrf_token = match self.keeper.find(&request.headers).await? {
             Some(earlier) if earlier.subject == user.subject() => earlier.csrf_token,
-            _ => Pending::csrf_token(self, &request.headers, &user)?,
+            _ => Pending::csrf_token(self, &request.headers, &user).await?,
         };
         self.keeper
             .start(

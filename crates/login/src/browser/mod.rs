@@ -64,7 +64,7 @@ struct Site {
     origin_check: CsrfLayer,
     context: Context,
     keeper: Box<dyn Keeper>,
-    /// Which logins have been used.
+    /// Which logins have been used, and what the tabs of one browser have agreed on.
     logins: Arc<dyn SessionStore>,
 }
 

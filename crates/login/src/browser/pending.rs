@@ -17,6 +17,8 @@ use crate::cookies::SetCookie;
 use crate::secret::{Secret, decode, encode, same_secret};
 
 pub(super) const LIFETIME: Duration = Duration::from_secs(3600);
+/// How far apart the callbacks of two tabs may end, and still have crossed.
+const CROSSING_TIME: Duration = Duration::from_secs(60);
 const SUFFIX: &str = "-login-";
 /// Older logins are dropped beyond this, or their cookies would outgrow a request's headers.
 const MAX_COOKIE_BYTES: usize = 3000;
@@ -60,20 +62,30 @@ impl Pending {
     }
 
     /// A new session's CSRF token. The callbacks of two tabs may cross, and only one session cookie
-    /// stays, so both must arrive at the same token. Keycloak's session id goes in, since a login
-    /// cookie that someone left in the browser must not give the token away.
-    pub(super) fn csrf_token(
+    /// stays, so they agree on the token through the store.
+    pub(super) async fn csrf_token(
         site: &Site,
         request: &HeaderMap,
         user: &Principal,
     ) -> Result<String, Refusal> {
-        let oldest = Self::all(site, request).min_by_key(|login| login.started_at);
-        Ok(match oldest.zip(user.session_id()) {
-            Some((login, session_id)) => {
-                login.secret.derive(&format!("csrf token of {session_id}"))
-            }
-            None => Secret::random()?.expose().into(),
-        })
+        let random = Secret::random()?;
+        let mut logins: Vec<_> = Self::all(site, request).collect();
+        logins.sort_by_key(|login| login.started_at);
+        let ([oldest, _, ..], Some(session_id)) = (&logins[..], user.session_id()) else {
+            return Ok(random.expose().into());
+        };
+        // Neither the store nor a login cookie that someone left behind gives the token away.
+        let key = format!(
+            "v1:tabs:{}",
+            oldest.secret.derive(&format!("tabs of {session_id}"))
+        );
+        let own_salt = random.expose().as_bytes();
+        site.logins
+            .swap(&key, None, own_salt, CROSSING_TIME)
+            .await?;
+        let salt = site.logins.get(&key).await?;
+        let salt = encode(salt.as_deref().unwrap_or(own_salt));
+        Ok(oldest.secret.derive(&format!("csrf token {salt}")))
     }
 
     fn all(site: &Site, request: &HeaderMap) -> impl Iterator<Item = Self> {
