@@ -33,6 +33,8 @@ pub struct ProfileAttribute {
     permissions: Option<Permissions>,
     #[serde(skip_serializing_if = "Option::is_none")]
     required: Option<Required>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    multivalued: bool,
     /// Written back as it was read.
     #[serde(flatten)]
     rest: Map<String, Value>,
@@ -97,6 +99,11 @@ impl Document {
         }
     }
 
+    pub(crate) fn takes_one_value(&self, name: &str) -> bool {
+        let mut declared = self.attributes.iter();
+        declared.any(|attribute| attribute.name == name && !attribute.multivalued)
+    }
+
     /// What every login asks a user to have.
     pub(crate) fn required_of_users(&self) -> impl Iterator<Item = &str> {
         let always = |required: &Required| {
@@ -157,6 +164,7 @@ impl Profile<'_> {
                     name,
                     permissions: Some(Permissions { view: both(), edit }),
                     required: None,
+                    multivalued: false,
                     rest: Map::new(),
                 }),
             }

@@ -13,6 +13,7 @@ on_every_keycloak!(
 on_real_keycloak!(
     roles_and_groups,
     the_same_change_twice_at_once_is_harmless,
+    an_update_keeps_the_repeats_in_a_list,
     new_redirect_uris_leave_the_rest_of_a_client
 );
 
@@ -220,6 +221,33 @@ async fn the_same_change_twice_at_once_is_harmless(keycloak: Keycloak) {
         );
     }
     assert_eq!(groups.members(&group).into_vec().await.unwrap().len(), 20);
+}
+
+async fn an_update_keeps_the_repeats_in_a_list(keycloak: Keycloak) {
+    let (realm, admin) = almighty(&keycloak).await;
+    let mut profile = realm.admin("GET", "/users/profile", None).await.json();
+    let list = json!({"name": "list", "multivalued": true, "permissions": {"view": ["admin"], "edit": ["admin"]}});
+    profile["attributes"].as_array_mut().unwrap().push(list);
+    realm
+        .admin("PUT", "/users/profile", Some(profile))
+        .await
+        .expect(200);
+    admin
+        .profile()
+        .declare([("city", EditableBy::Admins)])
+        .await
+        .unwrap();
+
+    let users = admin.users();
+    let id = users
+        .create(&person("a@x.test").attribute("list", ["1", "1"]))
+        .await
+        .unwrap();
+    users
+        .update(&id, &UserUpdate::new().attribute("city", ["Oslo"]))
+        .await
+        .unwrap();
+    assert_eq!(users.get(&id).await.unwrap().attributes["list"], ["1", "1"]);
 }
 
 async fn realms_are_created_and_deleted(keycloak: Keycloak) {

@@ -170,7 +170,7 @@ impl UserUpdate {
 
     /// The body that has this effect on `current`, given two habits of Keycloak's: a changed
     /// address stays verified, and a body with `attributes` erases every field that it leaves out.
-    pub(super) fn completed_from(mut self, mut current: User) -> Self {
+    pub(super) fn completed_from(mut self, current: User) -> Self {
         if self.email.is_some() && self.email != current.email {
             self.email_verified.get_or_insert(false);
         }
@@ -178,8 +178,6 @@ impl UserUpdate {
             self.email = self.email.or(current.email);
             self.first_name = self.first_name.or(current.first_name);
             self.last_name = self.last_name.or(current.last_name);
-            // Two writes at one moment leave a value there twice, which Keycloak would refuse.
-            current.attributes.values_mut().for_each(Vec::dedup);
             self.attributes = current
                 .attributes
                 .into_iter()

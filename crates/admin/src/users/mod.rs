@@ -106,9 +106,16 @@ impl Users<'_> {
     pub async fn update(&self, id: &str, update: &UserUpdate) -> Result<()> {
         let mut update = update.clone();
         if !update.attributes.is_empty() {
-            self.0.profile().accepting(update.attributes.keys()).await?;
-        }
-        if update.email.is_some() || !update.attributes.is_empty() {
+            let profile = self.0.profile().accepting(update.attributes.keys()).await?;
+            let mut current = self.get(id).await?;
+            // Two writes at one moment leave a value there twice, which Keycloak would refuse.
+            for (name, values) in &mut current.attributes {
+                if profile.takes_one_value(name) {
+                    values.dedup();
+                }
+            }
+            update = update.completed_from(current);
+        } else if update.email.is_some() {
             update = update.completed_from(self.get(id).await?);
         }
         self.0
