@@ -238,7 +238,7 @@ impl Accounts {
         // Past the cache, so that a block made on another replica counts.
         self.0.writes.note(&principal.identity());
         let account = self.retire_hash(self.resolve(&principal).await?).await?;
-        if let Err(failure) = self.synced(account).await {
+        if let Err(failure) = self.synced(account.id).await {
             tracing::warn!(subject = principal.subject(), %failure, "the account was not synced at login");
         }
         match tokens

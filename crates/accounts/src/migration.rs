@@ -139,7 +139,7 @@ impl Migration {
             account = accounts.move_without_password(account).await?;
         }
         if account.needs_sync {
-            account = accounts.synced(account).await?;
+            account = accounts.synced(account.id).await?;
         }
         let Some(subject) = accounts
             .subject_of(&account)

@@ -169,7 +169,7 @@ impl Accounts {
         if !account.needs_sync {
             return account;
         }
-        self.synced(account.clone()).await.unwrap_or_else(|failure| {
+        self.synced(account.id).await.unwrap_or_else(|failure| {
             tracing::warn!(id = %account.id, %failure, "the account was not synced with Keycloak");
             account
         })

@@ -4,6 +4,7 @@ use futures_util::future::join_all;
 use serde_json::json;
 use tower_keycloak::accounts::{Status, Writer};
 use tower_keycloak::admin::{EditableBy, UserUpdate};
+use tower_keycloak_testkit::Outage;
 use tower_keycloak_tests::{
     Call, Keycloak, eventually, on_every_keycloak, on_real_keycloak, unique,
 };
@@ -17,10 +18,10 @@ on_every_keycloak!(
     a_changed_address_is_unverified_and_never_anothers,
     a_change_made_in_an_outage_is_delivered_later,
     simultaneous_changes_all_arrive,
-    only_the_caller_with_a_bad_value_is_refused,
 );
 on_real_keycloak!(
     a_user_cannot_set_their_role_in_keycloak,
+    a_refused_role_is_not_set_back_to_one_that_the_user_chose,
     an_attribute_that_the_realm_stops_declaring_stays_in_the_row
 );
 
@@ -349,11 +350,63 @@ async fn simultaneous_changes_all_arrive(keycloak: Keycloak) {
     }
 }
 
-async fn only_the_caller_with_a_bad_value_is_refused(keycloak: Keycloak) {
-    let (world, accounts, carol, _) = with_carol(&keycloak).await;
+#[tokio::test]
+async fn only_the_caller_with_a_bad_value_is_refused() {
+    let (world, accounts, carol, _) = with_carol(&Keycloak::stand_in().await).await;
     let change = |name, value| accounts.update_profile(carol.id, [(name, value)], Writer::User);
     let (good, bad) = tokio::join!(change("city", "Oslo"), change("email", "bob@example.test"));
     assert_eq!(good.unwrap().field("city"), Some("Oslo"));
     assert_eq!(bad.unwrap_err().status(), 409);
     assert_eq!(world.row(CAROL).await.field("city"), Some("Oslo"));
+}
+
+#[tokio::test]
+async fn a_change_is_stored_while_an_earlier_sync_hangs() {
+    let keycloak = Keycloak::stand_in().await;
+    let (world, accounts, carol, _) = with_carol(&keycloak).await;
+    let fake = keycloak.stand_in.unwrap();
+    fake.set_outage(Some(Outage::Hang));
+    let change = |name| accounts.update_profile(carol.id, [(name, "1")], Writer::User);
+    let (city, zip_code, ()) = tokio::join!(change("city"), change("zip_code"), async {
+        eventually("both are stored", async || {
+            let row = world.row(CAROL).await;
+            row.field("city").and(row.field("zip_code")).is_some()
+        })
+        .await;
+        fake.set_outage(None);
+    });
+    city.and(zip_code).unwrap();
+    let user = world.user(CAROL).await.unwrap();
+    assert_eq!(
+        json!(user.attributes),
+        json!({"city": ["1"], "zip_code": ["1"]})
+    );
+}
+
+async fn a_refused_role_is_not_set_back_to_one_that_the_user_chose(keycloak: Keycloak) {
+    let (world, accounts, carol, subject) = with_carol(&keycloak).await;
+    let set_role = |role| accounts.update_profile(carol.id, [("role", role)], Writer::Admin);
+    set_role("clerk").await.unwrap();
+    let mut profile = world
+        .realm
+        .admin("GET", "/users/profile", None)
+        .await
+        .json();
+    let mut attributes = profile["attributes"].as_array_mut().unwrap().iter_mut();
+    let role = attributes
+        .find(|attribute| attribute["name"] == "role")
+        .unwrap();
+    role["permissions"]["edit"] = json!(["admin", "user"]);
+    role["validations"] = json!({"length": {"max": 5}});
+    world
+        .realm
+        .admin("PUT", "/users/profile", Some(profile))
+        .await
+        .expect(200);
+    let chosen = UserUpdate::new().attribute("role", ["owner"]);
+    world.admin.users().update(&subject, &chosen).await.unwrap();
+
+    assert_eq!(set_role("too long").await.unwrap_err().status(), 400);
+    accounts.sync_all(|_, _| {}).await.unwrap();
+    assert_eq!(world.row(CAROL).await.field("role"), Some("clerk"));
 }

@@ -2,6 +2,7 @@
 
 use tower_keycloak_admin::{AdminError, EditableBy, User, UserUpdate};
 use tower_keycloak_core::{Cause, Refusal};
+use uuid::Uuid;
 
 use super::{Direction, Field, SyncState, Writer, for_keycloak};
 use crate::accounts::{MAX_ATTEMPTS, contended};
@@ -14,10 +15,11 @@ type Change<'f> = (&'f Field, String, String);
 impl Accounts {
     /// Delivers what the account owes Keycloak, and takes Keycloak's changes.
     ///
-    /// A value that Keycloak refuses is set back to Keycloak's, and that refusal is the error.
-    pub(crate) async fn synced(&self, account: Account) -> Result<Account> {
-        let turn = self.0.syncs.wait_for(account.id).await?;
-        self.synced_in(turn, account).await
+    /// A value that Keycloak refuses is set back, and that refusal is the error.
+    pub(crate) async fn synced(&self, id: Uuid) -> Result<Account> {
+        let turn = self.0.syncs.wait_for(id).await?;
+        // Read after the wait: an outdated copy would send outdated values.
+        self.synced_in(turn, self.get(id).await?).await
     }
 
     /// Keycloak takes attributes only all together, so simultaneous writes spoil each other. The
@@ -131,7 +133,7 @@ impl Accounts {
                     state.agree(&field.name, ours, sent);
                     delivered.push(change.clone());
                 }
-                Some(_) => self.take(account, state, field, field.of(user)).await?,
+                Some(_) => self.set_back(account, state, field, field.of(user)).await?,
             }
             refused = refused.or(refusal);
         }
@@ -160,6 +162,22 @@ impl Accounts {
             }
             Err(error) => Err(error.into()),
         }
+    }
+
+    async fn set_back(
+        &self,
+        account: &mut Account,
+        state: &mut SyncState,
+        field: &Field,
+        theirs: &str,
+    ) -> Result<()> {
+        if self.can_trust(field, theirs).await? {
+            return self.take(account, state, field, theirs).await;
+        }
+        let ours_was = state.agreed(&field.name).0.to_owned();
+        account.set_field(&field.name, &ours_was);
+        state.agree(&field.name, &ours_was, theirs);
+        Ok(())
     }
 
     async fn take(

@@ -7,6 +7,7 @@ mod state;
 
 use std::time::Duration;
 
+use tokio::time::timeout;
 use tower_keycloak_admin::EditableBy;
 use tower_keycloak_core::internal::spawn_owned;
 use tower_keycloak_core::{Cause, Refusal, TaskHandle};
@@ -23,6 +24,7 @@ use crate::{Account, Accounts, Outcome, Report, Result, Selection, Status};
 /// Keycloak's limit for names and addresses, and its default for attributes.
 pub(crate) const MAX_NAME_CHARS: usize = 255;
 const MAX_ATTRIBUTE_CHARS: usize = 2048;
+const LONGEST_WAIT_TO_STORE: Duration = Duration::from_secs(3);
 const CONCURRENCY: usize = 4;
 
 impl Accounts {
@@ -58,10 +60,15 @@ impl Accounts {
             state.claims_from = self.next_second();
             Ok(())
         };
-        // Taken first, or another caller would deliver this change, and get its refusal.
-        let turn = self.0.syncs.wait_for(id).await;
+        // With the turn first, no other caller delivers this change and gets its refusal. But a
+        // sync that hangs must not keep the change from being stored.
+        let turn = timeout(LONGEST_WAIT_TO_STORE, self.0.syncs.wait_for(id)).await;
         let account = self.modify(self.get(id).await?, change).await?;
-        match async { self.synced_in(turn?, account.clone()).await }.await {
+        let synced = match turn {
+            Ok(Ok(turn)) => self.synced_in(turn, account.clone()).await,
+            _ => self.synced(id).await,
+        };
+        match synced {
             Err(failure) if failure.status().is_server_error() => {
                 tracing::warn!(%id, %failure, "a profile change will be delivered to Keycloak later");
                 Ok(account)
@@ -168,8 +175,8 @@ impl Accounts {
         {
             return Ok(Outcome::Skipped);
         }
-        let version = account.version;
-        Ok(if self.synced(account).await?.version == version {
+        let is_unchanged = self.synced(account.id).await?.version == account.version;
+        Ok(if is_unchanged {
             Outcome::Skipped
         } else {
             Outcome::Done
