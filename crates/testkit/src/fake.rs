@@ -24,9 +24,10 @@ use crate::{Outage, TestClock, Token};
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let keycloak = FakeKeycloak::start().await;
 /// let realm = keycloak.import(r#"{"realm": "acme", "enabled": true}"#)?;
-/// let validator = Validator::new(&realm.config().audience(["api"]))?;
 ///
+/// // Before the validator exists: one that has fetched the keys rides out an outage.
 /// keycloak.set_outage(Some(Outage::Down));
+/// let validator = Validator::new(&realm.config().audience(["api"]))?;
 /// assert_eq!(validator.validate(realm.sign(Token::user("alice"))).await.unwrap_err().status(), 503);
 /// # Ok(()) }
 /// ```
