@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-use crate::{eventually, free_port, signal, unique};
+use crate::{PATIENCE, eventually, free_port, signal, unique};
 
 /// A real Redis of this test's own, so that it can be stopped and frozen. It keeps its data
 /// across a restart.
@@ -24,8 +24,10 @@ impl RedisServer {
         server
     }
 
+    /// With a timeout that no stall of a busy machine reaches.
     pub fn url(&self) -> String {
-        format!("redis://127.0.0.1:{}", self.port)
+        let patience = PATIENCE.as_millis();
+        format!("redis://127.0.0.1:{}?timeout_ms={patience}", self.port)
     }
 
     pub async fn restart(&mut self) {

@@ -26,6 +26,7 @@ mod sessions;
 mod soak;
 mod sources;
 mod staleness;
+mod stores;
 mod tabs;
 mod tenants;
 mod token_routes;

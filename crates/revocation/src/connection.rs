@@ -8,7 +8,7 @@ use tokio::sync::OnceCell;
 use tower_keycloak_core::internal::tidy;
 use tower_keycloak_core::{Cause, ConfigError, Refusal};
 
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A Redis server, for whatever replicas share. Clones share one connection, which is made at
 /// first use and made again after a failure.
@@ -21,6 +21,7 @@ pub(crate) const TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub struct Redis {
     pub(crate) client: Client,
+    pub(crate) timeout: Duration,
     prefix: Arc<str>,
     connection: Arc<OnceCell<ConnectionManager>>,
 }
@@ -45,8 +46,15 @@ impl Redis {
         ) {
             let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         }
+        let query = tidy(url).split_once('?').map_or("", |(_, query)| query);
+        let timeout = form_urlencoded::parse(query.as_bytes())
+            .find(|(name, _)| name == "timeout_ms")
+            .map(|(_, value)| value.parse().map(Duration::from_millis))
+            .transpose()
+            .map_err(|_| ConfigError::new("REDIS_URL", "timeout_ms must be a whole number"))?;
         Ok(Self {
             client,
+            timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
             prefix: "tower-keycloak".into(),
             connection: Arc::default(),
         })
@@ -56,6 +64,14 @@ impl Redis {
     #[must_use]
     pub fn key_prefix(mut self, prefix: &str) -> Self {
         self.prefix = prefix.into();
+        self
+    }
+
+    /// How long a command may take. The default is the URL's `timeout_ms`, or else two seconds.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self.connection = Arc::default();
         self
     }
 
@@ -80,15 +96,17 @@ impl Redis {
             outcome => outcome,
         };
         outcome.map_err(|error| {
-            Refusal::new(Cause::Unavailable).with_detail(format!("Redis: {error}"))
+            Refusal::new(Cause::Unavailable)
+                .with_detail(format!("Redis: {error}"))
+                .with_source(error)
         })
     }
 
     async fn connection(&self) -> Result<ConnectionManager, RedisError> {
         let config = ConnectionManagerConfig::new()
             .set_number_of_retries(0)
-            .set_connection_timeout(Some(TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT));
+            .set_connection_timeout(Some(self.timeout))
+            .set_response_timeout(Some(self.timeout));
         let lazy = async || ConnectionManager::new_lazy_with_config(self.client.clone(), config);
         self.connection.get_or_try_init(lazy).await.cloned()
     }

@@ -12,12 +12,13 @@ use tokio::time::timeout;
 use tower_keycloak_core::internal::{Feed, Record};
 use tower_keycloak_core::revocation::RevocationList;
 
-use crate::connection::TIMEOUT;
 use crate::handle::Reporter;
 use crate::{FeedHandle, Redis};
 
 const BATCH: usize = 500;
 const PING_INTERVAL: Duration = Duration::from_secs(1);
+/// Revocations are missed meanwhile, so a longer timeout does not stretch this.
+const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Announces only what Redis did not hold, unless `ARGV[2]` says to announce all.
@@ -81,10 +82,10 @@ impl RedisSharing {
         // Listen to both sides before reading either, so that nothing falls in between.
         let mut made_here = self.list.subscribe();
         let (mut commands, mut announcements) =
-            timeout(TIMEOUT, self.redis.client.get_async_pubsub())
+            timeout(self.redis.timeout, self.redis.client.get_async_pubsub())
                 .await??
                 .split();
-        timeout(TIMEOUT, commands.subscribe(&self.key)).await??;
+        timeout(self.redis.timeout, commands.subscribe(&self.key)).await??;
         let own = self.list.records();
         self.read_all().await?;
         for batch in own.chunks(BATCH) {
@@ -100,7 +101,7 @@ impl RedisSharing {
                 }
                 first = made_here.recv() => self.store(&batch_from(first?, &mut made_here)?, true).await?,
                 // A frozen server closes nothing.
-                _ = pings.tick() => timeout(TIMEOUT, commands.ping::<()>()).await??,
+                _ = pings.tick() => timeout(self.redis.timeout.min(LONGEST_SILENCE), commands.ping::<()>()).await??,
             }
         }
     }

@@ -3,7 +3,9 @@ mod challenge;
 mod hint;
 mod response;
 
+use std::error::Error;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -37,6 +39,17 @@ struct Reasons {
     needed: Option<String>,
     retry_after: Option<Duration>,
     step_up: Option<StepUp>,
+    source: Option<Source>,
+}
+
+#[derive(Clone)]
+struct Source(Arc<dyn Error + Send + Sync>);
+
+/// Only its message: a database error's own `Debug` output can quote a whole row.
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.0.to_string(), f)
+    }
 }
 
 impl Refusal {
@@ -50,6 +63,7 @@ impl Refusal {
             needed: None,
             retry_after: None,
             step_up: None,
+            source: None,
         }))
     }
 
@@ -74,6 +88,13 @@ impl Refusal {
     /// Tells the caller, in `Retry-After`, how long to wait.
     pub fn with_retry_after(mut self, wait: Duration) -> Self {
         self.0.retry_after = Some(wait);
+        self
+    }
+
+    /// Keeps the error behind it, for [`Error::source`].
+    #[doc(hidden)]
+    pub fn with_source(mut self, source: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
+        self.0.source = Some(Source(source.into().into()));
         self
     }
 
@@ -127,7 +148,11 @@ impl fmt::Display for Refusal {
     }
 }
 
-impl std::error::Error for Refusal {}
+impl Error for Refusal {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(&*self.0.source.as_ref()?.0)
+    }
+}
 
 impl Cause {
     pub(crate) fn because(self, detail: impl Into<String>) -> Refusal {
