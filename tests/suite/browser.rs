@@ -1,19 +1,23 @@
 //! The browser login flow, and its defences.
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
 
 use serde_json::json;
 use tower_keycloak::login::BrowserLogin;
+use tower_keycloak::revocation::RevocationList;
 use tower_keycloak::{Cause, Config, Principal, Refusal, Validator};
-use tower_keycloak_tests::{Browser, Call, Keycloak, on_every_keycloak};
+use tower_keycloak_tests::{Browser, Call, Keycloak, claims_of, eventually, on_every_keycloak};
 
-use crate::browser_app::{App, parameter};
+use crate::browser_app::{App, RECENT, parameter};
 
 on_every_keycloak!(
     a_page_comes_back_after_login,
     a_callback_is_bound_to_its_browser_and_used_once,
     a_gate_leaves_no_session,
-    an_id_token_may_name_no_stranger
+    an_id_token_may_name_no_stranger,
+    a_session_steps_up_with_a_new_login
 );
 
 async fn a_page_comes_back_after_login(keycloak: Keycloak) {
@@ -187,6 +191,55 @@ async fn a_gate_leaves_no_session(keycloak: Keycloak) {
             .json(),
         json!([])
     );
+}
+
+async fn a_session_steps_up_with_a_new_login(keycloak: Keycloak) {
+    let (real_time, window) = (|| UNIX_EPOCH.elapsed().unwrap().as_secs(), RECENT.as_secs());
+    // Our clock is a whole window ahead of Keycloak's, so every login from now on is just recent enough.
+    // It stands still, so a login's age does not depend on the machine's speed.
+    let second = Arc::new(AtomicU64::new(real_time() + window));
+    let clock = {
+        let second = second.clone();
+        move || UNIX_EPOCH + Duration::from_secs(second.load(Ordering::Relaxed))
+    };
+    let list = RevocationList::builder().max_token_lifetime(RECENT * 4);
+    let app = App::start_with(
+        &keycloak,
+        |realm| realm["accessTokenLifespan"] = json!(window * 3),
+        |config| {
+            config
+                .clock(clock.clone())
+                .revocations(list.clock(clock.clone()).build())
+        },
+        |login| login,
+    )
+    .await;
+    let (mut browser, _) = app.logged_in("alice").await;
+    let token = app.get(&mut browser, "/token").await.text;
+    let logged_in_at = claims_of(&token)["auth_time"].as_u64().unwrap();
+    for (age, status) in [(window, 200), (window + 1, 401)] {
+        second.store(logged_in_at + age, Ordering::Relaxed);
+        app.get(&mut browser, "/recent").await.expect(status);
+    }
+
+    let refused = browser.navigate(&app.at("/recent")).await.expect(303);
+    let to_login = app.at(refused.header("location"));
+    let (_, page) = browser.clone().follow(&to_login).await;
+    assert!(page.text.contains("password"), "Keycloak asks again");
+    eventually("a login would be a later one", async || {
+        real_time() > logged_in_at
+    })
+    .await;
+    let landed = browser.log_in_to(&to_login, "alice").await;
+    assert_eq!(landed.header("location"), "/recent");
+    app.get(&mut browser, "/recent").await.expect(200);
+
+    // The realm has no such level, so Keycloak comes back with a lower one.
+    let refused = browser.navigate(&app.at("/gold")).await.expect(303);
+    let to_login = app.at(refused.header("location"));
+    let page = browser.log_in_to(&to_login, "alice").await.expect(403);
+    assert!(page.text.contains("needs a stronger login"), "{page:?}");
+    app.get(&mut browser, "/deep/me").await.expect(200);
 }
 
 #[tokio::test]

@@ -9,9 +9,12 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tower_keycloak::login::{BrowserLogin, BrowserLoginBuilder, Session};
 use tower_keycloak::revocation::{BackchannelLogout, RevocationList};
-use tower_keycloak::{Principal, RequireLayer, StepUp, Validator};
+use tower_keycloak::{Config, Principal, RequireLayer, StepUp, Validator};
 use tower_keycloak_testkit::TestClock;
 use tower_keycloak_tests::{Answer, Browser, Call, Keycloak, Realm};
+
+/// How old a login may be at `/recent`.
+pub const RECENT: Duration = Duration::from_secs(3600);
 
 /// An application on loopback, with a clock that the stand-in shares.
 pub struct App {
@@ -38,9 +41,7 @@ pub fn routes(login: &BrowserLogin) -> Router {
         .route("/admin", get("ok").layer(RequireLayer::any_role(["admin"])))
         .route(
             "/recent",
-            get("ok").layer(RequireLayer::step_up(
-                StepUp::new().max_age(Duration::from_secs(8)),
-            )),
+            get("ok").layer(RequireLayer::step_up(StepUp::new().max_age(RECENT))),
         )
         .route(
             "/gold",
@@ -64,6 +65,15 @@ impl App {
         change: impl FnOnce(&mut Value),
         configure: impl FnOnce(BrowserLoginBuilder) -> BrowserLoginBuilder,
     ) -> Self {
+        Self::start_with(keycloak, change, |config| config, configure).await
+    }
+
+    pub async fn start_with(
+        keycloak: &Keycloak,
+        change: impl FnOnce(&mut Value),
+        adjust: impl FnOnce(Config) -> Config,
+        configure: impl FnOnce(BrowserLoginBuilder) -> BrowserLoginBuilder,
+    ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let realm = keycloak.realm_with(|realm| {
@@ -82,8 +92,8 @@ impl App {
             .map(|fake| fake.clock())
             .unwrap_or_default();
         let list = RevocationList::builder().clock(clock.clone()).build();
-        let validator =
-            Validator::new(&realm.config("api").clock(clock.clone()).revocations(list)).unwrap();
+        let config = realm.config("api").clock(clock.clone()).revocations(list);
+        let validator = Validator::new(&adjust(config)).unwrap();
         let login = configure(BrowserLogin::builder(&validator, &url))
             .build()
             .unwrap();

@@ -13,12 +13,11 @@ use tower_keycloak::{
     AuthLayer, RequireLayer, ResourceMetadata, StepUp, TokenSources, Validation, Validator,
 };
 use tower_keycloak_testkit::{FakeRealm, Token};
-use tower_keycloak_tests::{Call, Keycloak, Logs, on_every_keycloak, on_real_keycloak};
+use tower_keycloak_tests::{Call, Keycloak, Logs, on_real_keycloak};
 use utoipa::Modify;
 
 use crate::browser_app::App;
 
-on_every_keycloak!(a_session_steps_up_with_a_new_login);
 on_real_keycloak!(a_session_reaches_a_higher_level);
 
 fn auth(realm: &FakeRealm) -> AuthLayer {
@@ -126,52 +125,6 @@ async fn a_weak_or_old_login_is_challenged() {
             r#"Bearer error="insufficient_user_authentication", acr_values="gold a\"b", max_age="300""#
         );
     }
-}
-
-async fn a_session_steps_up_with_a_new_login(keycloak: Keycloak) {
-    let app = App::start(&keycloak, |login| login).await;
-    let (mut browser, _) = app.logged_in("alice").await;
-    app.get(&mut browser, "/recent").await.expect(200);
-    if keycloak.stand_in.is_some() {
-        app.clock.advance(Duration::from_secs(9));
-    } else {
-        tokio::time::sleep(Duration::from_secs(9)).await;
-    }
-    app.get(&mut browser, "/recent").await.expect(401);
-
-    let to_login = app.at(browser
-        .navigate(&app.at("/recent"))
-        .await
-        .expect(303)
-        .header("location"));
-    assert!(
-        browser
-            .clone()
-            .follow(&to_login)
-            .await
-            .1
-            .text
-            .contains("password"),
-        "Keycloak asks again"
-    );
-    assert_eq!(
-        browser
-            .log_in_to(&to_login, "alice")
-            .await
-            .header("location"),
-        "/recent"
-    );
-    app.get(&mut browser, "/recent").await.expect(200);
-
-    // The realm has no such level, so Keycloak comes back with a lower one.
-    let to_login = app.at(browser
-        .navigate(&app.at("/gold"))
-        .await
-        .expect(303)
-        .header("location"));
-    let page = browser.log_in_to(&to_login, "alice").await.expect(403);
-    assert!(page.text.contains("needs a stronger login"), "{page:?}");
-    app.get(&mut browser, "/deep/me").await.expect(200);
 }
 
 /// A browser flow in which `gold` takes the password a second time.
