@@ -1,7 +1,7 @@
 use tower_keycloak::Database;
 use tower_keycloak::accounts::{Account, Uuid};
 
-use crate::{Keycloak, server_url, unique};
+use crate::{Keycloak, PATIENCE, server_url, unique};
 
 /// An empty database. One on PostgreSQL is dropped with this value.
 pub struct TestDatabase {
@@ -44,7 +44,36 @@ impl TestDatabase {
     }
 
     pub fn connect(&self) -> Database {
-        Database::new(&self.url).unwrap()
+        Database::new(&self.url).unwrap().timeout(PATIENCE)
+    }
+
+    pub fn port(&self) -> u16 {
+        self.parsed_url().port().unwrap_or(5432)
+    }
+
+    /// Its URL behind something that listens on this port of loopback.
+    pub fn url_at(&self, port: u16) -> String {
+        let mut url = self.parsed_url();
+        url.set_host(Some("127.0.0.1")).unwrap();
+        url.set_port(Some(port)).unwrap();
+        url.into()
+    }
+
+    /// The name and the URL of a new PostgreSQL role that may connect, and nothing else.
+    pub async fn add_role(&self) -> (String, String) {
+        let role = self.postgres_name.clone().unwrap();
+        let sql = format!(
+            "CREATE ROLE {role} LOGIN PASSWORD '{role}'; REVOKE CREATE ON SCHEMA public FROM PUBLIC"
+        );
+        self.execute(&sql).await.unwrap();
+        let mut url = self.parsed_url();
+        url.set_username(&role).unwrap();
+        url.set_password(Some(&role)).unwrap();
+        (role, url.into())
+    }
+
+    fn parsed_url(&self) -> reqwest::Url {
+        self.url.parse().unwrap()
     }
 
     pub async fn execute(&self, sql: &str) -> Result<(), sqlx::Error> {
@@ -70,11 +99,9 @@ impl Drop for TestDatabase {
     fn drop(&mut self) {
         match self.postgres_name.take() {
             Some(name) => crate::clean_up(async move {
-                let _ = execute(
-                    &server_url("TEST_POSTGRES_URL"),
-                    &format!("DROP DATABASE {name} WITH (FORCE)"),
-                )
-                .await;
+                let server = server_url("TEST_POSTGRES_URL");
+                let _ = execute(&server, &format!("DROP DATABASE {name} WITH (FORCE)")).await;
+                let _ = execute(&server, &format!("DROP ROLE IF EXISTS {name}")).await;
             }),
             None => ["", "-wal", "-shm"].iter().for_each(|end| {
                 drop(std::fs::remove_file(format!(

@@ -12,8 +12,11 @@ mod logs;
 pub mod notes_service;
 #[cfg(feature = "sql")]
 mod own_server;
+#[cfg(feature = "sql")]
+mod pgbouncer;
 mod process;
 mod redis;
+mod relay;
 mod smtp;
 #[cfg(feature = "sql")]
 pub mod soak;
@@ -27,8 +30,11 @@ pub use database::{OLD_PASSWORD, TestDatabase, legacy_account};
 pub use http::{Answer, Call, client};
 pub use keycloak::{Keycloak, PATIENCE, Realm, Tokens, Version, claims_of, give_rights};
 pub use logs::Logs;
+#[cfg(feature = "sql")]
+pub use pgbouncer::PgBouncer;
 pub use process::{Process, free_port, serve, signal};
-pub use redis::RedisServer;
+pub use redis::{Flavour, RedisServer, redis_url};
+pub use relay::Relay;
 pub use smtp::SmtpSink;
 pub use spicedb::SpiceDbServer;
 

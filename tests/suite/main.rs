@@ -26,6 +26,7 @@ mod sessions;
 mod soak;
 mod sources;
 mod staleness;
+#[cfg(feature = "sql")]
 mod stores;
 mod tabs;
 mod tenants;

@@ -15,6 +15,7 @@ mod realm;
 mod refusal;
 mod revocations;
 mod shared;
+mod store;
 mod task;
 mod transport;
 mod validator;
@@ -25,6 +26,7 @@ pub use config::{Config, ConfigError, Provider, Validation};
 pub use jose::Algorithm;
 pub use principal::{Identity, Origin, Principal, StepUp};
 pub use refusal::{Cause, Refusal};
+pub use store::Store;
 pub use task::TaskHandle;
 pub use validator::{TenantResolver, Tenants, Validator};
 pub use verifier::{Credential, Verifier};
@@ -38,6 +40,11 @@ pub mod revocation {
 #[doc(hidden)]
 pub mod internal {
     pub use tower_keycloak_roles::internal::owned;
+
+    /// What a store implements, and what is built on that.
+    pub mod store {
+        pub use crate::store::*;
+    }
 
     pub use crate::caller::{Unidentified, caller_of};
     pub use crate::config::address::{is_private_channel, parse as parse_address};

@@ -1,8 +1,8 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU32;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use axum::extract::ConnectInfo;
@@ -11,14 +11,20 @@ use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use moka::future::Cache;
 use moka::policy::EvictionPolicy;
-use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_core::internal::store::whole_milliseconds;
+use tower_keycloak_core::{Cause, Refusal, Store};
+
+use crate::secret::encode;
 
 const MAX_TRACKED: u64 = 100_000;
 const LONGEST_PERIOD: Duration = Duration::from_secs(24 * 3600);
+/// After a failure, so that not every attempt waits for the store's timeout.
+const STORE_PAUSE: Duration = Duration::from_secs(3);
 
 type AddressOf = dyn Fn(&Parts) -> Option<IpAddr> + Send + Sync;
 
-/// Limits attempts on this replica; one too many gets 429. Clones share their counts.
+/// Limits attempts; one too many gets 429. Clones share their counts, and so do replicas if the
+/// limit is [`shared`](Self::shared).
 ///
 /// ```
 /// # use std::time::Duration;
@@ -32,6 +38,7 @@ pub struct RateLimit {
     accounts: Option<Buckets>,
     addresses: Option<Buckets>,
     address_of: Option<Arc<AddressOf>>,
+    shared: Option<Arc<SharedCounts>>,
 }
 
 impl RateLimit {
@@ -64,6 +71,37 @@ impl RateLimit {
         self
     }
 
+    /// Counts in a store, together with every limit there that has the same name and numbers.
+    ///
+    /// While the store is unreachable, each replica counts the attempts that it sees itself.
+    pub fn shared(mut self, store: impl Into<Store>, name: &str) -> Self {
+        self.shared = Some(Arc::new(SharedCounts {
+            store: store.into(),
+            name: name.into(),
+            failed_at: Mutex::default(),
+        }));
+        self
+    }
+
+    async fn count(&self, buckets: &Buckets, kind: &str, key: &str) -> Result<(), Refusal> {
+        let key = digest(&SHA256, key.as_bytes());
+        let answer = match &self.shared {
+            Some(shared) => shared.take(buckets.quota, kind, key.as_ref()).await,
+            None => None,
+        };
+        let outcome = match answer {
+            // What the store allows is noted here too, so that an outage gives nobody a fresh start.
+            Some(Ok(())) => buckets.take(key.as_ref()).await.or(Ok(())),
+            Some(denied) => denied,
+            None => buckets.take(key.as_ref()).await,
+        };
+        outcome.map_err(|wait| {
+            Refusal::new(Cause::RateLimited)
+                .with_detail(format!("too many attempts for one {kind}"))
+                .with_retry_after(wait)
+        })
+    }
+
     fn network_of(&self, request: &Parts) -> Option<IpAddr> {
         let address = match &self.address_of {
             Some(find) => find(request)?,
@@ -85,15 +123,62 @@ pub async fn check_rate(limit: &RateLimit, request: &Parts, account: &str) -> Re
                  into_make_service_with_connect_info, or set RateLimit::address_from",
             )
         })?;
-        addresses.take(&network.to_string(), "address").await?;
+        limit
+            .count(addresses, "address", &network.to_string())
+            .await?;
     }
     match &limit.accounts {
         Some(accounts) => {
-            accounts
-                .take(&account.trim().to_lowercase(), "account")
-                .await
+            let account = account.trim().to_lowercase();
+            limit.count(accounts, "account", &account).await
         }
         None => Ok(()),
+    }
+}
+
+struct SharedCounts {
+    store: Store,
+    name: String,
+    failed_at: Mutex<Option<Instant>>,
+}
+
+impl SharedCounts {
+    /// `None` if the store cannot say. An error is the time until the next attempt is allowed.
+    async fn take(&self, quota: Quota, kind: &str, key: &[u8]) -> Option<Result<(), Duration>> {
+        let failed_at = || {
+            self.failed_at
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+        };
+        if failed_at().is_some_and(|at| at.elapsed() < STORE_PAUSE) {
+            return None;
+        }
+        let (name, attempts) = (&self.name, quota.burst_size().get());
+        // Stores count in whole milliseconds.
+        let milliseconds = whole_milliseconds(quota.replenish_interval());
+        let cost = Duration::from_millis(milliseconds.unsigned_abs());
+        let key = format!(
+            "v1:attempts:{name}:{kind}:{attempts}:{milliseconds}:{}",
+            encode(key)
+        );
+        let counted = self
+            .store
+            .backend()
+            .count_attempt(&key, cost, cost * (attempts - 1));
+        match counted.await {
+            Ok(wait) => {
+                if failed_at().take().is_some() {
+                    tracing::info!(name, "the rate limit counts across replicas again");
+                }
+                Some(wait.map_or(Ok(()), Err))
+            }
+            Err(error) => {
+                if failed_at().replace(Instant::now()).is_none() {
+                    tracing::warn!(name, %error, "the rate limit counts on this replica alone");
+                }
+                None
+            }
+        }
     }
 }
 
@@ -120,17 +205,17 @@ impl Buckets {
         }
     }
 
-    async fn take(&self, key: &str, kind: &str) -> Result<(), Refusal> {
-        let key = digest(&SHA256, key.as_bytes()).as_ref().to_vec();
+    /// An error is the time until the next attempt is allowed.
+    async fn take(&self, key: &[u8]) -> Result<(), Duration> {
         let limiter = self
             .by_digest
-            .get_with(key, async { Arc::new(RateLimiter::direct(self.quota)) })
+            .get_with(key.to_vec(), async {
+                Arc::new(RateLimiter::direct(self.quota))
+            })
             .await;
-        limiter.check().map_err(|denied| {
-            Refusal::new(Cause::RateLimited)
-                .with_detail(format!("too many attempts for one {kind}"))
-                .with_retry_after(denied.wait_time_from(limiter.clock().now()))
-        })
+        limiter
+            .check()
+            .map_err(|denied| denied.wait_time_from(limiter.clock().now()))
     }
 }
 
@@ -157,12 +242,12 @@ mod tests {
     async fn a_flood_of_names_is_bounded_and_leaves_newcomers_limited() {
         let buckets = Buckets::new(1, LONGEST_PERIOD);
         for name in 0..101_000 {
-            buckets.take(&name.to_string(), "account").await.unwrap();
+            buckets.take(name.to_string().as_bytes()).await.unwrap();
         }
         buckets.by_digest.run_pending_tasks().await;
         assert_eq!(buckets.by_digest.entry_count(), 100_000);
-        buckets.take("newcomer", "account").await.unwrap();
+        buckets.take(b"newcomer").await.unwrap();
         buckets.by_digest.run_pending_tasks().await;
-        assert!(buckets.take("newcomer", "account").await.is_err());
+        assert!(buckets.take(b"newcomer").await.is_err());
     }
 }

@@ -3,13 +3,8 @@
 //! Applications use this crate through `tower_keycloak::revocation`.
 
 mod backchannel;
-#[cfg(feature = "redis")]
-mod connection;
 mod handle;
 mod poller;
-#[cfg(feature = "redis")]
-mod replays;
-#[cfg(feature = "redis")]
 mod sharing;
 
 use tower_keycloak_core::ConfigError;
@@ -17,12 +12,13 @@ use tower_keycloak_core::internal::Realm;
 use tower_keycloak_core::revocation::RevocationList;
 
 pub use backchannel::BackchannelLogout;
-#[cfg(feature = "redis")]
-pub use connection::Redis;
 pub use handle::{FeedHandle, FeedStatus};
 pub use poller::EventPoller;
 #[cfg(feature = "redis")]
 pub use sharing::RedisSharing;
+pub use sharing::RevocationSharing;
+#[cfg(feature = "redis")]
+pub use tower_keycloak_redis::Redis;
 
 fn list_of(realm: &Realm) -> Result<RevocationList, ConfigError> {
     let missing = || {

@@ -1,11 +1,20 @@
 use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
 
 use tower_keycloak_core::ConfigError;
 use tower_keycloak_core::internal::tidy;
 
+#[cfg(feature = "postgres")]
+use crate::postgres::Postgres;
+use crate::state::Upkeep;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
 /// A pool of connections to PostgreSQL or SQLite. Clones share it.
 ///
-/// Make one from a URL, or with `From` from your own sqlx pool.
+/// Make one from a URL, or with `From` from your own sqlx pool. Besides accounts and memberships,
+/// it can keep sessions, revocations and used DPoP proofs, in tables that it creates at first use.
 ///
 /// ```
 /// # use tower_keycloak_sql::Database;
@@ -15,12 +24,16 @@ use tower_keycloak_core::internal::tidy;
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Database(pub(crate) Pool);
+pub struct Database {
+    pub(crate) pool: Pool,
+    pub(crate) timeout: Duration,
+    pub(crate) upkeep: Arc<Upkeep>,
+}
 
 #[derive(Clone)]
 pub(crate) enum Pool {
     #[cfg(feature = "postgres")]
-    Postgres(sqlx::PgPool),
+    Postgres(Postgres),
     #[cfg(feature = "sqlite")]
     Sqlite(sqlx::SqlitePool),
 }
@@ -30,22 +43,46 @@ impl Database {
     /// A missing SQLite file is created. Call it inside a tokio runtime.
     pub fn new(url: &str) -> Result<Self, ConfigError> {
         let url = tidy(url);
-        let database = match url.split_once(':') {
+        let pool = match url.split_once(':') {
             #[cfg(feature = "postgres")]
-            Some(("postgres" | "postgresql", _)) => {
-                sqlx::PgPool::connect_lazy(url).ok().map(Self::from)
-            }
+            Some(("postgres" | "postgresql", _)) => Postgres::at(url).map(Pool::Postgres),
             #[cfg(feature = "sqlite")]
-            Some(("sqlite", _)) => sqlite(url).map(Self::from),
+            Some(("sqlite", _)) => sqlite(url).map(Pool::Sqlite),
             _ => None,
         };
         // The parser's error may quote the URL, and so its password.
-        database.ok_or_else(|| {
+        pool.map(Self::with_pool).ok_or_else(|| {
             ConfigError::new(
                 "DATABASE_URL",
                 "must look like postgres://user:password@host/name or sqlite:PATH, with that cargo feature on",
             )
         })
+    }
+
+    /// How long a query may take, the wait for a connection included; five seconds by default.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    fn with_pool(pool: Pool) -> Self {
+        Self {
+            pool,
+            timeout: DEFAULT_TIMEOUT,
+            upkeep: Arc::default(),
+        }
+    }
+
+    /// The one of two texts that is in this database's dialect.
+    pub(crate) fn pick<T>(&self, postgres: T, sqlite: T) -> T {
+        let is_postgres = match self.pool {
+            #[cfg(feature = "postgres")]
+            Pool::Postgres(_) => true,
+            #[cfg(feature = "sqlite")]
+            Pool::Sqlite(_) => false,
+        };
+        if is_postgres { postgres } else { sqlite }
     }
 }
 
@@ -70,14 +107,14 @@ fn sqlite(url: &str) -> Option<sqlx::SqlitePool> {
 #[cfg(feature = "postgres")]
 impl From<sqlx::PgPool> for Database {
     fn from(pool: sqlx::PgPool) -> Self {
-        Self(Pool::Postgres(pool))
+        Self::with_pool(Pool::Postgres(Postgres::with_pool(pool)))
     }
 }
 
 #[cfg(feature = "sqlite")]
 impl From<sqlx::SqlitePool> for Database {
     fn from(pool: sqlx::SqlitePool) -> Self {
-        Self(Pool::Sqlite(pool))
+        Self::with_pool(Pool::Sqlite(pool))
     }
 }
 

@@ -17,14 +17,24 @@ macro_rules! on_either {
 }
 
 mod database;
+mod error;
 mod migrate;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod query;
+mod state;
 
 pub use database::Database;
 
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::error::SqlError;
     pub use crate::migrate::{Step, migrate};
-    pub use crate::query::{Query, Row, SqlError, Value, query};
+    pub use crate::query::{Query, Row, Value, query};
+    pub use crate::state::migrate_state;
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

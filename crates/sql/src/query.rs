@@ -1,15 +1,12 @@
 //! Queries in the SQL that both databases speak, so that each store is written once.
 
 use std::fmt;
-use std::time::Duration;
 
 use sqlx::Row as _;
-use tower_keycloak_core::{Cause, Refusal};
 
 use crate::Database;
 use crate::database::Pool;
-
-const TIMEOUT: Duration = Duration::from_secs(5);
+use crate::error::SqlError;
 
 /// A parameter.
 #[derive(Debug, Clone, Copy)]
@@ -20,37 +17,13 @@ pub enum Value<'a> {
     Integer(i64),
     /// `BOOLEAN`.
     Flag(bool),
+    /// `BYTEA` or `BLOB`.
+    Bytes(&'a [u8]),
 }
 
 impl<'a> From<&'a str> for Value<'a> {
     fn from(text: &'a str) -> Self {
         Self::Text(Some(text))
-    }
-}
-
-/// A query that failed.
-#[derive(Debug, thiserror::Error)]
-pub enum SqlError {
-    /// A unique index refused it.
-    #[error("a unique constraint was violated")]
-    Duplicate,
-    /// Anything else.
-    #[error("{0}")]
-    Other(String),
-}
-
-impl From<sqlx::Error> for SqlError {
-    fn from(error: sqlx::Error) -> Self {
-        match error.as_database_error() {
-            Some(refused) if refused.is_unique_violation() => Self::Duplicate,
-            _ => Self::Other(error.to_string()),
-        }
-    }
-}
-
-impl From<SqlError> for Refusal {
-    fn from(error: SqlError) -> Self {
-        Self::new(Cause::Unavailable).with_detail(format!("database: {error}"))
     }
 }
 
@@ -79,6 +52,7 @@ macro_rules! bound {
                 Value::Text(text) => query.bind(text),
                 Value::Integer(number) => query.bind(number),
                 Value::Flag(flag) => query.bind(flag),
+                Value::Bytes(bytes) => query.bind(bytes),
             })
     };
 }
@@ -86,28 +60,56 @@ macro_rules! bound {
 impl Query<'_> {
     /// How many rows it changed.
     pub async fn execute(self) -> Result<u64, SqlError> {
-        Ok(on_either!(Pool, &self.database.0, |pool| in_time(
-            bound!(self).execute(pool)
-        )
-        .await?
-        .rows_affected()))
+        self.database
+            .in_time(async {
+                Ok(match &self.database.pool {
+                    #[cfg(feature = "postgres")]
+                    Pool::Postgres(postgres) => postgres.run(bound!(self)).await?.0,
+                    #[cfg(feature = "sqlite")]
+                    Pool::Sqlite(pool) => bound!(self).execute(pool).await?.rows_affected(),
+                })
+            })
+            .await
     }
 
     /// Every row.
     pub async fn fetch(self) -> Result<Vec<Row>, SqlError> {
-        Ok(on_either!(Pool, &self.database.0, |pool| {
-            in_time(bound!(self).fetch_all(pool))
-                .await?
-                .into_iter()
-                .map(|row| Row(row.into()))
-                .collect()
-        }))
+        self.database
+            .in_time(async {
+                Ok(match &self.database.pool {
+                    #[cfg(feature = "postgres")]
+                    Pool::Postgres(postgres) => {
+                        let (_, rows) = postgres.run(bound!(self)).await?;
+                        rows.into_iter().map(AnyRow::Postgres).map(Row).collect()
+                    }
+                    #[cfg(feature = "sqlite")]
+                    Pool::Sqlite(pool) => {
+                        let rows = bound!(self).fetch_all(pool).await?;
+                        rows.into_iter().map(AnyRow::Sqlite).map(Row).collect()
+                    }
+                })
+            })
+            .await
     }
 }
 
-async fn in_time<T>(work: impl Future<Output = Result<T, sqlx::Error>>) -> Result<T, SqlError> {
-    let outcome = tokio::time::timeout(TIMEOUT, work).await;
-    Ok(outcome.map_err(|_| SqlError::Other(format!("no answer within {TIMEOUT:?}")))??)
+impl Database {
+    pub(crate) async fn in_time<T, E: From<SqlError>>(
+        &self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let outcome = tokio::time::timeout(self.timeout, work).await;
+        outcome.unwrap_or_else(|_| {
+            match &self.pool {
+                // If one connection has gone silent, the idle ones probably have too.
+                #[cfg(feature = "postgres")]
+                Pool::Postgres(postgres) => postgres.replace_connections(),
+                #[cfg(feature = "sqlite")]
+                Pool::Sqlite(_) => {}
+            }
+            Err(SqlError::Other(format!("no answer within {:?}", self.timeout)).into())
+        })
+    }
 }
 
 /// A row of a result.
@@ -120,20 +122,6 @@ enum AnyRow {
     Sqlite(sqlx::sqlite::SqliteRow),
 }
 
-#[cfg(feature = "postgres")]
-impl From<sqlx::postgres::PgRow> for AnyRow {
-    fn from(row: sqlx::postgres::PgRow) -> Self {
-        Self::Postgres(row)
-    }
-}
-
-#[cfg(feature = "sqlite")]
-impl From<sqlx::sqlite::SqliteRow> for AnyRow {
-    fn from(row: sqlx::sqlite::SqliteRow) -> Self {
-        Self::Sqlite(row)
-    }
-}
-
 impl Row {
     /// A `TEXT` column.
     pub fn text(&self, column: &str) -> Result<Option<String>, SqlError> {
@@ -142,6 +130,11 @@ impl Row {
 
     /// A `BIGINT` column.
     pub fn integer(&self, column: &str) -> Result<Option<i64>, SqlError> {
+        Ok(on_either!(AnyRow, &self.0, |row| row.try_get(column))?)
+    }
+
+    /// A `BYTEA` or `BLOB` column that is not null.
+    pub fn bytes(&self, column: &str) -> Result<Vec<u8>, SqlError> {
         Ok(on_either!(AnyRow, &self.0, |row| row.try_get(column))?)
     }
 

@@ -32,10 +32,11 @@
 //! | `admin` | The admin REST client and feature roles |
 //! | `login` | Ready-made routes for token login and browser login |
 //! | `revocation` | Back-channel logout, and the poller of Keycloak's events |
-//! | `redis` | `revocation`, and sharing revocations, sessions and used DPoP proofs among replicas |
+//! | `redis-store` | Redis or Valkey as the [`Store`] that replicas share |
+//! | `redis` | `redis-store` and `revocation` |
 //! | `accounts` | The application's own user rows: registration, sync, legacy migration |
 //! | `permissions` | Permissions per resource, in SQL or SpiceDB |
-//! | `postgres`, `sqlite` | SQL stores on that database |
+//! | `postgres`, `sqlite` | That database as a [`Store`], and for accounts and permissions |
 //! | `metrics` | Counters and timings, through the `metrics` crate |
 //! | `utoipa` | Security schemes and our routes in an OpenAPI document |
 //! | `cors` | `AuthLayer::cors` |
@@ -46,7 +47,7 @@
 
 pub use tower_keycloak_core::{
     Algorithm, Cause, Config, ConfigError, Identity, Origin, Principal, Provider, Refusal, StepUp,
-    TaskHandle, Tenants, Validation, Validator,
+    Store, TaskHandle, Tenants, Validation, Validator,
 };
 #[cfg(feature = "axum")]
 pub use tower_keycloak_layers::{AdminPrincipal, RequiredRoles, WithRole};
@@ -59,6 +60,8 @@ pub use secrecy::{ExposeSecret, SecretString};
 #[doc(no_inline)]
 pub use {http, reqwest};
 
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+mod migrate;
 #[cfg(feature = "utoipa")]
 pub mod openapi;
 
@@ -91,19 +94,21 @@ pub use tower_keycloak_login as login;
 #[doc(inline)]
 pub use tower_keycloak_permissions as permissions;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
-pub use tower_keycloak_sql::Database;
+pub use {migrate::migrate, tower_keycloak_sql::Database};
 
 /// Refuses tokens as soon as their session or user has ended.
 pub mod revocation {
     pub use tower_keycloak_core::revocation::*;
-    #[cfg(feature = "redis")]
+    #[cfg(all(feature = "redis-store", feature = "revocation"))]
     pub use tower_keycloak_revocation::RedisSharing;
     #[cfg(feature = "revocation")]
-    pub use tower_keycloak_revocation::{BackchannelLogout, EventPoller, FeedHandle, FeedStatus};
+    pub use tower_keycloak_revocation::{
+        BackchannelLogout, EventPoller, FeedHandle, FeedStatus, RevocationSharing,
+    };
 }
 
-#[cfg(feature = "redis")]
-pub use tower_keycloak_revocation::Redis;
+#[cfg(feature = "redis-store")]
+pub use tower_keycloak_redis::Redis;
 
 /// Traits to implement: where a credential comes from, who judges it, and what time it is.
 pub mod extend {

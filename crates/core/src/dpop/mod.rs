@@ -69,7 +69,8 @@ impl Dpop {
         self
     }
 
-    /// Where used proofs are noted; in this process by default. Replicas need `Redis`.
+    /// Where used proofs are noted; in this process by default. Replicas need `Redis` or
+    /// a `Database`.
     pub fn replay_store(mut self, store: impl ReplayStore) -> Self {
         self.replays = Arc::new(store);
         self

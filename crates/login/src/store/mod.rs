@@ -1,8 +1,7 @@
 //! Where sessions are kept.
 
 mod memory;
-#[cfg(feature = "redis")]
-mod redis;
+mod shared;
 
 use std::time::Duration;
 
