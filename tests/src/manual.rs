@@ -16,6 +16,7 @@ pages! {
     browser_login: "../../docs/browser-login.md",
     configuration: "../../docs/configuration.md",
     layers: "../../docs/layers.md",
+    replicas: "../../docs/replicas.md",
     revocation: "../../docs/revocation.md",
     roles: "../../docs/roles.md",
     testing: "../../docs/testing.md",

@@ -11,14 +11,15 @@ use serde_json::{Value, json};
 use tower_keycloak::accounts::{
     AccountKey, Accounts, LegacyTokens, SqlUserStore, Status, UserStore,
 };
-use tower_keycloak::dpop::Dpop;
+use tower_keycloak::dpop::{Dpop, ReplayStore};
 use tower_keycloak::extend::{Clock, Credential, Verifier, async_trait};
 use tower_keycloak::login::{BrowserLogin, Sessions, TokenBackend};
 use tower_keycloak::permissions::{Memberships, Resource, ResourceRoles};
-use tower_keycloak::revocation::RevocationList;
+use tower_keycloak::revocation::{FeedStatus, RevocationList, RevocationSharing};
 use tower_keycloak::{
     AuthLayer, Cause, Config, ExposeSecret, Identity, Principal, Redis, Refusal, Validator,
 };
+use tower_keycloak_core::internal::Feed;
 use tower_keycloak_testkit::{TestClock, Token};
 use tower_keycloak_tests::{Browser, Call, Keycloak, OLD_PASSWORD, RedisServer, TestDatabase};
 use wiremock::matchers::{body_string_contains, path_regex};
@@ -320,6 +321,40 @@ async fn assert_rows_open(database: TestDatabase, dump: &str) {
     database.execute(dump).await.unwrap();
     assert_accounts_open(&database).await;
     assert_memberships_open(&database).await;
+}
+
+/// The session and the proof are those of `sessions-v1.json`.
+async fn assert_state_opens(database: TestDatabase, dump: &str) {
+    database.execute(dump).await.unwrap();
+    let (store, held) = (database.connect(), held());
+    assert_resumes(&held.stored_session, Sessions::in_store(store.clone())).await;
+    let (_, proof) = held.used_proof.redis_key.split_once(":proof:").unwrap();
+    assert!(!store.first_use(proof, Duration::MAX).await.unwrap());
+
+    let list = RevocationList::new();
+    let sharing = RevocationSharing::new(store, &list).spawn();
+    assert_eq!(sharing.started().await, FeedStatus::Working);
+    let records = Feed(list).records().into_iter();
+    let mut records: Vec<_> = records.map(|record| json!(record)).collect();
+    for line in include_str!("../fixtures/revocations-v1.jsonl").lines() {
+        let expected: Value = serde_json::from_str(&line.replace("ISSUER", ISSUER)).unwrap();
+        let found = records.iter().position(|record| *record == expected);
+        records.remove(found.expect(line));
+    }
+    assert_eq!(records, [json!(null); 0]);
+}
+
+#[tokio::test]
+async fn shared_state_in_sqlite_opens() {
+    let dump = include_str!("../fixtures/state-sqlite-v1.sql");
+    assert_state_opens(TestDatabase::sqlite(), dump).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL: run scripts/test"]
+async fn shared_state_in_postgresql_opens() {
+    let dump = include_str!("../fixtures/state-postgres-v1.sql");
+    assert_state_opens(TestDatabase::postgres().await, dump).await;
 }
 
 #[tokio::test]

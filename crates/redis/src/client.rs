@@ -93,8 +93,10 @@ impl Redis {
             }
         });
         outcome.await.map_err(|error| {
-            // The address may lead to another server by now, so no failed connection is kept.
-            used.inspect(|failed| self.discard(failed));
+            // The address may lead to another server by now. A full one would only get more to do.
+            if error.code() != Some("OOM") {
+                used.inspect(|failed| self.discard(failed));
+            }
             unavailable(error)
         })
     }

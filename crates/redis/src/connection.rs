@@ -1,6 +1,8 @@
 //! One connection to the data, whatever the topology.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::select_ok;
@@ -13,17 +15,15 @@ use redis::{
 use tower_keycloak_core::TaskHandle;
 use tower_keycloak_core::internal::spawn_owned;
 
-use crate::sentinel::Sentinel;
 use crate::topology::Topology;
-
-const SENTINEL_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(crate) struct Connection {
     commands: Commands,
     /// Where a subscriber can listen. A cluster passes each message to all of its nodes.
     nodes: Vec<ConnectionInfo>,
-    /// A task that ends once Sentinel no longer names this server.
-    confirmation: Option<(TaskHandle, tokio::sync::watch::Sender<()>)>,
+    /// Set by the watcher, once Sentinel names another server.
+    has_failed_over: Arc<AtomicBool>,
+    _watcher: Option<TaskHandle>,
 }
 
 enum Commands {
@@ -33,7 +33,7 @@ enum Commands {
 
 impl Connection {
     pub(crate) async fn open(topology: &Topology, timeout: Duration) -> RedisResult<Self> {
-        let mut confirmation = None;
+        let (has_failed_over, mut _watcher) = (Arc::<AtomicBool>::default(), None);
         let (commands, nodes) = match topology {
             Topology::Single(node) => {
                 let connection = within(timeout, connect_to(node)).await?;
@@ -44,27 +44,26 @@ impl Connection {
                 (Commands::Cluster(connection), nodes.clone())
             }
             Topology::Sentinel(sentinels) => {
-                let (sentinel, primary, connection) = within(timeout, sentinels.connect()).await?;
-                let (is_named, until_dropped) = tokio::sync::watch::channel(());
-                let watched = primary.clone();
-                let task = spawn_owned(async move {
-                    while_named(sentinel, &watched, timeout).await;
-                    drop(until_dropped);
-                });
-                confirmation = Some((task, is_named));
+                let (primary, connection) = within(timeout, sentinels.connect()).await?;
+                let (sentinels, address) = (sentinels.clone(), primary.addr().clone());
+                let has_failed_over = has_failed_over.clone();
+                _watcher = Some(spawn_owned(async move {
+                    sentinels.failover_from(&address, timeout).await;
+                    has_failed_over.store(true, Relaxed);
+                }));
                 (Commands::Server(connection), vec![primary])
             }
         };
         Ok(Self {
             commands,
             nodes,
-            confirmation,
+            has_failed_over,
+            _watcher,
         })
     }
 
     pub(crate) fn is_current(&self) -> bool {
-        let confirmation = self.confirmation.as_ref();
-        confirmation.is_none_or(|(_, is_named)| !is_named.is_closed())
+        !self.has_failed_over.load(Relaxed)
     }
 
     pub(crate) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
@@ -86,18 +85,6 @@ impl Connection {
             })
         });
         select_ok(attempts).await.map(|(first, _)| first)
-    }
-}
-
-/// After a failover, the old primary takes writes for some seconds more and then loses them. Its
-/// answers do not show that, so we keep asking.
-async fn while_named(mut sentinel: Sentinel, primary: &ConnectionInfo, timeout: Duration) {
-    loop {
-        tokio::time::sleep(SENTINEL_INTERVAL).await;
-        let named = within(timeout, sentinel.primary()).await;
-        if !named.is_ok_and(|named| named.addr() == primary.addr()) {
-            return;
-        }
     }
 }
 

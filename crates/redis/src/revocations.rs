@@ -3,8 +3,8 @@
 //! Each format has a sorted set of records as JSON, scored by their expiry, and a channel of the
 //! same name that announces each new one.
 //!
-//! Redis does not tell its subscribers of a flush or an eviction. Both take a whole set, so a
-//! listener checks every second that one record which it has seen there, the witness, still is.
+//! Redis does not tell its subscribers of a flush, an eviction, or writes that a failover lost. So
+//! a listener checks every second that some records which it has seen there still are.
 
 use std::time::Duration;
 
@@ -42,6 +42,12 @@ const ECHO: &str = r"
     redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', '-inf')
     redis.call('PUBLISH', ARGV[1], '')";
 
+const HAS_ALL: &str = r"
+    for _, record in ipairs(ARGV) do
+        if not redis.call('ZSCORE', KEYS[1], record) then return 0 end
+    end
+    return 1";
+
 fn key_of(redis: &Redis, format: u8) -> String {
     redis.key(&format!("v{format}:revocations"))
 }
@@ -75,34 +81,40 @@ struct Set {
     key: String,
     /// Where the first reading goes on, until it is done.
     cursor: Option<u64>,
-    witness: Option<Vec<u8>>,
-    /// The record that lasts longest, which becomes the witness once the old one has been checked.
-    /// Until then it may have come after a loss.
+    /// The last record that was announced before the last check, and those since. A failover
+    /// loses the latest writes, so it takes one of these if it takes any.
+    recent: Vec<Vec<u8>>,
+    /// The record that lasts longest, with its expiry. A flush takes this one too.
     longest_lasting: Option<(u64, Vec<u8>)>,
 }
 
 impl Set {
-    fn note(&mut self, json: &[u8]) {
+    fn note_read(&mut self, json: &[u8]) {
         #[derive(Deserialize)]
         struct Expiry {
             expires_at: u64,
         }
         if let Ok(Expiry { expires_at }) = serde_json::from_slice(json)
-            && (self.longest_lasting.as_ref()).is_none_or(|(longest, _)| expires_at >= *longest)
+            && (self.longest_lasting.as_ref()).is_none_or(|(longest, _)| expires_at > *longest)
         {
-            self.witness.get_or_insert_with(|| json.into());
             self.longest_lasting = Some((expires_at, json.into()));
         }
     }
 
-    /// A witness that has expired counts as lost too, which costs one needless refill.
+    fn note_announced(&mut self, json: &[u8]) {
+        self.note_read(json);
+        self.recent.truncate(PAGE);
+        self.recent.push(json.into());
+    }
+
+    /// A record that has expired and been dropped counts as lost too, which costs one needless refill.
     async fn is_intact(&mut self, redis: &Redis) -> Result<bool, Refusal> {
-        let Some(witness) = self.witness.take() else {
-            return Ok(true);
-        };
-        let score: Option<f64> = redis.run(cmd("ZSCORE").arg(&self.key).arg(witness)).await?;
-        self.witness = self.longest_lasting.clone().map(|(_, json)| json);
-        Ok(score.is_some())
+        let mut command = script(HAS_ALL, &self.key);
+        command.arg(self.longest_lasting.as_ref().map(|(_, json)| json));
+        command.arg(&self.recent);
+        let last = self.recent.pop();
+        self.recent = Vec::from_iter(last);
+        redis.run(&command).await
     }
 }
 
@@ -112,7 +124,7 @@ impl Listener {
         let sets = formats.iter().map(|format| Set {
             key: key_of(redis, *format),
             cursor: Some(0),
-            witness: None,
+            recent: Vec::new(),
             longest_lasting: None,
         });
         let sets: Vec<_> = sets.collect();
@@ -146,7 +158,7 @@ impl Listener {
         let (cursor, page): (u64, Vec<(Vec<u8>, f64)>) = self.redis.run(&scan).await?;
         set.cursor = Some(cursor).filter(|cursor| *cursor != 0);
         let records: Vec<_> = page.into_iter().map(|(json, _)| json).collect();
-        records.iter().for_each(|json| set.note(json));
+        records.iter().for_each(|json| set.note_read(json));
         Ok(Update::Revocations(records))
     }
 
@@ -174,10 +186,10 @@ impl Subscription for Listener {
             return self.read_page().await;
         }
         let patience = self.redis.timeout.min(LONGEST_SILENCE);
-        let silent = |_| unavailable(problem(format!("no answer within {patience:?}")));
+        let silent = |_| unavailable(problem("it has gone silent"));
         loop {
             if self.echo_due.is_none() && Instant::now() >= self.next_check {
-                // A command has its own timeout, which must run out for its connection to be replaced.
+                // Only a command's own timeout replaces its connection, so that gets to run out first.
                 let limit = Instant::now() + LONGEST_SILENCE + CHECK_INTERVAL;
                 if !timeout_at(limit, self.check()).await.map_err(silent)?? {
                     return Ok(Update::Lost);
@@ -195,7 +207,7 @@ impl Subscription for Listener {
             let (channel, json) = (message.get_channel_name(), message.get_payload_bytes());
             match self.sets.iter_mut().find(|set| set.key == channel) {
                 Some(set) => {
-                    set.note(json);
+                    set.note_announced(json);
                     return Ok(Update::Revocations(vec![json.into()]));
                 }
                 None => self.echo_due = None,

@@ -3,12 +3,17 @@
 //! The Redis client's own support asks one sentinel after another, so one that hangs would use up
 //! the whole timeout.
 
+use std::time::Duration;
+
 use futures_util::future::select_ok;
 use redis::aio::MultiplexedConnection;
-use redis::{ConnectionAddr, ConnectionInfo, RedisConnectionInfo, RedisResult, cmd};
+use redis::{ConnectionAddr, ConnectionInfo, RedisConnectionInfo, RedisResult, Value, cmd};
 
-use crate::connection::{connect_to, problem};
+use crate::connection::{connect_to, problem, within};
 
+const CHECK_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(Clone)]
 pub(crate) struct Sentinels {
     /// The name under which they know the primary.
     pub(crate) name: String,
@@ -18,25 +23,53 @@ pub(crate) struct Sentinels {
 }
 
 /// An open connection to one sentinel.
-pub(crate) struct Sentinel {
+struct Sentinel {
     connection: MultiplexedConnection,
     name: String,
     node: ConnectionInfo,
 }
 
 impl Sentinels {
-    /// The first primary that a sentinel names and that answers, with that sentinel.
-    pub(crate) async fn connect(
-        &self,
-    ) -> RedisResult<(Sentinel, ConnectionInfo, MultiplexedConnection)> {
+    /// The first server that a sentinel names, that answers, and that does not call itself a replica.
+    pub(crate) async fn connect(&self) -> RedisResult<(ConnectionInfo, MultiplexedConnection)> {
         let attempts = self.nodes.iter().map(|node| {
             Box::pin(async move {
-                let (sentinel, primary) = self.ask(node).await?;
-                let connection = connect_to(&primary).await?;
-                Ok((sentinel, primary, connection))
+                let (_, primary) = self.ask(node).await?;
+                let mut connection = connect_to(&primary).await?;
+                // Our user may lack the right to ask, and then the first write tells.
+                let role: RedisResult<Vec<Value>> = cmd("ROLE").query_async(&mut connection).await;
+                if role.is_ok_and(|role| role.first() == Some(&Value::BulkString("slave".into()))) {
+                    return Err(problem("Sentinel names a replica as the primary"));
+                }
+                Ok((primary, connection))
             })
         });
         select_ok(attempts).await.map(|(first, _)| first)
+    }
+
+    /// Ends when a sentinel names another primary. While none answers, the primary stays.
+    ///
+    /// After a failover, the old primary takes writes for some seconds more and then loses them.
+    /// Its answers do not show that, so we keep asking.
+    pub(crate) async fn failover_from(&self, primary: &ConnectionAddr, timeout: Duration) {
+        let mut open: Option<Sentinel> = None;
+        loop {
+            tokio::time::sleep(CHECK_INTERVAL).await;
+            let answer = within(timeout, async {
+                match open.take() {
+                    Some(mut sentinel) => sentinel.primary().await.map(|named| (sentinel, named)),
+                    None => {
+                        let questions = self.nodes.iter().map(|node| Box::pin(self.ask(node)));
+                        select_ok(questions).await.map(|(first, _)| first)
+                    }
+                }
+            });
+            match answer.await {
+                Ok((sentinel, named)) if named.addr() == primary => open = Some(sentinel),
+                Ok(_) => return,
+                Err(_) => {}
+            }
+        }
     }
 
     /// Sentinels often share the primary's password, but one that has none refuses any.
@@ -66,7 +99,7 @@ impl Sentinels {
 }
 
 impl Sentinel {
-    pub(crate) async fn primary(&mut self) -> RedisResult<ConnectionInfo> {
+    async fn primary(&mut self) -> RedisResult<ConnectionInfo> {
         let named: Option<(String, u16)> = cmd("SENTINEL")
             .arg("GET-MASTER-ADDR-BY-NAME")
             .arg(&self.name)

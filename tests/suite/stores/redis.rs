@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use tower_keycloak::Redis;
 use tower_keycloak::login::SessionStore;
+use tower_keycloak::revocation::Revocation;
 use tower_keycloak_testkit::FakeRealm;
-use tower_keycloak_tests::{Flavour, RedisServer, Relay, eventually, free_port, redis_url};
+use tower_keycloak_tests::{Flavour, RedisServer, Relay, eventually, free_port, redis_url, settle};
 
 use super::{HOUR, Replica, Servers, conformance};
 
@@ -31,6 +32,7 @@ on_redis_and_valkey!(
     a_demoted_primary_is_left,
     silent_connections_are_replaced,
     evicted_revocations_are_written_again,
+    writes_that_a_failover_lost_are_written_again,
     a_cluster_conforms,
     a_cluster_is_refilled,
     a_cluster_fails_over,
@@ -103,6 +105,34 @@ async fn evicted_revocations_are_written_again(flavour: Flavour) {
         server.ok("CONFIG SET maxmemory 0");
     }
     eventually("Redis holds it again", &holds_it).await;
+}
+
+async fn writes_that_a_failover_lost_are_written_again(flavour: Flavour) {
+    let (realm, old) = (
+        FakeRealm::start().await,
+        RedisServer::start_with(flavour, "").await,
+    );
+    let (new, relay) = (old.replica().await, Relay::to(old.port).await);
+    let url = redis_url("redis", &[relay.port], "");
+    let replica = Replica::start(&realm, Redis::new(&url).unwrap()).await;
+    let holds = async |server: &RedisServer, count: &str| {
+        eventually(count, async || {
+            server.command(&["ZCARD", REVOCATIONS]) == count
+        })
+        .await;
+    };
+    let lasting = Revocation::session(&realm.issuer(), "kept").lasting(HOUR * 24);
+    replica.list.revoke(lasting);
+    holds(&new, "1").await;
+    new.ok("REPLICAOF NO ONE");
+    replica.log_out("lost");
+    holds(&old, "2").await;
+
+    // The old primary follows the new one, so the subscription stays alive.
+    relay.switch_to(new.port);
+    old.ok(&format!("REPLICAOF 127.0.0.1 {}", new.port));
+    old.await_info("master_link_status:up").await;
+    holds(&new, "2").await;
 }
 
 async fn a_cluster_conforms(flavour: Flavour) {
@@ -211,6 +241,15 @@ async fn sentinel_leads_to_the_new_primary(flavour: Flavour) {
     let unknown = Redis::new(&redis_url("redis+sentinel", &[sentinel.port], "/other")).unwrap();
     let problem = unknown.get("key").await.unwrap_err().to_string();
     assert!(problem.contains(r#"no primary named "other""#), "{problem}");
+
+    drop((frozen, sentinel));
+    for _ in 0..5 {
+        settle().await;
+        assert!(
+            one.can_write().await,
+            "the primary serves without its sentinels"
+        );
+    }
 }
 
 async fn sentinels_take_their_own_password_or_the_primarys(flavour: Flavour) {

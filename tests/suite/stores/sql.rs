@@ -47,15 +47,16 @@ async fn a_role_that_only_reads_and_writes_starts_after_a_separate_migration() {
     let database = TestDatabase::postgres().await;
     let (role, url) = database.add_role().await;
     let restricted = Database::new(&url).unwrap().timeout(PATIENCE);
+    let at_start = SqlUserStore::open(&restricted).await.unwrap_err();
+    assert_eq!(at_start.message(), "The database could not be migrated");
     for refusal in [
-        SqlUserStore::open(&restricted).await.unwrap_err(),
+        at_start,
         Store::from(restricted.clone()).check().await.unwrap_err(),
     ] {
         assert!(
             refusal.to_string().contains("tower_keycloak::migrate"),
             "{refusal}"
         );
-        assert_eq!(refusal.message(), "The database could not be migrated");
         assert!(refusal.source().unwrap().is::<sqlx::Error>());
     }
 
@@ -195,6 +196,16 @@ async fn a_released_replica_starts_after_a_new_one_on_sqlite() {
 #[ignore = "needs PostgreSQL: run scripts/test"]
 async fn postgresql_deletes_expired_entries() {
     assert_expired_entries_are_deleted(TestDatabase::postgres().await).await;
+}
+
+#[tokio::test]
+async fn processes_can_start_together_on_a_new_sqlite_file() {
+    for _ in 0..20 {
+        let database = TestDatabase::sqlite();
+        for outcome in join_all((0..4).map(async |_| migrate(&database.connect()).await)).await {
+            outcome.unwrap();
+        }
+    }
 }
 
 #[tokio::test]

@@ -20,7 +20,7 @@ pub async fn save_records(
 ) -> Result<(), Refusal> {
     let now = now.as_secs();
     records.retain(|record| record.expires_at > now);
-    // Other replicas take the longest-lasting record as a sign that a refill was finished.
+    // Other replicas look for the longest-lasting record, so a refill that breaks off must lack it.
     records.sort_by_key(|record| (format_of(record), record.expires_at));
     let by_format = records.chunk_by(|one, next| format_of(one) == format_of(next));
     for batch in by_format.flat_map(|records| records.chunks(BATCH)) {

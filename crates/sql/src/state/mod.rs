@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use tokio::sync::OnceCell;
 use tower_keycloak_core::dpop::ReplayStore;
 use tower_keycloak_core::internal::store::{Backend, StoredRevocation, Subscription, first_use};
-use tower_keycloak_core::{Refusal, Store};
+use tower_keycloak_core::{Cause, Refusal, Store};
 
 use crate::Database;
 use crate::migrate::{Step, migrate};
@@ -39,7 +39,10 @@ impl Database {
     async fn migrated(&self) -> Result<&Self, Refusal> {
         if !self.upkeep.migrated.initialized() {
             let migrated = self.upkeep.migrated.get_or_try_init(|| migrate_state(self));
-            self.in_time(migrated).await?;
+            // Here the message goes to the sender of a request, who can do nothing about migrations.
+            let stock = Refusal::new(Cause::Unavailable);
+            let migrated = self.in_time(migrated).await;
+            migrated.map_err(|refusal| refusal.with_message(stock.message()))?;
         }
         Ok(self)
     }
