@@ -29,6 +29,7 @@ mod staleness;
 #[cfg(feature = "sql")]
 mod stores;
 mod tabs;
+mod tenant_lists;
 mod tenants;
 mod token_routes;
 mod tokens;

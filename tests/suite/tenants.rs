@@ -19,7 +19,7 @@ use wiremock::{Mock, MockServer, ResponseTemplate};
 on_every_keycloak!(provisioning_can_be_repeated_and_resumed);
 
 /// As the auth layer asks.
-async fn verify(tenants: &Tenants, token: &str) -> Result<Principal, Cause> {
+pub async fn verify(tenants: &Tenants, token: &str) -> Result<Principal, Cause> {
     let verdict = match tenants.verify_now(Credential::bearer(token)) {
         Some(verdict) => verdict,
         None => tenants.verify(Credential::bearer(token)).await,
@@ -316,39 +316,4 @@ async fn provisioning_can_be_repeated_and_resumed(keycloak: Keycloak) {
         .json();
     provisioner.delete(&id).await.unwrap();
     assert_eq!(settings["revokeRefreshToken"], true);
-}
-
-#[tokio::test]
-async fn a_late_list_does_not_bring_a_removed_tenant_back() {
-    /// Its second answer is read just before the tenant is removed, and later ones fail.
-    struct Late(Config, Tenants, Arc<Mutex<u32>>);
-
-    #[async_trait]
-    impl TenantResolver for Late {
-        async fn tenants(&self) -> Result<Listed, Refusal> {
-            let mut calls = self.2.lock().unwrap();
-            *calls += 1;
-            match *calls {
-                1 => {}
-                2 => self.1.remove("acme"),
-                _ => return Err(Refusal::new(Cause::Unavailable)),
-            }
-            Ok(vec![("acme".into(), self.0.clone())])
-        }
-    }
-
-    let (own, acme) = (FakeRealm::start().await, FakeRealm::start().await);
-    let (tenants, calls) = (Tenants::new(&own.config()).unwrap(), Arc::default());
-    let late = Late(acme.config(), tenants.clone(), Arc::clone(&calls));
-    let _following = tenants
-        .follow(late, Duration::from_millis(1))
-        .await
-        .unwrap();
-    eventually("a third call", async || *calls.lock().unwrap() > 2).await;
-    assert_eq!(
-        verify(&tenants, &acme.sign(Token::user("alice")))
-            .await
-            .err(),
-        Some(Cause::WrongIssuer)
-    );
 }

@@ -1,6 +1,6 @@
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -42,7 +42,16 @@ struct Shared {
 struct Known {
     by_id: HashMap<String, (Config, Validator)>,
     by_issuer: HashMap<String, Validator>,
-    edits: u64,
+    /// For each resolver call under way, the ids that have been edited since it began.
+    edited: HashMap<u64, HashSet<String>>,
+    next_call: u64,
+}
+
+/// A call of the resolver. Its answer may be older than an edit that is made meanwhile, so it has
+/// no say on that id.
+struct ResolverCall<'t> {
+    tenants: &'t Tenants,
+    number: u64,
 }
 
 /// The application's list of its tenants, for [`Tenants::follow`].
@@ -96,10 +105,56 @@ impl Tenants {
     ///
     /// Revocation is on for it only if `config` has a list, as one from [`Config::for_realm`] does.
     pub fn insert(&self, id: &str, config: Config) -> Result<(), ConfigError> {
+        let mut known = self.write();
+        self.insert_into(&mut known, id, config)?;
+        // Even an insert that changed nothing is newer than an answer under way.
+        known.note_edit(id);
+        Ok(())
+    }
+
+    /// Refuses the tenant's tokens from now on, cached ones too. Do this for a disabled tenant as
+    /// well: its realm goes on serving its keys.
+    pub fn remove(&self, id: &str) {
+        let mut known = self.write();
+        known.remove(id);
+        known.note_edit(id);
+    }
+
+    /// Makes the resolver's list ours: at once, and again at this interval. If a later answer fails,
+    /// the list stays as it is. An id that is inserted or removed while the resolver is at work
+    /// stays so until the next answer.
+    pub async fn follow(
+        &self,
+        resolver: impl TenantResolver,
+        interval: Duration,
+    ) -> Result<TaskHandle, Refusal> {
+        self.refresh(&resolver).await?;
+        let this = self.clone();
+        Ok(spawn_owned(async move {
+            loop {
+                tokio::time::sleep(interval).await;
+                let patience = this.0.own.parts.realm.transport.timeout();
+                match tokio::time::timeout(patience, this.refresh(&resolver)).await {
+                    Ok(Ok(())) => {}
+                    Ok(Err(failure)) => {
+                        tracing::error!(%failure, "the list of tenants was not refreshed")
+                    }
+                    Err(_) => tracing::error!("the tenant resolver gave no answer in time"),
+                }
+            }
+        }))
+    }
+
+    async fn refresh(&self, resolver: &impl TenantResolver) -> Result<(), Refusal> {
+        let call = ResolverCall::begin(self);
+        call.apply(resolver.tenants().await?.into_iter().collect());
+        Ok(())
+    }
+
+    fn insert_into(&self, known: &mut Known, id: &str, config: Config) -> Result<(), ConfigError> {
         let config = config
             .origin(Origin::Tenant(id.into()))
             .sharing_client_with(&self.0.config);
-        let mut known = self.0.known.write().unwrap_or_else(PoisonError::into_inner);
         let earlier = known.by_id.get(id);
         if earlier.is_some_and(|(earlier, _)| earlier.validates_like(&config)) {
             return Ok(());
@@ -115,99 +170,93 @@ impl Tenants {
         known.remove(id);
         known.by_issuer.insert(issuer.into(), validator.clone());
         known.by_id.insert(id.into(), (config, validator));
+        known.note_edit(id);
         Ok(())
     }
 
-    /// Refuses the tenant's tokens from now on, cached ones too. Do this for a disabled tenant as
-    /// well: its realm goes on serving its keys.
-    pub fn remove(&self, id: &str) {
-        self.0
-            .known
-            .write()
-            .unwrap_or_else(PoisonError::into_inner)
-            .remove(id);
+    fn read(&self) -> RwLockReadGuard<'_, Known> {
+        self.0.known.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Makes the resolver's list ours: at once, and again at this interval. If a later answer fails,
-    /// the list stays as it is.
-    pub async fn follow(
-        &self,
-        resolver: impl TenantResolver,
-        interval: Duration,
-    ) -> Result<TaskHandle, Refusal> {
-        self.replace_all(resolver.tenants().await?);
-        let this = self.clone();
-        Ok(spawn_owned(async move {
-            loop {
-                tokio::time::sleep(interval).await;
-                let patience = this.0.own.parts.realm.transport.timeout();
-                let edits = this.edits();
-                match tokio::time::timeout(patience, resolver.tenants()).await {
-                    // The answer may be older than that `insert` or `remove`.
-                    Ok(Ok(_)) if this.edits() != edits => {}
-                    Ok(Ok(tenants)) => this.replace_all(tenants),
-                    Ok(Err(failure)) => {
-                        tracing::error!(%failure, "the list of tenants was not refreshed")
-                    }
-                    Err(_) => tracing::error!("the tenant resolver gave no answer in time"),
-                }
-            }
-        }))
+    fn write(&self) -> RwLockWriteGuard<'_, Known> {
+        self.0.known.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn edits(&self) -> u64 {
-        self.0
-            .known
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .edits
-    }
-
-    fn replace_all(&self, tenants: Vec<(String, Config)>) {
-        let tenants: HashMap<_, _> = tenants.into_iter().collect();
-        let known = self.0.known.read().unwrap_or_else(PoisonError::into_inner);
-        let gone: Vec<_> = known
-            .by_id
-            .keys()
-            .filter(|id| !tenants.contains_key(*id))
-            .cloned()
-            .collect();
-        drop(known);
-        gone.iter().for_each(|id| self.remove(id));
-        for (id, config) in tenants {
-            if let Err(error) = self.insert(&id, config) {
-                tracing::error!(tenant = id, %error, "the tenant's settings are wrong, so its tokens are refused");
-                self.remove(&id);
-            }
-        }
-    }
-
-    fn judge_of(&self, token: &[u8]) -> Result<Validator, Refusal> {
+    fn validator_for(&self, token: &[u8]) -> Result<Validator, Refusal> {
         let payload = Jws::split(token)?.payload()?;
         let issuer = Claims::parse(&payload)?.text("iss").unwrap_or_default();
         if issuer == self.0.own.issuer() {
             return Ok(self.0.own.clone());
         }
-        let tenant = self
-            .0
-            .known
-            .read()
-            .unwrap_or_else(PoisonError::into_inner)
-            .by_issuer
-            .get(&*issuer)
-            .cloned();
+        let tenant = self.read().by_issuer.get(&*issuer).cloned();
         tenant.ok_or_else(|| {
             Cause::WrongIssuer.because(format!("{} is not ours, nor a tenant's", Excerpt(&issuer)))
         })
     }
 }
 
+impl<'t> ResolverCall<'t> {
+    fn begin(tenants: &'t Tenants) -> Self {
+        let mut known = tenants.write();
+        let number = known.next_call;
+        known.next_call += 1;
+        known.edited.insert(number, HashSet::new());
+        Self { tenants, number }
+    }
+
+    fn apply(self, listed: HashMap<String, Config>) {
+        // First, so that an issuer which one tenant gives up is free for another.
+        let leaving: Vec<_> = (self.tenants.read().by_id.iter())
+            .filter(|(id, (config, _))| {
+                listed
+                    .get(*id)
+                    .is_none_or(|new| new.issuer() != config.issuer())
+            })
+            .map(|(id, _)| id.clone())
+            .collect();
+        for id in leaving {
+            self.unless_edited(&id, |known| known.remove(&id));
+        }
+        for (id, config) in listed {
+            self.unless_edited(&id, |known| {
+                if let Err(error) = self.tenants.insert_into(known, &id, config) {
+                    tracing::error!(tenant = id, %error, "the tenant's settings are wrong, so its tokens are refused");
+                    known.remove(&id);
+                }
+            });
+        }
+    }
+
+    /// It locks for one id at a time, so that a long list holds up no request.
+    fn unless_edited(&self, id: &str, change: impl FnOnce(&mut Known)) {
+        let mut known = self.tenants.write();
+        // Our own set is taken out, since only the resolvers of other `follow`s must see this edit.
+        let edited = known.edited.remove(&self.number).unwrap_or_default();
+        if !edited.contains(id) {
+            change(&mut known);
+        }
+        known.edited.insert(self.number, edited);
+    }
+}
+
+impl Drop for ResolverCall<'_> {
+    fn drop(&mut self) {
+        self.tenants.write().edited.remove(&self.number);
+    }
+}
+
 impl Known {
+    fn note_edit(&mut self, id: &str) {
+        for edited in self.edited.values_mut() {
+            edited.insert(id.into());
+        }
+    }
+
     fn remove(&mut self, id: &str) {
-        self.edits += 1;
         if let Some((_, validator)) = self.by_id.remove(id) {
             self.by_issuer.remove(validator.issuer());
             validator.parts.rules.voucher.withdraw();
+            self.note_edit(id);
         }
     }
 }
@@ -215,7 +264,7 @@ impl Known {
 #[async_trait]
 impl Verifier for Tenants {
     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal> {
-        self.judge_of(credential.expose_token())?
+        self.validator_for(credential.expose_token())?
             .verify(credential)
             .await
     }
@@ -226,7 +275,7 @@ impl Verifier for Tenants {
             observe::cache_hit();
             return Some(credential.held_by(principal));
         }
-        match self.judge_of(credential.expose_token()) {
+        match self.validator_for(credential.expose_token()) {
             Ok(validator) => validator.verify_now(credential),
             Err(refusal) => Some(Err(refusal)),
         }
