@@ -21,6 +21,7 @@ pub struct App {
     pub realm: Realm,
     pub url: String,
     pub clock: TestClock,
+    pub login: BrowserLogin,
     pub router: Router,
 }
 
@@ -106,6 +107,7 @@ impl App {
             realm,
             url,
             clock,
+            login,
             router,
         }
     }

@@ -19,6 +19,8 @@ mod layers;
 mod limits;
 #[cfg(feature = "sql")]
 mod permissions;
+#[cfg(feature = "sql")]
+mod preflights;
 mod protocols;
 mod revocation;
 mod sessions;

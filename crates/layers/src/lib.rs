@@ -10,6 +10,7 @@ mod guard;
 mod metadata;
 mod outbound;
 mod places;
+mod preflight;
 mod source;
 
 pub use auth::{Auth, AuthFuture, AuthLayer};
@@ -27,4 +28,5 @@ pub mod internal {
     pub use crate::auth::{render_refusal, source_of, verifier_of};
     pub use crate::browsers::{can_change_things, cookies, is_socket};
     pub use crate::guard::{AsyncCheck, async_guard};
+    pub use crate::preflight::is_allowed_preflight;
 }

@@ -1,14 +1,14 @@
 //! Decides who a request is from.
 
-use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+use http::StatusCode;
 use http::request::Parts;
-use http::{Method, StatusCode};
 use secrecy::{ExposeSecret, SecretString};
 use tower_keycloak_core::dpop::Dpop;
 use tower_keycloak_core::internal::{Unidentified, passed};
 use tower_keycloak_core::{Cause, Credential, Origin, Principal, Refusal};
 
 use super::Settings;
+use crate::preflight::{looks_like_preflight, require_no_skipped_guard};
 use crate::source::authorization;
 use crate::{Amendments, Lookup};
 
@@ -20,7 +20,7 @@ pub(super) enum Caller {
 impl Settings {
     /// `None` if the source or the verifier has to wait.
     pub(super) fn decide_now(&self, request: &Parts) -> Option<Result<Caller, Refusal>> {
-        if self.allow_preflight && is_preflight(request) {
+        if self.allow_preflight && looks_like_preflight(request) {
             return Some(Ok(Caller::Unknown(Unidentified::Preflight)));
         }
         #[cfg(feature = "dev-bypass")]
@@ -164,9 +164,10 @@ impl Settings {
 
 impl Caller {
     /// Overwrites whatever an outer layer decided.
-    pub(super) fn record(self, request: &mut Parts) {
+    pub(super) fn record(self, request: &mut Parts) -> Result<(), Refusal> {
         match self {
             Self::Known(principal) => {
+                require_no_skipped_guard(request, &principal)?;
                 tracing::debug!(
                     subject = principal.subject(),
                     issuer = principal.issuer(),
@@ -181,11 +182,6 @@ impl Caller {
                 request.extensions.insert(why);
             }
         }
+        Ok(())
     }
-}
-
-fn is_preflight(request: &Parts) -> bool {
-    request.method == Method::OPTIONS
-        && request.headers.contains_key(ORIGIN)
-        && request.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
 }

@@ -74,9 +74,9 @@ fn respond<S: Service<Request<B>>, B>(
     body: B,
     verdict: Result<Caller, Refusal>,
 ) -> State<S, B, S::Future> {
-    let response = GuardFuture::new(verdict.map(|caller| {
-        caller.record(&mut head);
-        service.call(Request::from_parts(head, body))
+    let response = GuardFuture::new(verdict.and_then(|caller| {
+        caller.record(&mut head)?;
+        Ok(service.call(Request::from_parts(head, body)))
     }));
     State::Responding { response }
 }

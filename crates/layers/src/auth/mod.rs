@@ -89,7 +89,8 @@ impl AuthLayer {
     }
 
     /// Lets CORS preflights (`OPTIONS` with `Origin` and `Access-Control-Request-Method`) past
-    /// this layer and the guards inside it, with no principal.
+    /// this layer and the guards inside it, with no principal. If an auth layer further in gives
+    /// such a request a principal, guards decide on it as on any other.
     ///
     /// Anyone can send such a request, so no handler behind this layer may act on `OPTIONS`; mind
     /// routes that take any method. A CORS layer outside this one needs no such setting.

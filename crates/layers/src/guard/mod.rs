@@ -15,7 +15,7 @@ use axum_core::body::Body;
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Request, Response};
-use tower_keycloak_core::internal::{Unidentified, caller_of};
+use tower_keycloak_core::internal::caller_of;
 use tower_keycloak_core::{Principal, Refusal};
 use tower_service::Service;
 
@@ -24,6 +24,8 @@ pub use method::MethodGuardLayer;
 pub use require::RequireLayer;
 pub use waiting::{AsyncCheck, AsyncGuard, async_guard};
 pub use write::WriteGuardLayer;
+
+use crate::preflight::skip_guard;
 
 type Check = dyn Fn(&Parts) -> Result<(), Refusal> + Send + Sync;
 
@@ -46,15 +48,10 @@ pub struct Guard<S> {
 }
 
 impl<S> Guard<S> {
-    fn decide(&self, request: &Parts) -> Result<(), Refusal> {
+    fn decide(&self, request: &mut Parts) -> Result<(), Refusal> {
         match (self.check)(request) {
-            Err(_)
-                if request.extensions.get() == Some(&Unidentified::Preflight)
-                    && caller_of(&request.extensions).is_err() =>
-            {
-                Ok(())
-            }
-            verdict => verdict,
+            Err(_) if skip_guard(request) => Ok(()),
+            outcome => outcome,
         }
     }
 }
@@ -73,8 +70,8 @@ where
     }
 
     fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
-        let (head, body) = request.into_parts();
-        let verdict = self.decide(&head);
+        let (mut head, body) = request.into_parts();
+        let verdict = self.decide(&mut head);
         GuardFuture::new(verdict.map(|()| self.inner.call(Request::from_parts(head, body))))
     }
 }

@@ -10,10 +10,10 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{Request, Response};
 use tower_keycloak_core::Refusal;
-use tower_keycloak_core::internal::Unidentified;
 use tower_service::Service;
 
 use super::GuardFuture;
+use crate::preflight::skip_guard;
 
 /// A guard's decision that has to wait, as for a database.
 #[async_trait]
@@ -56,8 +56,7 @@ where
         let mut ready = std::mem::replace(self, fresh);
         Box::pin(async move {
             let (mut head, body) = request.into_parts();
-            let is_preflight = head.extensions.get() == Some(&Unidentified::Preflight);
-            let verdict = if is_preflight {
+            let verdict = if skip_guard(&mut head) {
                 Ok(())
             } else {
                 ready.check.check(&mut head).await

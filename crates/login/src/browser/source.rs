@@ -10,6 +10,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderName, HeaderValue, Method, StatusCode, response};
 use secrecy::SecretString;
 use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_layers::internal::is_allowed_preflight;
 use tower_keycloak_layers::{Amendments, CredentialSource, Lookup};
 
 use super::{Site, step_up};
@@ -47,6 +48,12 @@ impl Session {
     pub fn access_token(&self) -> &str {
         &self.0.access_token
     }
+
+    /// A request that passes guards as a preflight is nobody's, whatever an outer layer found.
+    fn of(request: &Parts) -> Option<Self> {
+        let session = request.extensions.get().cloned();
+        session.filter(|_| !is_allowed_preflight(request))
+    }
 }
 
 impl fmt::Debug for Session {
@@ -64,7 +71,7 @@ impl<S: Sync> FromRequestParts<S> for Session {
         let missing = || {
             Refusal::new(Cause::MissingCredential).with_detail("this route needs a browser session")
         };
-        request.extensions.get().cloned().ok_or_else(missing)
+        Self::of(request).ok_or_else(missing)
     }
 }
 
@@ -72,7 +79,7 @@ impl<S: Sync> OptionalFromRequestParts<S> for Session {
     type Rejection = Refusal;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Option<Self>, Refusal> {
-        Ok(request.extensions.get().cloned())
+        Ok(Self::of(request))
     }
 }
 
