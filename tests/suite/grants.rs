@@ -23,7 +23,7 @@ on_every_keycloak!(
     failures_are_typed,
     a_code_is_redeemed_once
 );
-on_real_keycloak!(a_token_is_exchanged);
+on_real_keycloak!(a_token_is_exchanged, missing_consent_ends_a_grant);
 
 fn oauth(config: Config) -> OAuthClient {
     OAuthClient::new(&config).unwrap()
@@ -295,4 +295,29 @@ async fn outbound_calls_carry_the_service_accounts_token() {
         .await
         .unwrap();
     assert_eq!(principal.username(), Some("service-account-api"));
+}
+
+async fn missing_consent_ends_a_grant(keycloak: Keycloak) {
+    let realm = keycloak.realm().await;
+    let (client, tokens) = (
+        oauth(realm.config("api")),
+        realm.login("api", "alice").await,
+    );
+    let unknown_scope = client
+        .clone()
+        .scopes(["unknown"])
+        .client_credentials()
+        .await;
+    assert_eq!(unknown_scope.unwrap_err().kind(), Misconfigured);
+    realm
+        .change_client("api", |client| client["consentRequired"] = json!(true))
+        .await;
+    assert_eq!(
+        client
+            .refresh(&tokens.refresh_token)
+            .await
+            .unwrap_err()
+            .kind(),
+        InvalidGrant
+    );
 }

@@ -12,7 +12,8 @@ use tower_keycloak::revocation::RevocationList;
 use tower_keycloak::{Cause, Config, Redis, Refusal, Validator};
 use tower_keycloak_testkit::{FakeKeycloak, Outage, conformance};
 use tower_keycloak_tests::{
-    Browser, Call, Keycloak, RedisServer, altered, claims_of, eventually, on_every_keycloak, settle,
+    Browser, Call, Keycloak, RedisServer, altered, claims_of, eventually, on_every_keycloak,
+    on_real_keycloak, settle,
 };
 
 use crate::browser_app::{App, routes};
@@ -24,6 +25,7 @@ on_every_keycloak!(
     large_tokens_fit_in_cookies,
     keycloaks_logout_ends_the_session
 );
+on_real_keycloak!(a_session_ends_when_it_lacks_consent);
 
 async fn on_stand_in(sessions: Sessions) -> (FakeKeycloak, App) {
     let keycloak = Keycloak::stand_in().await;
@@ -133,6 +135,20 @@ async fn an_outage_ends_no_session_but_invalid_grant_does() {
             app.clock.advance(MINUTE * 5);
             app.get(&mut browser, "/deep/me").await.expect(401);
         }
+    }
+}
+
+async fn a_session_ends_when_it_lacks_consent(keycloak: Keycloak) {
+    for sessions in both_kinds() {
+        let app = App::start(&keycloak, |login| login.sessions(sessions)).await;
+        let (mut browser, _) = app.logged_in("alice").await;
+        app.realm
+            .change_client("api", |client| client["consentRequired"] = json!(true))
+            .await;
+        app.clock.advance(MINUTE * 5);
+        let page = browser.navigate(&app.at("/deep/me")).await.expect(303);
+        assert!(page.header("location").starts_with("/auth/login"));
+        app.get(&mut browser, "/deep/me").await.expect(401);
     }
 }
 

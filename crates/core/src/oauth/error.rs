@@ -25,7 +25,7 @@ pub enum GrantErrorKind {
     Disabled,
     /// The user has a required action, or lacks a name or an e-mail address.
     NotFullySetUp,
-    /// The token or code has expired, is spent, or never was one.
+    /// The token or code has expired, is spent, has lost the user's consent, or never was one.
     InvalidGrant,
     /// Our client is unknown, has another secret, or may not do this.
     Misconfigured,
@@ -54,7 +54,7 @@ impl GrantError {
         match ErrorReply::parse(&reply.body) {
             Some(error) if !is_passing => error.into(),
             _ => GrantErrorKind::Unavailable.because(format!(
-                "Keycloak's address answered {}, with no verdict",
+                "Keycloak's address answered {}, with no OAuth error",
                 reply.status
             )),
         }
@@ -89,6 +89,8 @@ impl From<ErrorReply> for GrantError {
             ("invalid_grant", "Account is not fully set up") => NotFullySetUp,
             // We asked by another host name than the one that issued the token.
             ("invalid_grant", words) if words.starts_with("Invalid token issuer") => Misconfigured,
+            // A refresh that lacks the user's consent. A new login asks for it.
+            ("invalid_scope", words) if words.starts_with("Client no longer has") => InvalidGrant,
             ("invalid_grant" | "invalid_token", _)
             | ("invalid_request", "Invalid token" | "Unmatching clients" | "No refresh token")
             | ("access_denied", "Client is not within the token audience") => InvalidGrant,
