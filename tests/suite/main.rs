@@ -17,6 +17,7 @@ mod introspection;
 mod keys;
 mod layers;
 mod limits;
+mod logout;
 #[cfg(feature = "sql")]
 mod permissions;
 #[cfg(feature = "sql")]

@@ -91,6 +91,8 @@ async fn main() -> example_support::Result {
     }
     let login = BrowserLogin::builder(&Validator::new(&config)?, &example.public_url())
         .sessions(Sessions::in_cookies(session_keys()))
+        // realm.json registers the URL.
+        .post_logout_redirect()
         .build()?;
 
     let url = example.database_url();

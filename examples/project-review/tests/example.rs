@@ -5,7 +5,10 @@ use tower_keycloak_tests::{
 
 const BINARY: &str = env!("CARGO_BIN_EXE_project-review");
 
-on_every_keycloak!(a_project_is_staffed_and_reviewed);
+on_every_keycloak!(
+    a_project_is_staffed_and_reviewed,
+    keycloaks_logout_page_leads_back
+);
 
 #[tokio::test]
 async fn the_printed_lines_work() {
@@ -162,4 +165,12 @@ async fn a_project_is_staffed_and_reviewed(keycloak: Keycloak) {
         page.contains("Hello, Robert") && page.contains("health: senior_checker"),
         "{page}"
     );
+}
+
+async fn keycloaks_logout_page_leads_back(keycloak: Keycloak) {
+    let realm = keycloak.import(include_str!("../realm.json"), |_| {}).await;
+    let app = Process::start(BINARY, &realm.variables("review")).await;
+    let lapsed = Call::post(app.at("/auth/logout")).send().await;
+    let page = Call::get(lapsed.string("logout_url")).send().await;
+    assert_eq!(page.header("location"), app.at("/"), "{page:?}");
 }

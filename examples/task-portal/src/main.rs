@@ -58,6 +58,8 @@ async fn main() -> example_support::Result {
     }
     let login = BrowserLogin::builder(&validator, &example.public_url())
         .sessions(redis.map(Sessions::in_store).unwrap_or_default())
+        // realm.json registers the URL.
+        .post_logout_redirect()
         .build()?;
 
     let app = router(&login, BackchannelLogout::new(&validator)?);

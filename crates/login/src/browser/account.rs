@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Request, State};
+use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Serialize;
 use tower_keycloak_core::oauth::GrantErrorKind;
 use tower_keycloak_core::revocation::Revocation;
 use tower_keycloak_core::{Principal, Refusal};
 use tower_keycloak_roles::Role;
+use url::Url;
 
 use super::source::{Asker, HX_REDIRECT};
 use super::{Session, Site};
 use crate::cookies::add_cookies;
 use crate::task::uninterrupted;
-use crate::token::Message;
 
 pub(super) async fn show(user: Principal, session: Option<Session>) -> Response {
     #[derive(Serialize)]
@@ -45,11 +46,8 @@ pub(super) async fn logout(
 ) -> Result<Response, Refusal> {
     let (head, body) = request.into_parts();
     let Some(record) = site.keeper.find(&head.headers).await? else {
-        // Ours has lapsed, but Keycloak's session may not have, and only the browser can end it now.
-        let mut page = site.keycloak_page("logout");
-        page.query_pairs_mut()
-            .append_pair("client_id", &site.client_id);
-        return Ok(logged_out(Asker::of(&head), page.as_str()));
+        // Ours has lapsed, but Keycloak's session may not have.
+        return Ok(site.logged_out(&head, KeycloakSession::MayRemain));
     };
     drop(site.check_csrf(&head, body, &record.csrf_token).await?);
     uninterrupted(async move {
@@ -65,7 +63,7 @@ pub(super) async fn logout(
 
         let half_done = "You are logged out here, but Keycloak could not be told";
         let mut response = match site.end_at_keycloak(record.refresh_token.as_deref()).await {
-            Ok(()) => logged_out(Asker::of(&head), site.after_logout.as_str()),
+            Ok(at_keycloak) => site.logged_out(&head, at_keycloak),
             Err(refusal) => refusal.with_message(half_done).into_response(),
         };
         add_cookies(response.headers_mut(), cookies);
@@ -74,26 +72,63 @@ pub(super) async fn logout(
     .await
 }
 
-fn logged_out(asker: Asker, next_page: &str) -> Response {
-    let done = Json(Message {
-        message: "Logout successful",
-    });
-    match asker {
-        Asker::Page => Redirect::to(next_page).into_response(),
-        Asker::Htmx => ([(HX_REDIRECT, next_page)], done).into_response(),
-        Asker::Api => done.into_response(),
-    }
+/// What became of the user's session at Keycloak.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum KeycloakSession {
+    Ended,
+    /// We have no refresh token that Keycloak accepts, so only the browser can end it.
+    MayRemain,
 }
 
 impl Site {
     /// From the server, so there is no confirmation page and no ID token to keep.
-    pub(super) async fn end_at_keycloak(&self, refresh_token: Option<&str>) -> Result<(), Refusal> {
+    pub(super) async fn end_at_keycloak(
+        &self,
+        refresh_token: Option<&str>,
+    ) -> Result<KeycloakSession, Refusal> {
         let Some(refresh_token) = refresh_token else {
-            return Ok(());
+            return Ok(KeycloakSession::MayRemain);
         };
         match self.context.client.logout(refresh_token).await {
-            Err(error) if error.kind() != GrantErrorKind::InvalidGrant => Err(error.into()),
-            _ => Ok(()),
+            Ok(()) => Ok(KeycloakSession::Ended),
+            Err(error) if error.kind() == GrantErrorKind::InvalidGrant => {
+                Ok(KeycloakSession::MayRemain)
+            }
+            Err(error) => Err(error.into()),
         }
+    }
+
+    fn logged_out(&self, request: &Parts, at_keycloak: KeycloakSession) -> Response {
+        #[derive(Serialize)]
+        struct Reply<'a> {
+            message: &'static str,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            logout_url: Option<&'a str>,
+        }
+        let logout_page = (at_keycloak == KeycloakSession::MayRemain).then(|| self.logout_page());
+        let logout_url = logout_page.as_ref().map(Url::as_str);
+        let next_page = logout_url.unwrap_or(self.after_logout.as_str());
+        let reply = Json(Reply {
+            message: "Logout successful",
+            logout_url,
+        });
+        match Asker::of(request) {
+            Asker::Page => Redirect::to(next_page).into_response(),
+            Asker::Htmx => ([(HX_REDIRECT, next_page)], reply).into_response(),
+            Asker::Api => reply.into_response(),
+        }
+    }
+
+    /// OpenID Connect RP-Initiated Logout, section 2.
+    fn logout_page(&self) -> Url {
+        let mut page = self.keycloak_page("logout");
+        page.query_pairs_mut()
+            .append_pair("client_id", &self.client_id);
+        if self.post_logout_redirect {
+            let back = self.origin() + self.after_logout.as_str();
+            page.query_pairs_mut()
+                .append_pair("post_logout_redirect_uri", &back);
+        }
+        page
     }
 }

@@ -27,6 +27,7 @@ pub struct BrowserLoginBuilder {
     auth: AuthLayer,
     mount: String,
     after_logout: String,
+    post_logout_redirect: bool,
     cookie_name: String,
     scopes: Vec<String>,
     sessions: Sessions,
@@ -42,6 +43,7 @@ impl BrowserLoginBuilder {
             auth: AuthLayer::new(validator.clone()),
             mount: "/auth".into(),
             after_logout: "/".into(),
+            post_logout_redirect: false,
             cookie_name: "session".into(),
             scopes: vec!["openid".into()],
             sessions: Sessions::default(),
@@ -68,6 +70,17 @@ impl BrowserLoginBuilder {
     /// The page that a logout leads to; `/` by default.
     pub fn after_logout(mut self, path: &str) -> Self {
         self.after_logout = path.into();
+        self
+    }
+
+    /// Has Keycloak's own logout page lead back to the [`after_logout`](Self::after_logout) page.
+    /// A browser goes there when its session here has lapsed.
+    ///
+    /// First add that page's URL to the client's *Valid post logout redirect URIs*: given a URL
+    /// that is not registered, Keycloak shows an error and ends no session.
+    #[doc(alias = "post_logout_redirect_uri")]
+    pub fn post_logout_redirect(mut self) -> Self {
+        self.post_logout_redirect = true;
         self
     }
 
@@ -144,6 +157,7 @@ impl BrowserLoginBuilder {
                 .trim_end_matches('/')
                 .into(),
             after_logout: own_path("after_logout", &self.after_logout)?,
+            post_logout_redirect: self.post_logout_redirect,
             origin_check: origin_check.map_err(|error| ConfigError::new("PUBLIC_URL", error))?,
             client_id: context.realm.client_id.clone().unwrap_or_default(),
             scope: self.scopes.join(" "),

@@ -56,6 +56,7 @@ struct Site {
     /// With no trailing slash.
     mount: String,
     after_logout: ReturnTo,
+    post_logout_redirect: bool,
     client_id: String,
     scope: String,
     validator: Validator,

@@ -49,6 +49,18 @@ impl Client {
         self.attributes.get(name).map(String::as_str)
     }
 
+    /// `+`, like no entry at all, stands for the redirect URIs.
+    pub(crate) fn post_logout_redirect_uris(&self) -> Vec<String> {
+        let listed = self
+            .attribute("post.logout.redirect.uris")
+            .unwrap_or_default();
+        let expand = |entry: &str| match entry {
+            "" | "+" => self.redirect_uris.clone(),
+            pattern => vec![pattern.into()],
+        };
+        listed.split("##").flat_map(expand).collect()
+    }
+
     pub(crate) fn has_option(&self, name: &str) -> bool {
         self.attribute(name) == Some("true")
     }

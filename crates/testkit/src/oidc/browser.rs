@@ -1,7 +1,7 @@
 //! The login page, and logout in the browser.
 
 use axum::Form;
-use axum::extract::Query;
+use axum::extract::{Query, RawQuery};
 use axum::http::header::{COOKIE, SET_COOKIE};
 use axum::response::{Html, IntoResponse, Redirect, Response};
 use serde::Deserialize;
@@ -163,23 +163,97 @@ fn page(problem: &'static str) -> Response {
 
 #[derive(Deserialize)]
 pub(super) struct LogoutRequest {
-    id_token_hint: String,
-    post_logout_redirect_uri: String,
+    id_token_hint: Option<String>,
+    client_id: Option<String>,
+    post_logout_redirect_uri: Option<String>,
 }
 
-pub(super) async fn logout(call: Call, Query(request): Query<LogoutRequest>) -> Outcome<Redirect> {
-    call.in_realm(|realm, issuer| {
-        let hint = Issued::read(realm, &request.id_token_hint)
-            .ok_or_else(|| Failure::plain(400, "Invalid parameter: id_token_hint"))?;
-        if !realm
-            .client(&hint.azp)
-            .is_some_and(|client| allows(&client.redirect_uris, &request.post_logout_redirect_uri))
+impl LogoutRequest {
+    fn check_redirect(&self, realm: &Realm, client_id: &str) -> Outcome<()> {
+        let client = realm.client(client_id);
+        let is_allowed = |uri: &String| {
+            client.is_some_and(|client| allows(&client.post_logout_redirect_uris(), uri))
+        };
+        if self
+            .post_logout_redirect_uri
+            .as_ref()
+            .is_none_or(is_allowed)
         {
-            return Err(Failure::plain(400, "Invalid redirect uri"));
+            return Ok(());
         }
-        let session_id = hint.sid.unwrap_or_default();
-        realm.record_user_event("LOGOUT", &hint.azp, &session_id);
-        realm.end_session(&session_id, issuer);
-        Ok(redirect(&request.post_logout_redirect_uri, &[]))
+        Err(Failure::plain(400, "Invalid redirect uri"))
+    }
+
+    fn finish(
+        &self,
+        realm: &mut Realm,
+        issuer: &str,
+        client_id: &str,
+        session_id: Option<&str>,
+    ) -> Response {
+        if let Some(id) = session_id {
+            realm.record_user_event("LOGOUT", client_id, id);
+            realm.end_session(id, issuer);
+        }
+        match &self.post_logout_redirect_uri {
+            Some(uri) => redirect(uri, &[]).into_response(),
+            None => Html("<!doctype html><title>Logged out</title><p>You are logged out")
+                .into_response(),
+        }
+    }
+}
+
+fn live_session_of<'c>(call: &'c Call, realm: &Realm) -> Option<&'c str> {
+    session_of(call).filter(|id| realm.sessions.contains_key(*id))
+}
+
+/// Without an ID token, anyone could have written the link, so the user is asked first.
+pub(super) async fn logout(
+    call: Call,
+    RawQuery(query): RawQuery,
+    Query(request): Query<LogoutRequest>,
+) -> Outcome<Response> {
+    call.in_realm(|realm, issuer| {
+        if let Some(hint) = &request.id_token_hint {
+            let hint = Issued::read(realm, hint)
+                .ok_or_else(|| Failure::plain(400, "Invalid parameter: id_token_hint"))?;
+            request.check_redirect(realm, &hint.azp)?;
+            return Ok(request.finish(realm, issuer, &hint.azp, hint.sid.as_deref()));
+        }
+        let client_id = request.client_id.as_deref().unwrap_or_default();
+        request.check_redirect(realm, client_id)?;
+        let session_id = live_session_of(&call, realm);
+        if session_id.is_none() && request.post_logout_redirect_uri.is_some() {
+            return Ok(request.finish(realm, issuer, client_id, None));
+        }
+        // Encoded afresh, it has nothing that could leave the attribute.
+        let query = form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(form_urlencoded::parse(query.unwrap_or_default().as_bytes()))
+            .finish();
+        let page = include_str!("logout.html")
+            .replace("{session_code}", session_id.unwrap_or_default())
+            .replace("{query}", &query.replace('&', "&amp;"));
+        Ok(Html(page).into_response())
+    })
+}
+
+#[derive(Deserialize)]
+pub(super) struct LogoutForm {
+    session_code: String,
+}
+
+pub(super) async fn confirm_logout(
+    call: Call,
+    Query(request): Query<LogoutRequest>,
+    Form(form): Form<LogoutForm>,
+) -> Outcome<Response> {
+    call.in_realm(|realm, issuer| {
+        let client_id = request.client_id.as_deref().unwrap_or_default();
+        request.check_redirect(realm, client_id)?;
+        let session_id = live_session_of(&call, realm);
+        if session_id.is_some_and(|id| id != form.session_code) {
+            return Err(Failure::plain(400, "Logout failed"));
+        }
+        Ok(request.finish(realm, issuer, client_id, session_id))
     })
 }

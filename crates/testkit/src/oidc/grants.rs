@@ -217,7 +217,7 @@ pub(super) async fn logout(call: Call, Form(form): Form<ClientForm>) -> Outcome<
     })
 }
 
-/// The stand-in revokes refresh tokens only.
+/// The mock revokes refresh tokens only.
 pub(super) async fn revoke(call: Call, Form(form): Form<ClientForm>) -> Outcome<StatusCode> {
     call.in_realm(|realm, issuer| {
         let client = form.authenticate(&call, realm)?;

@@ -27,6 +27,7 @@ pub(crate) fn routes() -> Router<Arc<Server>> {
             get(browser::show_login).post(browser::submit_login),
         )
         .route("/userinfo", get(inspect::userinfo))
+        .route("/logout/logout-confirm", post(browser::confirm_logout))
         .route("/revoke", post(grants::revoke))
         .route("/logout", get(browser::logout).post(grants::logout));
     Router::new()

@@ -7,7 +7,10 @@ use tower_keycloak_tests::{Call, Keycloak, Process, on_every_keycloak};
 const BINARY: &str = env!("CARGO_BIN_EXE_task-portal");
 const REALM: &str = include_str!("../../realm.json");
 
-on_every_keycloak!(overseers_see_and_delete_all_tasks);
+on_every_keycloak!(
+    overseers_see_and_delete_all_tasks,
+    keycloaks_logout_page_leads_back
+);
 
 #[tokio::test]
 async fn the_printed_lines_work() {
@@ -54,4 +57,12 @@ async fn overseers_see_and_delete_all_tasks(keycloak: Keycloak) {
         .expect_error(403, "Requires one of roles: admin, manager");
     delete(&manager).await.expect(204);
     delete(&manager).await.expect(404);
+}
+
+async fn keycloaks_logout_page_leads_back(keycloak: Keycloak) {
+    let realm = keycloak.import(REALM, |_| {}).await;
+    let app = Process::start(BINARY, &realm.variables("portal")).await;
+    let lapsed = Call::post(app.at("/auth/logout")).send().await;
+    let page = Call::get(lapsed.string("logout_url")).send().await;
+    assert_eq!(page.header("location"), app.at("/"), "{page:?}");
 }
