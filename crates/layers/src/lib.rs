@@ -26,7 +26,7 @@ pub use source::{Amendments, CredentialSource, Lookup};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::auth::{render_refusal, source_of, verifier_of};
-    pub use crate::browsers::{can_change_things, cookies, is_socket};
+    pub use crate::browsers::{can_change_things, cookies, is_cross_origin, opens_socket};
     pub use crate::guard::{AsyncCheck, async_guard};
     pub use crate::preflight::is_allowed_preflight;
 }

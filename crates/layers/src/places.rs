@@ -3,7 +3,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue};
 use tower_keycloak_core::{Cause, Credential, Refusal};
 
-use crate::browsers::{can_change_things, cookies};
+use crate::browsers::{can_change_things, cookies, is_cross_origin};
 use crate::source::{after_scheme, authorization};
 use crate::{CredentialSource, Lookup};
 
@@ -74,7 +74,11 @@ impl CredentialSource for TokenSources {
         };
         for place in &self.0 {
             let found = place.tokens(request);
-            if matches!(place, Place::Cookie(_)) && !found.is_empty() && is_forgeable(request) {
+            if matches!(place, Place::Cookie(_))
+                && !found.is_empty()
+                && can_change_things(request)
+                && is_cross_origin(request, None)
+            {
                 return Lookup::Refused(
                     Refusal::new(Cause::Csrf)
                         .with_detail("a token cookie came with a cross-origin write"),
@@ -135,22 +139,4 @@ impl Place {
                 .collect(),
         }
     }
-}
-
-fn is_forgeable(request: &Parts) -> bool {
-    let site = request.headers.get("sec-fetch-site");
-    // Not every browser sends Sec-Fetch-Site with a WebSocket, but all send Origin.
-    let is_from_elsewhere = match (site, request.headers.get(http::header::ORIGIN)) {
-        (Some(site), _) => site != "same-origin" && site != "none",
-        (None, Some(origin)) => {
-            let host = request.uri.authority().map(|host| host.as_str().as_bytes());
-            let host = host.or(request
-                .headers
-                .get(http::header::HOST)
-                .map(HeaderValue::as_bytes));
-            origin.as_bytes().rsplit(|byte| *byte == b'/').next() != host
-        }
-        (None, None) => false,
-    };
-    is_from_elsewhere && can_change_things(&request.method, &request.headers)
 }

@@ -2,7 +2,6 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tower_http::csrf::CsrfLayer;
 use tower_keycloak_core::internal::{is_private_channel, owned, parse_address, realm_of};
 use tower_keycloak_core::oauth::OAuthClient;
 use tower_keycloak_core::{ConfigError, Validator};
@@ -150,7 +149,6 @@ impl BrowserLoginBuilder {
             lifetimes: self.lifetimes,
         };
         let (keeper, logins) = self.sessions.into_keeper(context.clone())?;
-        let origin_check = CsrfLayer::new().add_trusted_origin(url.origin().ascii_serialization());
         Ok(BrowserLogin(Arc::new(Site {
             mount: own_path("mounted_at", &self.mount)?
                 .as_str()
@@ -158,7 +156,6 @@ impl BrowserLoginBuilder {
                 .into(),
             after_logout: own_path("after_logout", &self.after_logout)?,
             post_logout_redirect: self.post_logout_redirect,
-            origin_check: origin_check.map_err(|error| ConfigError::new("PUBLIC_URL", error))?,
             client_id: context.realm.client_id.clone().unwrap_or_default(),
             scope: self.scopes.join(" "),
             validator: self.validator,

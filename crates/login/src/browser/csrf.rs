@@ -4,14 +4,11 @@ use std::convert::Infallible;
 use std::future::ready;
 
 use axum::body::{Body, Bytes};
-use axum::extract::Request;
-use axum::http::header::{CONTENT_TYPE, ORIGIN};
+use axum::http::header::CONTENT_TYPE;
 use axum::http::request::Parts;
-use axum::http::{Method, Response};
 use futures_util::{StreamExt, stream};
-use tower::{Layer, ServiceExt, service_fn};
 use tower_keycloak_core::{Cause, Refusal};
-use tower_keycloak_layers::internal::is_socket;
+use tower_keycloak_layers::internal::{is_cross_origin, opens_socket};
 
 use super::Site;
 use crate::body::bad_request;
@@ -34,17 +31,13 @@ impl Site {
         body: Body,
         expected: &str,
     ) -> Result<Body, Refusal> {
-        // A page cannot put headers on a WebSocket, but its browser always says where it is from.
-        if is_socket(&request.headers) && matches!(request.method, Method::GET | Method::CONNECT) {
-            let is_ours = request
-                .headers
-                .get(ORIGIN)
-                .is_some_and(|origin| *origin == self.origin());
-            return is_ours
-                .then_some(body)
-                .ok_or_else(|| forged("a WebSocket with our cookie came from another origin"));
+        if is_cross_origin(request, Some(&self.origin())) {
+            return Err(forged("the request came from another origin"));
         }
-        self.check_origin(request).await?;
+        // A page cannot put headers on a WebSocket.
+        if opens_socket(request) {
+            return Ok(body);
+        }
         let (sent, body) = match request.headers.get(HEADER) {
             Some(token) => (Some(Bytes::copy_from_slice(token.as_bytes())), body),
             None => form_field(request, body).await?,
@@ -54,20 +47,6 @@ impl Site {
             Some(_) => Err(forged("the CSRF token is not this session's")),
             None => Err(forged("no X-CSRFToken header and no csrf_token form field")),
         }
-    }
-
-    async fn check_origin(&self, request: &Parts) -> Result<(), Refusal> {
-        let pass = service_fn(|_| ready(Ok::<_, Infallible>(Response::new(String::new()))));
-        let Ok(verdict) = self
-            .origin_check
-            .layer(pass)
-            .oneshot(Request::from_parts(request.clone(), ()))
-            .await;
-        verdict
-            .status()
-            .is_success()
-            .then_some(())
-            .ok_or_else(|| forged("the request came from another origin"))
     }
 }
 

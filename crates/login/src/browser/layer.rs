@@ -62,7 +62,7 @@ where
         let Some(session) = head
             .extensions
             .get::<Session>()
-            .filter(|_| can_change_things(&head.method, &head.headers))
+            .filter(|_| can_change_things(&head))
             .cloned()
         else {
             return Either::Left(self.inner.call(Request::from_parts(head, body)));

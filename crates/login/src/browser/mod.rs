@@ -16,7 +16,6 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::routing::{get, post};
-use tower_http::csrf::CsrfLayer;
 use tower_keycloak_core::Validator;
 use tower_keycloak_layers::AuthLayer;
 use tower_keycloak_layers::internal::source_of;
@@ -62,7 +61,6 @@ struct Site {
     validator: Validator,
     auth: AuthLayer,
     gates: Vec<Box<dyn LoginGate>>,
-    origin_check: CsrfLayer,
     context: Context,
     keeper: Box<dyn Keeper>,
     /// Which logins have been used, and what the tabs of one browser have agreed on.
