@@ -70,8 +70,8 @@ impl Settings {
 
     #[inline]
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
-        let verdict = self.verifier.verify_now(credential)?;
-        Some(verdict.and_then(|principal| credential.held_by(principal)))
+        let outcome = self.verifier.verify_now(credential)?;
+        Some(outcome.and_then(|principal| credential.held_by(principal)))
     }
 
     fn find<'r>(&self, request: &'r Parts) -> Lookup<'r> {
@@ -135,7 +135,7 @@ impl Settings {
                 Some(token) => verify(token).await.map(Some),
                 None => Ok(None),
             },
-            verdict => verdict.map(Some),
+            outcome => outcome.map(Some),
         }
     }
 

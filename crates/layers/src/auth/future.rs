@@ -17,7 +17,7 @@ use crate::{Amendments, GuardFuture};
 
 pub(super) struct Decision {
     pub(super) head: Parts,
-    pub(super) verdict: Result<Caller, Refusal>,
+    pub(super) outcome: Result<Caller, Refusal>,
     pub(super) amendments: Amendments,
 }
 
@@ -46,11 +46,11 @@ impl<S: Service<Request<B>>, B> AuthFuture<S, B> {
         service: &mut S,
         head: Parts,
         body: B,
-        verdict: Result<Caller, Refusal>,
+        outcome: Result<Caller, Refusal>,
         finish: Finish,
     ) -> Self {
         Self {
-            state: respond(service, head, body, verdict),
+            state: respond(service, head, body, outcome),
             finish,
             amendments: Amendments::default(),
         }
@@ -72,9 +72,9 @@ fn respond<S: Service<Request<B>>, B>(
     service: &mut S,
     mut head: Parts,
     body: B,
-    verdict: Result<Caller, Refusal>,
+    outcome: Result<Caller, Refusal>,
 ) -> State<S, B, S::Future> {
-    let response = GuardFuture::new(verdict.and_then(|caller| {
+    let response = GuardFuture::new(outcome.and_then(|caller| {
         caller.record(&mut head)?;
         Ok(service.call(Request::from_parts(head, body)))
     }));
@@ -99,13 +99,13 @@ where
                 } => {
                     let Decision {
                         head,
-                        verdict,
+                        outcome,
                         amendments,
                     } = ready!(decision.as_mut().poll(cx));
                     let (mut service, body) =
                         service_and_body.take().expect("a decision is made once");
                     *this.amendments = amendments;
-                    this.state.set(respond(&mut service, head, body, verdict));
+                    this.state.set(respond(&mut service, head, body, outcome));
                 }
             }
         };

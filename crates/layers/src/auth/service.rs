@@ -36,8 +36,8 @@ where
     fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
         let (mut head, body) = request.into_parts();
         let finish = Finish::of(&self.settings, &head);
-        if let Some(verdict) = self.settings.decide_now(&head) {
-            return AuthFuture::decided(&mut self.inner, head, body, verdict, finish);
+        if let Some(outcome) = self.settings.decide_now(&head) {
+            return AuthFuture::decided(&mut self.inner, head, body, outcome, finish);
         }
 
         // The future takes the service that was polled ready, and leaves us the fresh clone.
@@ -46,10 +46,10 @@ where
         let settings = self.settings.clone();
         let decision = Box::pin(async move {
             let mut amendments = Amendments::default();
-            let verdict = settings.decide(&mut head, &mut amendments).await;
+            let outcome = settings.decide(&mut head, &mut amendments).await;
             Decision {
                 head,
-                verdict,
+                outcome,
                 amendments,
             }
         });

@@ -71,8 +71,8 @@ where
 
     fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
         let (mut head, body) = request.into_parts();
-        let verdict = self.decide(&mut head);
-        GuardFuture::new(verdict.map(|()| self.inner.call(Request::from_parts(head, body))))
+        let outcome = self.decide(&mut head);
+        GuardFuture::new(outcome.map(|()| self.inner.call(Request::from_parts(head, body))))
     }
 }
 

@@ -56,12 +56,12 @@ where
         let mut ready = std::mem::replace(self, fresh);
         Box::pin(async move {
             let (mut head, body) = request.into_parts();
-            let verdict = if skip_guard(&mut head) {
+            let outcome = if skip_guard(&mut head) {
                 Ok(())
             } else {
                 ready.check.check(&mut head).await
             };
-            GuardFuture::new(verdict.map(|()| ready.inner.call(Request::from_parts(head, body))))
+            GuardFuture::new(outcome.map(|()| ready.inner.call(Request::from_parts(head, body))))
                 .await
         })
     }

@@ -13,7 +13,7 @@ use tower_keycloak_core::{Principal, Refusal};
 use tower_keycloak_roles::Role;
 use url::Url;
 
-use super::source::{Asker, HX_REDIRECT};
+use super::source::{HX_REDIRECT, RequestKind};
 use super::{Session, Site};
 use crate::cookies::add_cookies;
 use crate::task::uninterrupted;
@@ -45,7 +45,7 @@ pub(super) async fn logout(
     request: Request,
 ) -> Result<Response, Refusal> {
     let (head, body) = request.into_parts();
-    let Some(record) = site.keeper.find(&head.headers).await? else {
+    let Some(record) = site.sessions.find(&head.headers).await? else {
         // Ours has lapsed, but Keycloak's session may not have.
         return Ok(site.logged_out(&head, KeycloakSession::MayRemain));
     };
@@ -55,10 +55,10 @@ pub(super) async fn logout(
         if let (Some(list), Some(id)) = (&realm.revocations, &record.session_id) {
             list.revoke(
                 Revocation::session(realm.issuer.as_str(), id)
-                    .lasting(site.keeper.outlives_logout_by()),
+                    .lasting(site.sessions.outlives_logout_by()),
             );
         }
-        site.keeper.end(&head.headers, &mut cookies).await?;
+        site.sessions.end(&head.headers, &mut cookies).await?;
         tracing::info!(subject = record.subject, "logged out");
 
         let half_done = "You are logged out here, but Keycloak could not be told";
@@ -112,10 +112,10 @@ impl Site {
             message: "Logout successful",
             logout_url,
         });
-        match Asker::of(request) {
-            Asker::Page => Redirect::to(next_page).into_response(),
-            Asker::Htmx => ([(HX_REDIRECT, next_page)], reply).into_response(),
-            Asker::Api => reply.into_response(),
+        match RequestKind::of(request) {
+            RequestKind::Navigation => Redirect::to(next_page).into_response(),
+            RequestKind::Htmx => ([(HX_REDIRECT, next_page)], reply).into_response(),
+            RequestKind::Api => reply.into_response(),
         }
     }
 

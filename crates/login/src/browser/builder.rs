@@ -148,7 +148,7 @@ impl BrowserLoginBuilder {
             cookies: CookieRules::new(&self.cookie_name, url.scheme() == "https"),
             lifetimes: self.lifetimes,
         };
-        let (keeper, logins) = self.sessions.into_keeper(context.clone())?;
+        let (sessions, logins) = self.sessions.into_backend(context.clone())?;
         Ok(BrowserLogin(Arc::new(Site {
             mount: own_path("mounted_at", &self.mount)?
                 .as_str()
@@ -163,7 +163,7 @@ impl BrowserLoginBuilder {
             gates: self.gates,
             url,
             context,
-            keeper,
+            sessions,
             logins,
         })))
     }

@@ -44,7 +44,7 @@ pub(super) async fn callback(
 ) -> Result<Response, Refusal> {
     uninterrupted(async move {
         let mut cookies = Vec::new();
-        let outcome = site.come_back(&request, &mut cookies).await;
+        let outcome = site.handle_callback(&request, &mut cookies).await;
         Ok(site.respond(outcome, cookies))
     })
     .await
@@ -90,7 +90,7 @@ impl Site {
         Ok(Redirect::to(url.as_str()))
     }
 
-    async fn come_back(
+    async fn handle_callback(
         &self,
         request: &Parts,
         cookies: &mut Vec<SetCookie>,
@@ -157,11 +157,11 @@ impl Site {
         })?;
 
         // The user's other tabs have the earlier session's token in their pages.
-        let csrf_token = match self.keeper.find(&request.headers).await? {
+        let csrf_token = match self.sessions.find(&request.headers).await? {
             Some(earlier) if earlier.subject == user.subject() => earlier.csrf_token,
             _ => Pending::csrf_token(self, &request.headers, &user).await?,
         };
-        self.keeper
+        self.sessions
             .start(
                 &request.headers,
                 &Record::new(&user, &tokens, csrf_token, asked_at),

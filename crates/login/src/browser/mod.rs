@@ -27,7 +27,7 @@ pub use source::Session;
 
 use self::return_to::ReturnTo;
 use self::source::SessionSource;
-use crate::session::{Context, Keeper};
+use crate::session::{Context, SessionBackend};
 use crate::token::{finish_routes, never_cached};
 use crate::{LoginGate, SessionStore};
 
@@ -62,7 +62,7 @@ struct Site {
     auth: AuthLayer,
     gates: Vec<Box<dyn LoginGate>>,
     context: Context,
-    keeper: Box<dyn Keeper>,
+    sessions: Box<dyn SessionBackend>,
     /// Which logins have been used, and what the tabs of one browser have agreed on.
     logins: Arc<dyn SessionStore>,
 }

@@ -83,15 +83,15 @@ impl<S: Sync> OptionalFromRequestParts<S> for Session {
     }
 }
 
-/// Who is asking, which decides how they are told to log in.
+/// What sent the request, which decides how it is told to log in.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Asker {
-    Page,
+pub(super) enum RequestKind {
+    Navigation,
     Htmx,
     Api,
 }
 
-impl Asker {
+impl RequestKind {
     pub(super) fn of(request: &Parts) -> Self {
         let header = |name| request.headers.get(name).map(HeaderValue::as_bytes);
         let wants_html = || {
@@ -103,8 +103,8 @@ impl Asker {
         };
         match (header("hx-request"), header("sec-fetch-mode")) {
             (Some(b"true"), _) => Self::Htmx,
-            (_, Some(b"navigate")) => Self::Page,
-            (_, None) if wants_html() => Self::Page,
+            (_, Some(b"navigate")) => Self::Navigation,
+            (_, None) if wants_html() => Self::Navigation,
             _ => Self::Api,
         }
     }
@@ -112,7 +112,7 @@ impl Asker {
 
 pub(super) struct SessionSource {
     pub(super) site: Arc<Site>,
-    /// The auth layer's own source. What it finds is judged alone.
+    /// The auth layer's own source. What it finds is validated alone.
     pub(super) first: Arc<dyn CredentialSource>,
 }
 
@@ -127,7 +127,9 @@ impl CredentialSource for SessionSource {
                 .is_some()
         };
         match self.first.find(request) {
-            Lookup::Absent if has_cookie() || Asker::of(request) != Asker::Api => Lookup::Later,
+            Lookup::Absent if has_cookie() || RequestKind::of(request) != RequestKind::Api => {
+                Lookup::Later
+            }
             found => found,
         }
     }
@@ -142,10 +144,10 @@ impl CredentialSource for SessionSource {
         {
             return Ok(Some(token));
         }
-        let asker = Asker::of(request);
-        if asker != Asker::Api {
-            let login = self.site.login_link(came_from(request, asker));
-            response.push(move |head| send_to_login(head, asker, &login));
+        let kind = RequestKind::of(request);
+        if kind != RequestKind::Api {
+            let login = self.site.login_link(came_from(request, kind));
+            response.push(move |head| send_to_login(head, kind, &login));
         }
         self.resume(request, response, None).await
     }
@@ -178,7 +180,7 @@ impl SessionSource {
         let mut cookies = Vec::new();
         let resumed = self
             .site
-            .keeper
+            .sessions
             .resume(&request.headers, refused, &mut cookies)
             .await;
         response.push(|head| add_cookies(&mut head.headers, cookies));
@@ -191,7 +193,7 @@ impl SessionSource {
 }
 
 /// The page to come back to. A form's target cannot be fetched again, but the form's page can.
-fn came_from(request: &Parts, asker: Asker) -> &str {
+fn came_from(request: &Parts, kind: RequestKind) -> &str {
     let header = |name| {
         request
             .headers
@@ -202,15 +204,15 @@ fn came_from(request: &Parts, asker: Asker) -> &str {
         .extensions
         .get()
         .map_or(&request.uri, |OriginalUri(uri)| uri);
-    let page = match asker {
-        Asker::Htmx => header("hx-current-url"),
+    let page = match kind {
+        RequestKind::Htmx => header("hx-current-url"),
         _ if request.method == Method::GET => uri.path_and_query().map(|path| path.as_str()),
         _ => header("referer"),
     };
     page.unwrap_or("/")
 }
 
-fn send_to_login(head: &mut response::Parts, asker: Asker, login: &str) {
+fn send_to_login(head: &mut response::Parts, kind: RequestKind, login: &str) {
     use Cause::{Expired, Inactive, MissingCredential, Revoked, UnknownKey};
     // Only what a login cures, or the browser would go round in circles.
     let login = match head
@@ -225,7 +227,7 @@ fn send_to_login(head: &mut response::Parts, asker: Asker, login: &str) {
         _ => return,
     };
     let Ok(login) = login.try_into() else { return };
-    if asker == Asker::Htmx {
+    if kind == RequestKind::Htmx {
         // htmx cannot follow a redirect to another origin, but navigates to this.
         head.headers.insert(HX_REDIRECT, login);
     } else {

@@ -72,11 +72,11 @@ impl Sessions {
         ))
     }
 
-    /// The keeper, and a store for what lasts only as long as a login.
-    pub(crate) fn into_keeper(
+    /// The backend, and a store for what lasts only as long as a login.
+    pub(crate) fn into_backend(
         self,
         context: Context,
-    ) -> Result<(Box<dyn Keeper>, UsedLogins), ConfigError> {
+    ) -> Result<(Box<dyn SessionBackend>, UsedLogins), ConfigError> {
         let wrong = |problem| Err(ConfigError::new("Sessions::in_cookies", problem));
         match self.0 {
             Place::Store(store) => Ok((
@@ -124,7 +124,7 @@ impl fmt::Debug for Sessions {
 
 /// One way of keeping sessions. Each method adds the cookies to set to `cookies`.
 #[async_trait]
-pub(crate) trait Keeper: Send + Sync {
+pub(crate) trait SessionBackend: Send + Sync {
     /// The request's session as it is, unless it has ended.
     async fn find(&self, request: &HeaderMap) -> Result<Option<Record>, Refusal>;
 
@@ -153,7 +153,7 @@ pub(crate) trait Keeper: Send + Sync {
     }
 }
 
-/// What every keeper works with.
+/// What every backend works with.
 #[derive(Debug, Clone)]
 pub(crate) struct Context {
     pub(crate) realm: Realm,
@@ -198,7 +198,7 @@ impl Context {
     }
 
     /// After a failed refresh, the old token serves for as long as it lasts.
-    fn ride_out(
+    fn fall_back_to_current_token(
         &self,
         record: Record,
         refused: Option<&str>,

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use axum::http::HeaderMap;
 use tower_keycloak_core::{Cause, Refusal};
 
-use super::{Context, Keeper, Record};
+use super::{Context, Record, SessionBackend};
 use crate::cookies::SetCookie;
 use crate::secret::{Secret, decode, encode};
 
@@ -86,7 +86,7 @@ impl Stateless {
 }
 
 #[async_trait]
-impl Keeper for Stateless {
+impl SessionBackend for Stateless {
     async fn find(&self, request: &HeaderMap) -> Result<Option<Record>, Refusal> {
         Ok(self.read(request))
     }
@@ -105,7 +105,9 @@ impl Keeper for Stateless {
             record = match context.refresh(&record).await {
                 Ok(Some(tokens)) => record.with_tokens(&tokens, now),
                 Ok(None) => return self.end(request, cookies).await.map(|()| None),
-                Err(failure) => return context.ride_out(record, refused, failure),
+                Err(failure) => {
+                    return context.fall_back_to_current_token(record, refused, failure);
+                }
             };
         } else if record.needs_touch(context.lifetimes, now) {
             record.used_at = now;

@@ -2,6 +2,24 @@
 //!
 //! Every write after the first is a compare-and-swap, so no request can put back a spent refresh
 //! token, or a session that has been logged out.
+//!
+//! | A session is | When | A request then |
+//! | --- | --- | --- |
+//! | current | its access token has time left | uses it, and now and then notes the use |
+//! | due | that token is near its end, or was refused | takes the refresh lock, or waits for new tokens |
+//! | replaced | the same user has logged in again | still uses it, for [`LINGERING_TIME`] |
+//! | ended | a lifetime is over, the user logged out, or Keycloak refused a refresh | has no session |
+//!
+//! Each access token has one refresh lock, which all replicas share.
+//!
+//! | The lock is | Which means |
+//! | --- | --- |
+//! | absent | Nobody is refreshing, or the lock of a replica that died has expired. |
+//! | an owner's random id | That task is asking Keycloak or saving the answer, and the others poll the session. |
+//! | [`FAILED`] | Keycloak gave no answer. For [`RETRY_AFTER_FAILURE`], requests use the old token or get 503. |
+//!
+//! The key `{lock}:tried` outlives the lock. Whoever finds it first gives the earlier owner time
+//! to save, since a second refresh with a spent token would end the session.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +30,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Cause, Refusal};
 
-use super::{Context, Keeper, Record, milliseconds};
+use super::{Context, Record, SessionBackend, milliseconds};
 use crate::SessionStore;
 use crate::cookies::SetCookie;
 use crate::secret::Secret;
@@ -62,7 +80,7 @@ impl Stored {
 }
 
 #[async_trait]
-impl Keeper for Stored {
+impl SessionBackend for Stored {
     async fn find(&self, request: &HeaderMap) -> Result<Option<Record>, Refusal> {
         match self.slot_of(request) {
             Some(slot) => Ok(slot.read().await?.map(|(record, _)| record)),
@@ -90,7 +108,8 @@ impl Keeper for Stored {
             let refreshed = refreshed.unwrap_or_else(|_| {
                 Err(unavailable("the session's refresh did not finish in time"))
             });
-            return refreshed.or_else(|failure| context.ride_out(record, refused, failure));
+            return refreshed
+                .or_else(|failure| context.fall_back_to_current_token(record, refused, failure));
         }
         if record.needs_touch(context.lifetimes, now) {
             record.used_at = now;
