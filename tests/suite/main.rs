@@ -19,6 +19,8 @@ mod layers;
 mod limits;
 mod logout;
 #[cfg(feature = "sql")]
+mod members;
+#[cfg(feature = "sql")]
 mod permissions;
 #[cfg(feature = "sql")]
 mod preflights;

@@ -340,3 +340,47 @@ async fn spicedb_works() {
     }
     assert!(SpiceDb::new("http://spicedb.example", "key").is_err());
 }
+
+#[tokio::test]
+#[ignore = "needs SpiceDB: run scripts/test"]
+async fn spicedb_takes_repeats_and_names_its_limit() {
+    let server = SpiceDbServer::start().await;
+    let spicedb = SpiceDb::new(&server.url, "test-key")
+        .unwrap()
+        .timeout(PATIENCE);
+    spicedb.write_schema(SCHEMA).await.unwrap();
+    let ada = user("ada").identity();
+    let project = |number: usize| Resource::new("project", number.to_string());
+    let checker_on = |count| -> Vec<_> {
+        (0..count)
+            .map(|number| Relationship::user(&project(number), "checker", &ada))
+            .collect()
+    };
+    let questions = [0, 999, 0, 1000].map(|number| ("review", project(number)));
+    let answers = async || {
+        spicedb
+            .check_many(&ada, &questions, Consistency::Full)
+            .await
+            .unwrap()
+    };
+
+    // The larger one is also over the size of a gRPC message.
+    for too_many in [1001, 50_000].map(checker_on) {
+        for refusal in [
+            spicedb.write(&too_many).await,
+            spicedb.delete(&too_many).await,
+        ] {
+            let refusal = refusal.unwrap_err();
+            assert_eq!(refusal.status(), 413, "{refusal}");
+            assert_eq!(refusal.cause().to_string(), "too_many_changes");
+        }
+    }
+    assert_eq!(answers().await, [false; 4]);
+
+    let repeated = [checker_on(1000), checker_on(1000)].concat();
+    spicedb.write(&repeated).await.unwrap();
+    assert_eq!(answers().await, [true, true, true, false]);
+    spicedb.delete(&repeated).await.unwrap();
+    assert_eq!(answers().await, [false; 4]);
+    spicedb.write(&[]).await.unwrap();
+}

@@ -2,6 +2,7 @@
 
 mod authorizer;
 mod layer;
+mod members;
 mod permissions;
 mod spicedb;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
@@ -9,6 +10,7 @@ mod sql;
 
 pub use authorizer::{Authorizer, Resource};
 pub use layer::PermissionLayer;
+pub use members::{Member, MemberRoles};
 pub use permissions::Permissions;
 pub use spicedb::{Consistency, ConsistencyToken, Relationship, SpiceDb};
 #[cfg(any(feature = "postgres", feature = "sqlite"))]

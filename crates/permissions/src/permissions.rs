@@ -146,8 +146,15 @@ impl Permissions {
 }
 
 /// An id that a backend would choke on comes from a URL, and is nobody's resource.
-pub(crate) fn is_storable(resource: &Resource) -> bool {
+fn is_storable(resource: &Resource) -> bool {
     (1..=MAX_RESOURCE_ID_BYTES).contains(&resource.id().len()) && !resource.id().contains('\0')
+}
+
+pub(crate) fn check_storable(resource: &Resource) -> Result<()> {
+    let message = "A resource's id must have 1 to 1,024 bytes, and no NUL";
+    is_storable(resource)
+        .then_some(())
+        .ok_or_else(|| Refusal::new(Cause::BadRequest).with_message(message))
 }
 
 impl fmt::Debug for Permissions {

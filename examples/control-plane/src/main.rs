@@ -5,6 +5,7 @@ mod hosted_auth;
 mod secrets;
 mod workspaces;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -12,10 +13,9 @@ use axum::http::request::Parts;
 use example_support::{Example, variable};
 use sqlx::AnyPool;
 use tower_keycloak::accounts::{Accounts, FieldMap, SqlUserStore};
-use tower_keycloak::permissions::{PermissionLayer, Permissions};
+use tower_keycloak::permissions::{MemberRoles, PermissionLayer, Permissions};
 use tower_keycloak::{AuthLayer, Database, Origin, Principal, Refusal, Tenants};
 
-use crate::access::Roles;
 use crate::hosted_auth::HostedAuth;
 
 const TABLES: &str = "
@@ -28,7 +28,7 @@ type Result<T> = std::result::Result<T, Refusal>;
 struct App {
     pool: AnyPool,
     accounts: Accounts,
-    roles: Roles,
+    roles: Arc<dyn MemberRoles>,
     permissions: Permissions,
     hosted: HostedAuth,
 }
@@ -65,7 +65,7 @@ async fn main() -> example_support::Result {
     let accounts = Accounts::builder(&example.config, SqlUserStore::open(&database).await?)
         .fields(FieldMap::basic())
         .build()?;
-    let (roles, permissions) = Roles::open(&database).await?;
+    let (roles, permissions) = access::open(&database).await?;
     let permissions = permissions
         .global_admin(&variable("PLATFORM_ADMIN_ROLE").unwrap_or_else(|| "platform_admin".into()));
 

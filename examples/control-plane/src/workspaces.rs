@@ -3,17 +3,21 @@ use axum::http::StatusCode;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
 use example_support::sql::refusal;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tower_keycloak::accounts::{Account, Uuid};
+use tower_keycloak::accounts::{Account, AccountKey, Uuid};
+use tower_keycloak::permissions::Member;
 use tower_keycloak::{Cause, Identity, Principal, Refusal};
 
-use crate::access::Role;
+use crate::access::{Role, workspace};
 use crate::{App, Result};
 
 pub fn routes(app: &App) -> Router<App> {
     Router::new()
-        .route("/v1/workspaces/{id}/members", post(add_member))
+        .route(
+            "/v1/workspaces/{id}/members",
+            get(list_members).post(set_role),
+        )
         .route(
             "/v1/workspaces/{id}/members/{user_id}",
             delete(remove_member),
@@ -52,7 +56,12 @@ async fn create(
     // The owner comes first: a crash in between must not leave a workspace that nobody owns.
     let id = Uuid::new_v4().to_string();
     app.roles
-        .grant(&id, &user.identity(), Role::Owner, &user.identity())
+        .set_role(
+            &workspace(&id),
+            &user.identity(),
+            Role::Owner.name(),
+            &user.identity(),
+        )
         .await?;
     let insert = sqlx::query("INSERT INTO workspaces VALUES ($1, $2, $3, 'none')")
         .bind(&id)
@@ -60,7 +69,7 @@ async fn create(
         .bind(new.slug);
     if let Err(error) = insert.execute(&app.pool).await {
         app.roles
-            .remove_all(&id, &user.identity(), &user.identity())
+            .remove_member(&workspace(&id), &user.identity(), &user.identity())
             .await?;
         return Err(refusal(error));
     }
@@ -82,21 +91,52 @@ async fn identity_of(app: &App, user_id: &str) -> Result<Identity> {
         .ok_or_else(unknown)
 }
 
-async fn add_member(
+/// Adds a member, or changes a member's role.
+async fn set_role(
     State(app): State<App>,
     Path(id): Path<String>,
     user: Principal,
     Json(new): Json<NewMember>,
 ) -> Result<StatusCode> {
+    let (workspace, member) = (workspace(&id), identity_of(&app, &new.user_id).await?);
+    // Otherwise the last owner could leave the workspace with none.
+    if member == user.identity() && new.role != Role::Owner {
+        let as_owner = Member::new(user.identity(), Role::Owner.name());
+        if app.roles.members(&workspace).await?.contains(&as_owner) {
+            return Err(
+                Refusal::new(Cause::Conflict).with_message("Another owner must change your role")
+            );
+        }
+    }
     app.roles
-        .grant(
-            &id,
-            &identity_of(&app, &new.user_id).await?,
-            new.role,
-            &user.identity(),
-        )
+        .set_role(&workspace, &member, new.role.name(), &user.identity())
         .await?;
     Ok(StatusCode::CREATED)
+}
+
+#[derive(Serialize)]
+struct ListedMember {
+    user_id: Option<String>,
+    role: String,
+}
+
+async fn list_members(
+    State(app): State<App>,
+    Path(id): Path<String>,
+) -> Result<Json<Vec<ListedMember>>> {
+    let mut listed = Vec::new();
+    for member in app.roles.members(&workspace(&id)).await? {
+        let account = app
+            .accounts
+            .store()
+            .find(AccountKey::Link(&member.identity))
+            .await?;
+        listed.push(ListedMember {
+            user_id: account.map(|account| account.id.to_string()),
+            role: member.role,
+        });
+    }
+    Ok(Json(listed))
 }
 
 async fn remove_member(
@@ -108,6 +148,8 @@ async fn remove_member(
     if member == user.identity() {
         return Err(Refusal::new(Cause::Conflict).with_message("Another owner must remove you"));
     }
-    app.roles.remove_all(&id, &member, &user.identity()).await?;
+    app.roles
+        .remove_member(&workspace(&id), &member, &user.identity())
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -165,6 +165,39 @@ async fn permissions(plane: Plane) {
             .expect(204);
         assert_eq!(may(token).await, [403; 5]);
     }
+
+    let (alices_id, bobs_id) = (
+        plane.get(&alice, "/v1/me").await.string("id"),
+        plane.get(&bob, "/v1/me").await.string("id"),
+    );
+    let alice_sets = async |id: &str, role: &str| {
+        plane
+            .call(
+                &alice,
+                "POST",
+                &members,
+                json!({"user_id": id, "role": role}),
+            )
+            .await
+    };
+    for (role, expected) in [
+        ("owner", [200, 200, 201, 200, 204]),
+        ("editor", [200, 200, 201, 403, 403]),
+        ("viewer", [200, 200, 403, 403, 403]),
+    ] {
+        alice_sets(&bobs_id, role).await.expect(201);
+        assert_eq!(may(&bob).await, expected, "{role}");
+    }
+    alice_sets(&alices_id, "viewer").await.expect(409);
+    alice_sets(&alices_id, "owner").await.expect(201);
+    let mut listed: Vec<Value> = plane.get(&alice, &members).await.parse();
+    listed.sort_by_key(|member| member["role"].to_string());
+    assert_eq!(
+        json!(listed),
+        json!([{"user_id": alices_id, "role": "owner"}, {"user_id": bobs_id, "role": "viewer"}])
+    );
+    plane.get(&bob, &members).await.expect(403);
+
     for path in [
         format!("{other}/secrets"),
         "/v1/workspaces/*/secrets".into(),

@@ -88,6 +88,8 @@ pub enum Cause {
     Misconfigured,
     /// 500: a guard or extractor ran with no auth layer outside it.
     MissingAuthLayer,
+    /// 413: one atomic write has more changes than its backend takes. Nothing was written.
+    TooManyChanges,
 }
 
 pub(super) struct Facts {
@@ -146,6 +148,9 @@ impl Cause {
             Self::Conflict => with(StatusCode::CONFLICT)("conflict", "Conflict"),
             Self::BodyTooLarge => {
                 with(StatusCode::PAYLOAD_TOO_LARGE)("body_too_large", "Body is too large")
+            }
+            Self::TooManyChanges => {
+                with(StatusCode::PAYLOAD_TOO_LARGE)("too_many_changes", "Too many changes at once")
             }
             Self::RateLimited => {
                 with(StatusCode::TOO_MANY_REQUESTS)("rate_limited", "Too many attempts")

@@ -28,9 +28,43 @@ pub(super) fn object_id(parts: &[&str]) -> String {
         .fold("==".into(), |id, byte| format!("{id}{byte:02X}"))
 }
 
+/// The parts that [`object_id`] made this id from. A digest has none, nor has an id of another form.
+pub(super) fn parts_of(id: &str) -> Option<Vec<String>> {
+    let unescape = |part: &str| {
+        let mut pieces = part.split('=');
+        let mut bytes = pieces.next()?.as_bytes().to_vec();
+        for piece in pieces {
+            let (code, rest) = piece.split_at_checked(2)?;
+            bytes.push(u8::from_str_radix(code, 16).ok()?);
+            bytes.extend(rest.bytes());
+        }
+        String::from_utf8(bytes).ok()
+    };
+    let parts: Vec<_> = id.split('|').map(unescape).collect::<Option<_>>()?;
+    let borrowed: Vec<_> = parts.iter().map(String::as_str).collect();
+    (object_id(&borrowed) == id).then_some(parts)
+}
+
 #[cfg(test)]
 mod tests {
-    use super::object_id;
+    use super::{object_id, parts_of};
+
+    #[test]
+    fn only_our_own_spelling_of_an_id_is_read_back() {
+        let parts = ["https://sso.example/realms/a", "f:1:é*|=3A"];
+        assert_eq!(parts_of(&object_id(&parts)).unwrap(), parts);
+        for other in [
+            "a|=41",
+            "a|=3a",
+            "a|=3",
+            "a|=FF",
+            "a|b+c",
+            "*",
+            &object_id(&[""]),
+        ] {
+            assert_eq!(parts_of(other), None, "{other}");
+        }
+    }
 
     #[test]
     fn version_1_of_the_ids_stays() {

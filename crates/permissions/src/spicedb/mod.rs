@@ -1,6 +1,9 @@
 mod ids;
+mod members;
 mod wire;
 
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -15,11 +18,13 @@ use url::Url;
 
 pub use wire::{Consistency, ConsistencyToken, Relationship};
 
+use self::wire::Operation;
 use crate::authorizer::Generation;
 use crate::{Authorizer, Resource, Result};
 
 /// Keeps each reply far below our limit on its size.
 const BULK_SIZE: usize = 200;
+const WRITE_RELATIONSHIPS: &str = "relationships/write";
 
 /// SpiceDB, through its HTTP API. Cheap to clone.
 ///
@@ -45,6 +50,8 @@ pub struct SpiceDb {
     key: SecretString,
     transport: Transport,
     generation: Generation,
+    /// For each kind of resource, the relations that are its members' roles.
+    roles: Arc<BTreeMap<String, BTreeSet<String>>>,
 }
 
 impl SpiceDb {
@@ -76,6 +83,7 @@ impl SpiceDb {
             transport: Transport::with_defaults()
                 .map_err(|problem| ConfigError::new("SPICEDB_URL", problem))?,
             generation: Generation::default(),
+            roles: Arc::default(),
         })
     }
 
@@ -99,13 +107,17 @@ impl SpiceDb {
     }
 
     /// Adds all these relationships, or none. Adding one twice is harmless.
+    ///
+    /// SpiceDB takes 1,000 different ones in a call, unless it is set up otherwise. More are refused
+    /// with [`Cause::TooManyChanges`], and not split up, since the parts would not be atomic.
     pub async fn write(&self, relationships: &[Relationship]) -> Result<ConsistencyToken> {
-        self.update("OPERATION_TOUCH", relationships).await
+        self.update(Operation::Touch, relationships).await
     }
 
-    /// Deletes all these relationships, or none. One that is not there is no error.
+    /// Deletes all these relationships, or none. One that is not there is no error. The limit is
+    /// that of [`write`](Self::write).
     pub async fn delete(&self, relationships: &[Relationship]) -> Result<ConsistencyToken> {
-        self.update("OPERATION_DELETE", relationships).await
+        self.update(Operation::Delete, relationships).await
     }
 
     /// Whether the user has the permission.
@@ -167,17 +179,20 @@ impl SpiceDb {
 
     async fn update(
         &self,
-        operation: &'static str,
+        operation: Operation,
         relationships: &[Relationship],
     ) -> Result<ConsistencyToken> {
+        // SpiceDB refuses a write that names a relationship twice.
+        let mut seen = HashSet::new();
         let updates = relationships
             .iter()
+            .filter(|relationship| seen.insert(*relationship))
             .map(|relationship| wire::Update {
                 operation,
                 relationship,
             })
             .collect();
-        self.change("relationships/write", &wire::Write { updates })
+        self.change(WRITE_RELATIONSHIPS, &wire::Write { updates })
             .await
     }
 
@@ -187,6 +202,10 @@ impl SpiceDb {
     }
 
     async fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T> {
+        serde_json::from_slice(&self.send(path, body).await?).map_err(|_| unexpected_reply())
+    }
+
+    async fn send(&self, path: &str, body: &impl Serialize) -> Result<Vec<u8>> {
         let mut url = self.url.clone();
         url.set_path(&format!(
             "{}/v1/{path}",
@@ -201,8 +220,15 @@ impl SpiceDb {
             .body(serde_json::json!(body).to_string());
         let reply = self.transport.send(request).await?;
         if reply.status.is_success() {
-            return serde_json::from_slice(&reply.body)
-                .map_err(|_| failure(Cause::Unavailable, "the reply is not what we expect"));
+            return Ok(reply.body);
+        }
+        let problem = wire::Problem::parse(&reply.body);
+        if path == WRITE_RELATIONSHIPS && problem.is_too_large() {
+            return Err(
+                failure(Cause::TooManyChanges, &problem.message).with_message(
+                    "Too many relationships in one call; SpiceDB's default limit is 1,000",
+                ),
+            );
         }
         // Its 403 means our key, and its 400 our schema: neither is the caller's fault.
         let cause = if reply.status.is_client_error() {
@@ -210,7 +236,6 @@ impl SpiceDb {
         } else {
             Cause::Unavailable
         };
-        let problem: wire::Problem = serde_json::from_slice(&reply.body).unwrap_or_default();
         Err(failure(
             cause,
             &format!("{}: {}", reply.status, problem.message),
@@ -224,6 +249,10 @@ fn question<'a>(user: &Identity, permission: &'a str, resource: &Resource) -> wi
         permission,
         subject: user.into(),
     }
+}
+
+fn unexpected_reply() -> Refusal {
+    failure(Cause::Unavailable, "the reply is not what we expect")
 }
 
 fn failure(cause: Cause, words: &str) -> Refusal {

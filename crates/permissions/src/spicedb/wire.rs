@@ -6,6 +6,8 @@ use tower_keycloak_core::Identity;
 use super::ids::object_id;
 use crate::Resource;
 
+const USER: &str = "user";
+
 /// A point in SpiceDB's history, from a write. Store it as the string that it serialises to.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ConsistencyToken(String);
@@ -23,7 +25,7 @@ pub enum Consistency<'a> {
 }
 
 /// A user, or another resource, in a relation to a resource.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize)]
 pub struct Relationship {
     resource: Object,
     relation: String,
@@ -33,26 +35,30 @@ pub struct Relationship {
 impl Relationship {
     /// Such as a workspace's `owner`. In the schema, users are of the type `user`.
     pub fn user(resource: &Resource, relation: &str, user: &Identity) -> Self {
-        Self {
-            resource: resource.into(),
-            relation: relation.into(),
-            subject: user.into(),
-        }
+        Self::new(resource, relation, user.into())
     }
 
     /// Such as a project's `workspace`.
     pub fn resource(resource: &Resource, relation: &str, other: &Resource) -> Self {
+        Self::new(
+            resource,
+            relation,
+            Subject {
+                object: other.into(),
+            },
+        )
+    }
+
+    pub(super) fn new(resource: &Resource, relation: &str, subject: Subject) -> Self {
         Self {
             resource: resource.into(),
             relation: relation.into(),
-            subject: Subject {
-                object: other.into(),
-            },
+            subject,
         }
     }
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Object {
     object_type: String,
@@ -68,19 +74,29 @@ impl From<&Resource> for Object {
     }
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Subject {
     object: Object,
 }
 
-impl From<&Identity> for Subject {
-    fn from(user: &Identity) -> Self {
+impl Subject {
+    pub(super) fn user(object_id: String) -> Self {
         Self {
             object: Object {
-                object_type: "user".into(),
-                object_id: object_id(&[&user.issuer, &user.subject]),
+                object_type: USER.into(),
+                object_id,
             },
         }
+    }
+
+    pub(super) fn into_id(self) -> String {
+        self.object.object_id
+    }
+}
+
+impl From<&Identity> for Subject {
+    fn from(user: &Identity) -> Self {
+        Self::user(object_id(&[&user.issuer, &user.subject]))
     }
 }
 
@@ -157,6 +173,32 @@ pub(super) struct Pair {
 #[serde(default)]
 pub(super) struct Problem {
     pub(super) message: String,
+    details: Vec<Detail>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Detail {
+    reason: String,
+}
+
+impl Problem {
+    /// A streaming call wraps it in `error`.
+    pub(super) fn parse(body: &[u8]) -> Self {
+        match serde_json::from_slice(body) {
+            Ok(Streamed::<Found>::Error(problem)) => problem,
+            _ => serde_json::from_slice(body).unwrap_or_default(),
+        }
+    }
+
+    /// A very long write exceeds the size of a gRPC message before its updates are counted.
+    pub(super) fn is_too_large(&self) -> bool {
+        self.message.contains("message larger than max")
+            || self
+                .details
+                .iter()
+                .any(|detail| detail.reason == "ERROR_REASON_TOO_MANY_UPDATES_IN_REQUEST")
+    }
 }
 
 #[derive(Serialize)]
@@ -166,8 +208,79 @@ pub(super) struct Write<'a> {
 
 #[derive(Serialize)]
 pub(super) struct Update<'a> {
-    pub(super) operation: &'static str,
+    pub(super) operation: Operation,
     pub(super) relationship: &'a Relationship,
+}
+
+#[derive(Clone, Copy, Serialize)]
+pub(super) enum Operation {
+    #[serde(rename = "OPERATION_TOUCH")]
+    Touch,
+    #[serde(rename = "OPERATION_DELETE")]
+    Delete,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Read {
+    pub(super) consistency: Freshness,
+    pub(super) relationship_filter: Filter,
+    pub(super) optional_limit: usize,
+    pub(super) optional_cursor: Option<Cursor>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Filter {
+    resource_type: String,
+    optional_resource_id: String,
+    optional_subject_filter: SubjectFilter,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct SubjectFilter {
+    subject_type: &'static str,
+}
+
+impl Filter {
+    pub(super) fn users_of(resource: &Resource) -> Self {
+        let Object {
+            object_type,
+            object_id,
+        } = resource.into();
+        Self {
+            resource_type: object_type,
+            optional_resource_id: object_id,
+            optional_subject_filter: SubjectFilter { subject_type: USER },
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Cursor {
+    token: String,
+}
+
+/// One of the JSON values in a streamed reply.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) enum Streamed<T> {
+    Result(T),
+    Error(Problem),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Found {
+    pub(super) relationship: FoundRelationship,
+    pub(super) after_result_cursor: Cursor,
+}
+
+#[derive(Deserialize)]
+pub(super) struct FoundRelationship {
+    pub(super) relation: String,
+    pub(super) subject: Subject,
 }
 
 #[derive(Serialize)]

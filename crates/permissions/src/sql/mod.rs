@@ -1,3 +1,4 @@
+mod members;
 mod model;
 
 use std::collections::BTreeMap;
@@ -5,7 +6,6 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use async_trait::async_trait;
-use tower_keycloak_core::internal::Excerpt;
 use tower_keycloak_core::{Cause, Identity, Principal, Refusal};
 use tower_keycloak_sql::Database;
 use tower_keycloak_sql::internal::{Row, SqlError, Step, Value, migrate, query};
@@ -13,7 +13,8 @@ use tower_keycloak_sql::internal::{Row, SqlError, Step, Value, migrate, query};
 pub use model::{Change, Membership, ResourceRoles};
 
 use crate::authorizer::Generation;
-use crate::permissions::is_storable;
+use crate::members::{undeclared_kind, unknown_role};
+use crate::permissions::check_storable;
 use crate::{Authorizer, Resource, Result};
 
 const TABLES: &str = include_str!("../../migrations/1_tables.sql");
@@ -133,7 +134,9 @@ impl Memberships {
         Ok(())
     }
 
-    /// Gives a role. Giving it twice is harmless; giving one that excludes a held one is 409.
+    /// Adds a role to those that the member holds. Giving it twice is harmless; giving one that
+    /// excludes a held one is 409. To replace the member's roles, use
+    /// [`set_role`](crate::MemberRoles::set_role).
     pub async fn grant(
         &self,
         resource: &Resource,
@@ -141,10 +144,7 @@ impl Memberships {
         role: &str,
         by: &Identity,
     ) -> Result<()> {
-        if !self.roles_on(resource)?.permissions.contains_key(role) {
-            return Err(Refusal::new(Cause::BadRequest)
-                .with_message(format!("There is no role {}", Excerpt(role))));
-        }
+        self.check_role(resource, role)?;
         let sql = "INSERT INTO tower_keycloak_memberships \
                    (kind, resource, issuer, subject, role, granted_at, granted_by_issuer, granted_by_subject, id) \
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) \
@@ -216,12 +216,33 @@ impl Memberships {
     }
 
     fn roles_on(&self, resource: &Resource) -> Result<&ResourceRoles> {
-        self.kinds.get(resource.kind()).ok_or_else(|| {
-            misconfigured(format!(
-                "no roles are declared for the kind {:?}",
-                resource.kind()
-            ))
-        })
+        self.kinds
+            .get(resource.kind())
+            .ok_or_else(|| undeclared_kind(resource))
+    }
+
+    fn check_role(&self, resource: &Resource, role: &str) -> Result<()> {
+        let is_declared = self.roles_on(resource)?.permissions.contains_key(role);
+        is_declared.then_some(()).ok_or_else(|| unknown_role(role))
+    }
+
+    async fn held_on(
+        &self,
+        resource: &Resource,
+        issuer: &str,
+        subject: &str,
+    ) -> Result<Vec<Membership>> {
+        let sql = select!(
+            "issuer = $1 AND subject = $2 AND kind = $3 AND resource = $4 AND removed_at IS NULL"
+        );
+        let values = [issuer, subject, resource.kind(), resource.id()];
+        self.read(sql, &values.map(Into::into)).await
+    }
+
+    async fn held_by_anyone(&self, resource: &Resource) -> Result<Vec<Membership>> {
+        let sql = select!("kind = $1 AND resource = $2 AND removed_at IS NULL");
+        self.read(sql, &[resource.kind().into(), resource.id().into()])
+            .await
     }
 }
 
@@ -243,20 +264,8 @@ impl Authorizer for Memberships {
                 resource.kind()
             )));
         }
-        let sql = select!(
-            "issuer = $1 AND subject = $2 AND kind = $3 AND resource = $4 AND removed_at IS NULL"
-        );
         let held = self
-            .read(
-                sql,
-                &[
-                    user.issuer(),
-                    user.subject(),
-                    resource.kind(),
-                    resource.id(),
-                ]
-                .map(Into::into),
-            )
+            .held_on(resource, user.issuer(), user.subject())
             .await?;
         Ok(held
             .iter()
@@ -334,11 +343,4 @@ fn membership_from(row: &Row) -> Result<Membership, SqlError> {
 
 fn misconfigured(detail: String) -> Refusal {
     Refusal::new(Cause::Misconfigured).with_detail(detail)
-}
-
-fn check_storable(resource: &Resource) -> Result<()> {
-    let message = "A resource's id must have 1 to 1,024 bytes, and no NUL";
-    is_storable(resource)
-        .then_some(())
-        .ok_or_else(|| Refusal::new(Cause::BadRequest).with_message(message))
 }
