@@ -11,7 +11,7 @@ use tower_keycloak::login::SessionStore;
 use tower_keycloak::permissions::{Memberships, Resource, ResourceRoles};
 use tower_keycloak::{Database, Identity, Store, migrate};
 use tower_keycloak_testkit::{FakeRealm, conformance};
-use tower_keycloak_tests::{PATIENCE, PgBouncer, Relay, TestDatabase, eventually};
+use tower_keycloak_tests::{PATIENCE, PgBouncer, Relay, TestDatabase, eventually, settle};
 
 use super::{HOUR, Replica};
 
@@ -135,6 +135,24 @@ async fn silent_and_read_only_connections_are_replaced() {
     assert!(refusal.source().unwrap().is::<sqlx::Error>(), "{refusal}");
     set_read_only("off").await;
     store.check().await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL: run scripts/test"]
+async fn a_revocation_that_commits_late_is_not_skipped() {
+    let (realm, database) = (FakeRealm::start().await, TestDatabase::postgres().await);
+    let start = async || Replica::start(&realm, database.connect()).await;
+    let (slow, quick, reader) = (start().await, start().await, start().await);
+    let delay = "CREATE FUNCTION delay() RETURNS trigger LANGUAGE plpgsql \
+                 AS 'BEGIN PERFORM pg_sleep(1.5); RETURN NULL; END'; \
+                 CREATE TRIGGER delay AFTER INSERT ON tower_keycloak_revocations FOR EACH ROW \
+                 WHEN (NEW.record LIKE '%slow%') EXECUTE FUNCTION delay()";
+    database.execute(delay).await.unwrap();
+    slow.log_out("slow");
+    settle().await;
+    quick.log_out("quick");
+    reader.learns_of("quick").await;
+    reader.learns_of("slow").await;
 }
 
 async fn assert_expired_entries_are_deleted(database: TestDatabase) {
