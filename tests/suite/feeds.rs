@@ -48,7 +48,7 @@ async fn only_a_valid_logout_token_revokes() {
     let (realm, _, validator) = with_list(Validation::Local, 10).await;
     let (app, access) = (
         endpoint(&validator),
-        realm.sign(Token::user("alice").claim("sid", "s1")),
+        realm.sign(Token::user("alice").claim("sid", "s1").claim("azp", "spa")),
     );
     let post = async |token: &str| {
         Call::post("/")

@@ -3,6 +3,7 @@
 #[cfg(feature = "sql")]
 mod accounts;
 mod admin;
+mod agreement;
 mod browser;
 mod browser_app;
 mod contract;

@@ -120,7 +120,9 @@ async fn each_revocation_covers_its_tokens_and_no_others_in_every_mode() {
 async fn no_token_outlives_its_revocation() {
     let (realm, list, validator) = with_list(Validation::Local, 10).await;
     for too_long in [
-        Token::user("alice").lifetime(SECOND * 3601),
+        Token::user("alice")
+            .lifetime(SECOND * 5400)
+            .age(SECOND * 3600),
         Token::user("alice").without("iat"),
     ] {
         assert_eq!(
@@ -128,6 +130,8 @@ async fn no_token_outlives_its_revocation() {
             Cause::LivesTooLong
         );
     }
+    let long_lived = realm.sign(Token::user("erin").lifetime(SECOND * 5400));
+    validator.validate(&long_lived).await.unwrap();
     let longest = realm.sign(Token::user("alice").lifetime(SECOND * 3600));
     list.revoke(Revocation::subject(&realm.issuer(), "alice"));
     list.revoke(Revocation::session(&realm.issuer(), "cookie").lasting(SECOND * 9000));
@@ -135,6 +139,7 @@ async fn no_token_outlives_its_revocation() {
         realm.keycloak().clock().advance(SECOND * seconds);
         list.revoke(Revocation::token(&realm.issuer(), "sweeps"));
         assert_eq!(cause(&validator, &longest).await, expected);
+        assert_eq!(cause(&validator, &long_lived).await, Cause::LivesTooLong);
         assert!(
             format!("{list:?}").contains(&format!("entries: {entries}")),
             "{list:?}"

@@ -1,4 +1,4 @@
-//! How long a verdict is reused, in each mode, and what ends that early.
+//! How long an answer is reused, in each mode, and what ends that early.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use tower_keycloak::extend::{Credential, Verifier};
 use tower_keycloak::revocation::{Revocation, RevocationList};
 use tower_keycloak::{Cause, Tenants, Validation, Validator};
-use tower_keycloak_core::internal::Certainty;
+use tower_keycloak_core::internal::{Certainty, Loss};
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
 use tower_keycloak_tests::{altered, eventually, settle};
 
@@ -16,9 +16,12 @@ use crate::validation::cause;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// What a feed adds when a user may have lost a role.
-fn doubt_alice(realm: &FakeRealm, list: &RevocationList) {
-    list.revoke(Revocation::subject(&realm.issuer(), "alice").with_certainty(Certainty::Changed));
+/// What the poller adds when a user may have lost a role.
+fn remove_a_role(realm: &FakeRealm, list: &RevocationList) {
+    list.revoke(
+        Revocation::subject(&realm.issuer(), "alice")
+            .with_certainty(Certainty::Changed(Loss::Roles)),
+    );
 }
 
 fn calls(realm: &FakeRealm) -> usize {
@@ -26,18 +29,18 @@ fn calls(realm: &FakeRealm) -> usize {
 }
 
 #[tokio::test]
-async fn an_answer_serves_until_its_time_is_up_or_it_is_doubted() {
+async fn an_answer_serves_until_its_time_is_up_or_it_has_changed() {
     let (realm, list, validator) = with_list(Validation::Introspect, 10).await;
     let token = realm.sign(Token::user("alice").lifetime(SECOND * 3600));
-    for (seconds, is_doubted, expected) in [
+    for (seconds, has_changed, expected) in [
         (0, false, 1),
         (500, false, 1),
         (100, false, 2),
         (1, true, 3),
     ] {
         realm.keycloak().clock().advance(SECOND * seconds);
-        if is_doubted {
-            doubt_alice(&realm, &list);
+        if has_changed {
+            remove_a_role(&realm, &list);
         }
         validator.validate(&token).await.unwrap();
         assert_eq!(calls(&realm), expected, "after {seconds} s");
@@ -50,7 +53,7 @@ async fn an_answer_serves_until_its_time_is_up_or_it_is_doubted() {
 }
 
 #[tokio::test]
-async fn a_call_from_before_a_doubt_does_not_settle_it() {
+async fn a_call_from_before_a_change_does_not_settle_it() {
     for mode in [Validation::Hybrid, Validation::Introspect] {
         let (realm, list, validator) = with_list(mode, 10).await;
         let (keycloak, token) = (realm.keycloak(), realm.sign(Token::user("alice")));
@@ -59,7 +62,7 @@ async fn a_call_from_before_a_doubt_does_not_settle_it() {
         let later = async {
             eventually("the first call is under way", async || calls(&realm) == 1).await;
             keycloak.clock().advance(SECOND);
-            doubt_alice(&realm, &list);
+            remove_a_role(&realm, &list);
             let mut joining = Box::pin(validator.validate(&token));
             assert!((&mut joining).now_or_never().is_none());
             keycloak.set_outage(None);
@@ -69,21 +72,6 @@ async fn a_call_from_before_a_doubt_does_not_settle_it() {
         assert!(first.is_ok() && later.is_ok());
         assert_eq!(calls(&realm), 2, "{mode:?}");
     }
-}
-
-#[tokio::test]
-async fn a_doubt_ends_a_principal_that_was_confirmed_before_it() {
-    let (realm, list, validator) = with_list(Validation::Hybrid, 10).await;
-    let token = realm.sign(Token::user("alice"));
-    let before = validator.validate(&token).await.unwrap();
-    realm.keycloak().clock().advance(SECOND);
-    doubt_alice(&realm, &list);
-    let after = validator.validate(&token).await.unwrap();
-    assert_eq!(
-        before.ended().now_or_never().unwrap().cause(),
-        Cause::Revoked
-    );
-    assert!(after.ended().now_or_never().is_none());
 }
 
 #[tokio::test]
@@ -112,7 +100,7 @@ async fn a_tenants_cached_token_passes_at_once_only_while_it_is_fresh_and_not_re
     let now = |token: &str| {
         tenants
             .verify_now(Credential::bearer(token))
-            .map(|verdict| verdict.is_ok())
+            .map(|result| result.is_ok())
     };
     for token in [&alice, &bob] {
         let user = tenants.verify(Credential::bearer(token)).await.unwrap();

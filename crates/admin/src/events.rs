@@ -48,6 +48,9 @@ pub struct AdminEvent {
     /// Such as `users/{id}/logout`; empty for the realm itself.
     #[serde(default)]
     pub resource_path: String,
+    /// What else Keycloak recorded, such as the `username` of an organization's new member.
+    #[serde(default)]
+    pub details: BTreeMap<String, Option<String>>,
 }
 
 /// Which events a realm stores.

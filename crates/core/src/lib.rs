@@ -55,7 +55,7 @@ pub mod internal {
     pub use crate::principal::Voucher;
     pub use crate::realm::Realm;
     pub use crate::refusal::{Excerpt, challenge, default_body, refuse};
-    pub use crate::revocations::{Certainty, Feed, Record};
+    pub use crate::revocations::{Certainty, Feed, IssuerRevocations, Loss, Record, Target};
     pub use crate::shared::SharedCache;
     pub use crate::task::spawn_owned;
     pub use crate::transport::{Reply, Transport, TransportError};

@@ -10,7 +10,7 @@ use url::Url;
 use crate::clock::SharedClock;
 use crate::config::Setting;
 use crate::config::address::realm_name;
-use crate::revocations::RevocationList;
+use crate::revocations::{Certainty, IssuerRevocations, Revocation, RevocationList};
 use crate::transport::{Reply, Transport, TransportError};
 use crate::{Algorithm, Config, ConfigError, Provider, Validation};
 
@@ -38,6 +38,8 @@ pub struct Realm {
     pub leeway: std::time::Duration,
     /// Where logouts are noted.
     pub revocations: Option<RevocationList>,
+    /// Calls a second that may check tokens again.
+    pub recheck_budget: u32,
 }
 
 impl Realm {
@@ -49,6 +51,23 @@ impl Realm {
     /// Time since the epoch, by the configured clock.
     pub fn now(&self) -> std::time::Duration {
         self.clock.now()
+    }
+
+    pub(crate) fn own_revocations(&self) -> Option<IssuerRevocations> {
+        Some(self.revocations.as_ref()?.of_issuer(&self.issuer))
+    }
+
+    /// Adds a logout of our own to the revocation list, if there is one.
+    ///
+    /// Our client's later tokens are refused too, for at least `lasting`, or a copied cookie could
+    /// refresh its way back. Other clients' later tokens are Keycloak's to confirm.
+    pub fn note_logout(&self, session_id: &str, lasting: std::time::Duration) {
+        let (Some(list), Some(client)) = (&self.revocations, &self.client_id) else {
+            return;
+        };
+        let ours = Revocation::client_session(&self.issuer, session_id, client);
+        list.revoke(ours.with_certainty(Certainty::OursForGood).lasting(lasting));
+        list.revoke(Revocation::session(&self.issuer, session_id).with_certainty(Certainty::Ended));
     }
 
     /// All but the keys are at Keycloak's own paths.

@@ -37,6 +37,28 @@ where
         Self(Arc::default())
     }
 
+    pub(crate) fn is_under_way(&self, key: &K) -> bool {
+        let calls = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        calls.contains_key(key)
+    }
+
+    /// Like [`run`](Self::run), and once more if the call that it joined began too early. The
+    /// second call begins after this one, so there is no third.
+    pub(crate) async fn run_recent<F>(
+        &self,
+        key: K,
+        is_recent: impl FnOnce(&T) -> bool,
+        call: impl Fn() -> F,
+    ) -> T
+    where
+        F: Future<Output = T> + Send + 'static,
+    {
+        match self.run(key.clone(), &call).await {
+            outcome if is_recent(&outcome) => outcome,
+            _ => self.run(key, call).await,
+        }
+    }
+
     /// The outcome of the call that is under way for this key, or else of `call`.
     pub(crate) async fn run<F>(&self, key: K, call: impl Fn() -> F) -> T
     where
@@ -124,13 +146,38 @@ where
     where
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        match self.values.get(&key) {
-            Some((value, expiry)) if Instant::now() < expiry && is_usable(&value) => {
-                return Ok(value);
-            }
-            Some(_) => drop(self.values.remove(&key)),
-            None => {}
+        match self.get(&key) {
+            Some(value) if is_usable(&value) => return Ok(value),
+            _ => drop(self.values.remove(&key)),
         }
+        self.load(key, |_| true, load).await
+    }
+
+    /// The cached value, if it is current.
+    pub fn get(&self, key: &K) -> Option<V> {
+        let (value, expiry) = self.values.get(key)?;
+        (Instant::now() < expiry).then_some(value)
+    }
+
+    pub(crate) fn is_loading(&self, key: &K) -> bool {
+        self.loads.is_under_way(key)
+    }
+
+    pub(crate) fn forget(&self, key: &K) {
+        self.values.remove(key);
+    }
+
+    /// Joins the load that is under way, or starts one. It loads once more if the value is not
+    /// `is_recent`, since that load may have begun before whatever made this one necessary.
+    pub async fn load<F>(
+        &self,
+        key: K,
+        is_recent: impl FnOnce(&V) -> bool,
+        load: impl Fn() -> F,
+    ) -> Result<V, E>
+    where
+        F: Future<Output = Result<V, E>> + Send + 'static,
+    {
         let load_and_keep = || {
             let (values, key, load) = (self.values.clone(), key.clone(), load());
             let expiry = Instant::now() + self.lifetime;
@@ -139,7 +186,10 @@ where
                     .inspect(|value| values.insert(key, (value.clone(), expiry)))
             }
         };
-        self.loads.run(key.clone(), load_and_keep).await
+        let is_recent = |outcome: &Result<V, E>| outcome.as_ref().ok().is_none_or(is_recent);
+        self.loads
+            .run_recent(key.clone(), is_recent, load_and_keep)
+            .await
     }
 }
 

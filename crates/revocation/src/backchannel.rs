@@ -7,7 +7,7 @@ use axum::routing::{MethodRouter, post};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
-use tower_keycloak_core::internal::{Certainty, TokenKind, owned, realm_of, verified_claims};
+use tower_keycloak_core::internal::{Certainty, Loss, TokenKind, owned, realm_of, verified_claims};
 use tower_keycloak_core::revocation::{Revocation, RevocationList};
 use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
 
@@ -42,12 +42,20 @@ pub struct BackchannelLogout {
 #[derive(Deserialize)]
 struct LogoutClaims {
     iat: u32,
+    aud: Audience,
     #[serde(rename = "jti")]
     _jti: String,
     events: Map<String, Value>,
     sid: Option<String>,
     sub: Option<String>,
     nonce: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Audience {
+    One(String),
+    Several(Vec<String>),
 }
 
 impl BackchannelLogout {
@@ -98,19 +106,32 @@ impl BackchannelLogout {
             .ok_or_else(|| invalid("`jti` or the logout event is missing"))?;
 
         let issuer = realm_of(&self.validator).issuer.as_str();
-        let revocation =
-            match [&claims.sid, &claims.sub].map(|id| id.as_deref().filter(|id| !id.is_empty())) {
-                _ if claims.nonce.is_some() => return Err(invalid("it has a `nonce`")),
-                [Some(sid), _] => Revocation::session(issuer, sid),
-                // Keycloak leaves `sid` out unless the client asks for it, and may mean one session.
-                [None, Some(subject)] => {
-                    Revocation::subject(issuer, subject).with_certainty(Certainty::Changed)
-                }
-                [None, None] => return Err(invalid("it has neither `sid` nor `sub`")),
-            };
+        let told = match claims.aud {
+            Audience::One(client) => vec![client],
+            Audience::Several(clients) => clients,
+        };
+        let revocations = match [&claims.sid, &claims.sub]
+            .map(|id| id.as_deref().filter(|id| !id.is_empty()))
+        {
+            _ if claims.nonce.is_some() => return Err(invalid("it has a `nonce`")),
+            // The session goes on if only this client's consent was withdrawn.
+            [Some(sid), _] => (told.iter())
+                .map(|client| Revocation::client_session(issuer, sid, client))
+                .map(|own| own.with_certainty(Certainty::LogoutToken))
+                .chain([Revocation::session(issuer, sid).with_certainty(Certainty::ProbablyEnded)])
+                .collect(),
+            // Keycloak leaves `sid` out unless the client asks for it, and may mean one session.
+            [None, Some(subject)] => {
+                let some_session = Certainty::Changed(Loss::Nothing);
+                vec![Revocation::subject(issuer, subject).with_certainty(some_session)]
+            }
+            [None, None] => return Err(invalid("it has neither `sid` nor `sub`")),
+        };
         // Dated by the token, so that a replay reaches no later login.
-        self.list
-            .revoke(revocation.at(UNIX_EPOCH + Duration::from_secs(claims.iat.into())));
+        let time = UNIX_EPOCH + Duration::from_secs(claims.iat.into());
+        for revocation in revocations {
+            self.list.revoke(revocation.at(time));
+        }
         Ok(())
     }
 }

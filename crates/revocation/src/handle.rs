@@ -2,7 +2,7 @@ use tokio::sync::watch;
 use tower_keycloak_core::TaskHandle;
 use tower_keycloak_core::internal::spawn_owned;
 
-/// How a background feed is doing. Each change is also logged.
+/// How a revocation source is doing. Each change is also logged.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FeedStatus {
@@ -12,9 +12,12 @@ pub enum FeedStatus {
     Working,
     /// Revocations are being missed, for this reason. It keeps trying.
     Failing(String),
+    /// It is keeping up, but some tokens pass without the check that a change asked for. The text
+    /// gives the lag or the gap.
+    Degraded(String),
 }
 
-/// A running feed, which stops when this is dropped.
+/// A running revocation source, which stops when this is dropped.
 #[derive(Debug)]
 #[must_use = "the feed stops when its handle is dropped"]
 pub struct FeedHandle {
@@ -56,15 +59,18 @@ pub(crate) struct Reporter {
 
 impl Reporter {
     pub(crate) fn report(&self, outcome: Result<(), String>) {
-        let status = outcome.map_or_else(FeedStatus::Failing, |()| FeedStatus::Working);
-        if self.sender.send_replace(status.clone()) == status {
-            return;
-        }
-        match status {
-            FeedStatus::Failing(problem) => {
+        self.report_status(outcome.map_or_else(FeedStatus::Failing, |()| FeedStatus::Working));
+    }
+
+    pub(crate) fn report_status(&self, status: FeedStatus) {
+        match (self.sender.send_replace(status.clone()), status) {
+            (earlier, status) if earlier == status => {}
+            (_, FeedStatus::Failing(problem)) => {
                 tracing::error!(feed = self.name, problem, "revocations are being missed")
             }
-            _ => tracing::info!(feed = self.name, "revocation feed is working"),
+            // The validators log each gap as it opens.
+            (_, FeedStatus::Degraded(_)) => {}
+            _ => tracing::info!(feed = self.name, "the revocation source is working"),
         }
     }
 }

@@ -137,6 +137,13 @@ impl RolePolicy {
         })
     }
 
+    /// Whether [`claim`](Self::claim) named this top-level claim, or a path inside it.
+    #[doc(hidden)]
+    pub fn reads_claim(&self, name: &str) -> bool {
+        let mut paths = self.0.claims.iter();
+        paths.any(|path| path.names.first().is_some_and(|first| first == name))
+    }
+
     fn with(mut self, change: impl FnOnce(&mut Rules)) -> Self {
         change(Arc::make_mut(&mut self.0));
         self

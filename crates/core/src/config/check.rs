@@ -9,6 +9,7 @@ use url::Url;
 use super::typed::tidy;
 use super::{Config, ConfigError, Provider, Setting, address};
 use crate::realm::Realm;
+use crate::revocations::DEFAULT_CALLS_PER_SECOND;
 use crate::transport::{Transport, default_client};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -70,6 +71,7 @@ impl Config {
             transport: self.transport()?,
             clock: self.clock.clone(),
             revocations: self.revocations.clone(),
+            recheck_budget: self.recheck_budget.unwrap_or(DEFAULT_CALLS_PER_SECOND),
         })
     }
 
@@ -162,6 +164,7 @@ impl Config {
                 times,
                 flags,
                 config.provider,
+                config.recheck_budget,
                 config.validation,
                 format!("{:?}", config.roles),
             )

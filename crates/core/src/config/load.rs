@@ -72,6 +72,7 @@ impl Config {
             flag,
             &mut config.local_fallback,
         )?;
+        values.read(Setting::RECHECK_BUDGET, rate, &mut config.recheck_budget)?;
         values.read(Setting::TIMEOUT, seconds, &mut config.timeout)?;
         values.read(Setting::DANGEROUS_ALLOW_HTTP, flag, &mut config.allow_http)?;
         Ok(config)
@@ -161,6 +162,16 @@ fn algorithms(value: &str) -> Result<Vec<Algorithm>, String> {
             })
     };
     typed::list(value).iter().map(named).collect()
+}
+
+fn rate(value: &str) -> Result<Option<u32>, String> {
+    let wrong = |_| {
+        format!(
+            "expected a whole number of calls a second, found {}",
+            Excerpt(value)
+        )
+    };
+    value.parse().map(Some).map_err(wrong)
 }
 
 fn validation(value: &str) -> Result<Validation, String> {

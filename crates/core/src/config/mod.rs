@@ -79,6 +79,7 @@ pub struct Config {
     pub(crate) introspection_ttl: Duration,
     pub(crate) max_staleness: Duration,
     pub(crate) outage_grace: Duration,
+    pub(crate) recheck_budget: Option<u32>,
     timeout: Duration,
     allow_http: bool,
     pub(crate) local_fallback: bool,
@@ -107,6 +108,7 @@ impl Config {
             introspection_ttl: Duration::ZERO,
             max_staleness: Duration::from_secs(30),
             outage_grace: Duration::from_secs(60),
+            recheck_budget: None,
             revocations: None,
             timeout: crate::transport::DEFAULT_TIMEOUT,
             provider: Provider::default(),
@@ -214,6 +216,16 @@ impl Config {
     /// Turns revocation on: every validation consults this list, and every logout adds to it.
     pub fn revocations(mut self, list: RevocationList) -> Self {
         self.revocations = Some(list);
+        self
+    }
+
+    /// How many calls a second this replica may make to check tokens again after changes in
+    /// Keycloak; 200 by default. Beyond that, a token passes until its turn comes, unless a logout
+    /// or a removal covers it.
+    ///
+    /// All validators of one revocation list share the budget, and the lowest setting holds.
+    pub fn recheck_budget(mut self, calls_per_second: u32) -> Self {
+        self.recheck_budget = Some(calls_per_second);
         self
     }
 

@@ -22,6 +22,7 @@ impl Setting {
     pub(crate) const MAX_STALENESS: Self = Self("max_staleness");
     pub(crate) const OUTAGE_GRACE: Self = Self("outage_grace");
     pub(crate) const DANGEROUS_LOCAL_FALLBACK: Self = Self("dangerous_local_fallback");
+    pub(crate) const RECHECK_BUDGET: Self = Self("recheck_budget");
     pub(crate) const TIMEOUT: Self = Self("timeout");
     pub(crate) const DANGEROUS_ALLOW_HTTP: Self = Self("dangerous_allow_http");
 
@@ -43,6 +44,7 @@ impl Setting {
         Self::MAX_STALENESS,
         Self::OUTAGE_GRACE,
         Self::DANGEROUS_LOCAL_FALLBACK,
+        Self::RECHECK_BUDGET,
         Self::TIMEOUT,
         Self::DANGEROUS_ALLOW_HTTP,
     ];

@@ -21,6 +21,7 @@ use self::set::KeySet;
 use crate::jose::{Header, Jws, Key};
 use crate::realm::Realm;
 use crate::refusal::Excerpt;
+use crate::revocations::IssuerRevocations;
 use crate::{Cause, Refusal};
 
 const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(1);
@@ -37,7 +38,7 @@ struct Shared {
     realm: Realm,
     refresh_interval: Duration,
     current: ArcSwap<KeySet>,
-    fetch_wanted: Notify,
+    fetch_wanted: Arc<Notify>,
     progress: watch::Sender<Progress>,
 }
 
@@ -57,12 +58,17 @@ impl Keys {
                 realm,
                 refresh_interval,
                 current: ArcSwap::default(),
-                fetch_wanted: Notify::new(),
+                fetch_wanted: Arc::default(),
                 progress: watch::Sender::default(),
             }),
             task: Mutex::default(),
             waiting: Semaphore::new(MAX_WAITING_REQUESTS),
         }
+    }
+
+    /// Fetches the keys whenever an event says that they have changed.
+    pub(crate) fn follow(&self, list: &IssuerRevocations) {
+        list.on_key_change(&self.shared.fetch_wanted);
     }
 
     /// Starts the task if it is not running: we may have been made outside a runtime, or in one

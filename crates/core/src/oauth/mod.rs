@@ -5,6 +5,7 @@ mod service_account;
 mod tokens;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{Method, StatusCode};
 use serde::de::DeserializeOwned;
@@ -136,8 +137,10 @@ impl OAuthClient {
     pub async fn logout(&self, refresh_token: &str) -> Result<(), GrantError> {
         self.post("logout", &[("refresh_token", refresh_token)])
             .await?;
-        self.note_ended(refresh_token, |issuer, claims| {
-            Some(Revocation::session(issuer, &claims.text("sid")?))
+        // Keycloak has just accepted the token, so its claims are genuine.
+        with_unverified_claims(refresh_token.as_bytes(), |claims| {
+            self.realm.note_logout(&claims.text("sid")?, Duration::ZERO);
+            Some(())
         });
         Ok(())
     }

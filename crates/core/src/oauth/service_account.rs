@@ -8,6 +8,7 @@ use tokio::sync::Mutex;
 
 use super::{GrantError, OAuthClient, Tokens};
 use crate::config::Setting;
+use crate::jose::{Claims, Jws};
 use crate::{Config, ConfigError};
 
 /// After a failed early renewal, the old token serves this long before the next try.
@@ -51,7 +52,10 @@ struct Held {
 impl ServiceAccount {
     /// Checks the settings, which need a client id and secret, and makes no call.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        let client = OAuthClient::new(config)?;
+        Self::of_client(OAuthClient::new(config)?)
+    }
+
+    pub(crate) fn of_client(client: OAuthClient) -> Result<Self, ConfigError> {
         if client.realm.client_secret.is_none() {
             return Err(Setting::CLIENT_SECRET.error("is missing; a service account needs it"));
         }
@@ -108,7 +112,15 @@ impl ServiceAccount {
 
     async fn renew(&self) -> Result<Arc<Tokens>, GrantError> {
         let asked_at = self.now();
-        let held = match self.client.client_credentials().await {
+        let list = self.client.realm.own_revocations();
+        let list = list.map(|list| (list.now(), list));
+        let outcome = self.client.client_credentials().await;
+        if let (Ok(tokens), Some((asked_at, list))) = (&outcome, list)
+            && let Some(issued_at) = issue_time(tokens)
+        {
+            list.measure_clock(issued_at, asked_at);
+        }
+        let held = match outcome {
             Ok(tokens) => Held {
                 renew_at: asked_at + tokens.expires_in() * 3 / 4,
                 // The token must still be good when it arrives.
@@ -140,4 +152,10 @@ impl ServiceAccount {
     fn now(&self) -> Duration {
         self.client.realm.clock.now()
     }
+}
+
+/// Keycloak's time when it issued the token.
+fn issue_time(tokens: &Tokens) -> Option<Duration> {
+    let payload = Jws::split(tokens.access_token().as_bytes()).ok()?.payload();
+    Claims::parse(&payload.ok()?).ok()?.time("iat").ok()?
 }

@@ -1,8 +1,11 @@
 mod access;
+mod ended;
 mod identity;
 mod near_miss;
+mod sealed;
 mod standing;
 mod step_up;
+mod token_kind;
 mod voucher;
 
 use std::fmt;
@@ -12,10 +15,13 @@ use std::sync::atomic::AtomicU64;
 use std::time::{Duration, SystemTime};
 
 use serde::Deserialize;
+use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::Entitlements;
 
+pub(crate) use ended::Revalidate;
 pub use identity::Identity;
-pub(crate) use standing::unsettled;
+pub(crate) use sealed::{SealKey, SealedToken};
+pub(crate) use standing::{Asked, revoked};
 pub use step_up::StepUp;
 pub use voucher::{Origin, Voucher};
 
@@ -39,7 +45,7 @@ pub use voucher::{Origin, Voucher};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Principal(Arc<Facts>);
+pub struct Principal(Arc<Facts>, SealKey);
 
 /// The ranges point into `text`, which starts with the claims' JSON: a cached principal then
 /// takes few allocations.
@@ -48,7 +54,10 @@ struct Facts {
     // What every cache hit reads comes first, beside the reference count.
     voucher: Arc<Voucher>,
     expires_at: Duration,
-    cleared_generation: AtomicU64,
+    /// From then on, a revocation of it could have been forgotten.
+    covered_until: Duration,
+    /// The generation of the revocation list in which it was last found good.
+    passed_in: AtomicU64,
     bound_key: Range<usize>,
     text: String,
     claims: Range<usize>,
@@ -64,7 +73,8 @@ struct Facts {
     email_verified: bool,
     token_id: Range<usize>,
     issued_at: Option<Duration>,
-    confirmed_at: Option<Duration>,
+    asked: Option<Asked>,
+    token: Option<SealedToken>,
     entitlements: Entitlements,
 }
 
@@ -175,8 +185,16 @@ impl Principal {
         (!self.0.bound_key.is_empty()).then(|| self.text(&self.0.bound_key))
     }
 
-    fn claims_json(&self) -> &str {
+    pub(crate) fn claims_json(&self) -> &str {
         self.text(&self.0.claims)
+    }
+
+    pub(crate) fn role_policy(&self) -> &RolePolicy {
+        &self.0.voucher.roles
+    }
+
+    pub(crate) fn time_left(&self) -> Duration {
+        self.expiry().saturating_sub(self.now())
     }
 
     pub(crate) fn expiry(&self) -> Duration {
@@ -189,6 +207,17 @@ impl Principal {
             + self.0.text.capacity()
             + self.0.organizations.capacity() * size_of::<Range<usize>>()
             + self.0.entitlements.heap_size()
+            + self.0.token.as_ref().map_or(0, SealedToken::heap_size)
+    }
+
+    pub(crate) fn has_token(&self) -> bool {
+        self.0.token.is_some()
+    }
+
+    /// The same principal for a request that has shown its token. No cache may keep this one.
+    #[inline]
+    pub(crate) fn for_holder(self, key: SealKey) -> Self {
+        Self(self.0, key)
     }
 
     fn text(&self, range: &Range<usize>) -> &str {

@@ -4,69 +4,57 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::Principal;
-use crate::revocations::Standing;
+use crate::revocations::{Check, Need, Standing};
 use crate::{Cause, Refusal};
 
-/// The clock may be set, or the machine suspended, while we sleep.
-const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+/// When a call to Keycloak began.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Asked {
+    /// By the validator's clock.
+    pub(crate) time: Duration,
+    /// As a moment of the revocation list.
+    pub(crate) moment: Duration,
+}
+
+impl Asked {
+    pub(crate) fn is_since(self, other: Self) -> bool {
+        self.time >= other.time && self.moment >= other.moment
+    }
+}
 
 impl Principal {
-    /// Waits until this principal has expired or been revoked, and gives the refusal that a new
-    /// request would get. For handlers that outlive their request: WebSockets, event streams.
-    ///
-    /// It also ends when a feed reports that the user's roles may have changed: reconnecting
-    /// settles that. Without a revocation list, only expiry ends it.
-    ///
-    /// ```
-    /// # use tower_keycloak_core::Principal;
-    /// # async fn serve_socket() {}
-    /// async fn serve(user: Principal) {
-    ///     tokio::select! {
-    ///         refusal = user.ended() => println!("closing: {}", refusal.cause()),
-    ///         () = serve_socket() => {}
-    ///     }
-    /// }
-    /// ```
-    pub async fn ended(&self) -> Refusal {
-        let voucher = &self.0.voucher;
-        let mut changes = voucher.revocations.as_ref().map(|list| list.changes());
-        loop {
-            let now = voucher.clock.now();
-            match self.doubted_since(now) {
-                Err(refusal) => return refusal,
-                Ok(Some(since)) if self.confirmed_at().is_none_or(|at| at < since) => {
-                    return unsettled();
-                }
-                Ok(_) => {}
-            }
-            let nap = LONGEST_SLEEP.min((self.expiry() + voucher.leeway).saturating_sub(now));
-            match &mut changes {
-                Some(changes) => drop(tokio::time::timeout(nap, changes.changed()).await),
-                None => tokio::time::sleep(nap).await,
-            }
-        }
-    }
-
-    /// Refuses a principal that has expired or been revoked. With a time, it passes only if
-    /// Keycloak, asked then or later, confirms it.
-    pub(crate) fn doubted_since(&self, now: Duration) -> Result<Option<Duration>, Refusal> {
-        let voucher = &self.0.voucher;
-        voucher.check_expiry(self.expiry(), now)?;
+    /// Refuses a principal that has expired or been revoked. Otherwise it gives the check, if any,
+    /// that the revocation list asks for.
+    #[inline]
+    pub(crate) fn pending_check(&self, now: Duration) -> Result<Option<Check>, Refusal> {
+        let context = &self.0.voucher;
+        context.check_expiry(self.expiry(), now)?;
         if self.is_withdrawn() {
             return Err(
                 Cause::Revoked.because("its tenant has been removed, or its settings changed")
             );
         }
-        let Some(list) = &voucher.revocations else {
+        let Some(list) = &context.revocations else {
             return Ok(None);
         };
-        match list.standing(self, &self.0.cleared_generation)? {
-            Standing::Good => Ok(None),
-            Standing::Doubtful { since } => Ok(Some(since)),
-            Standing::Revoked { by } => {
-                Err(Cause::Revoked.because(format!("a revocation covers {by}")))
-            }
+        if now >= self.0.covered_until {
+            return Err(self.too_old(list.max_token_lifetime()));
         }
+        match list.standing(self, &self.0.passed_in) {
+            Standing::Good => Ok(None),
+            Standing::NeedsCheck(check) => Ok(Some(check)),
+            Standing::Revoked { by } => Err(revoked(by)),
+        }
+    }
+
+    fn too_old(&self, memory: Duration) -> Refusal {
+        Cause::LivesTooLong.because(match self.issue_time() {
+            None => "the token has no `iat`, which revocation needs".into(),
+            Some(_) => format!(
+                "the token is older than the {memory:?} for which revocations are kept; \
+                 shorten its lifespan in Keycloak, or raise max_token_lifetime"
+            ),
+        })
     }
 
     pub(crate) fn is_withdrawn(&self) -> bool {
@@ -74,11 +62,11 @@ impl Principal {
     }
 
     /// When Keycloak was asked, if its answer made this principal.
-    pub(crate) fn confirmed_at(&self) -> Option<Duration> {
-        self.0.confirmed_at
+    pub(crate) fn asked(&self) -> Option<Asked> {
+        self.0.asked
     }
 
-    /// By the clock of whoever vouched for it.
+    /// By the clock of whoever verified it.
     pub(crate) fn now(&self) -> Duration {
         self.0.voucher.now()
     }
@@ -88,8 +76,20 @@ impl Principal {
     }
 }
 
-/// For a doubtful token that Keycloak cannot be asked about.
-pub(crate) fn unsettled() -> Refusal {
-    Cause::Revoked
-        .because("access or roles changed in or after the second in which the token was issued")
+impl Check {
+    /// The refusal for a token that Keycloak cannot be asked about, unless it passes.
+    pub(crate) fn unanswerable(self) -> Option<Refusal> {
+        match self.need {
+            Need::Optional => None,
+            Need::PresumedRevoked { by } => Some(revoked(by)),
+            Need::Required => Some(Cause::Revoked.because(
+                "the token must be checked with Keycloak after a logout or a removal, \
+                 and this validator cannot ask",
+            )),
+        }
+    }
+}
+
+pub(crate) fn revoked(by: &str) -> Refusal {
+    Cause::Revoked.because(format!("a revocation covers {by}"))
 }

@@ -1,15 +1,15 @@
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::{Claim, ClaimSet, Entitlements};
 
-use super::{Facts, Principal};
+use super::{Asked, Facts, Principal, Revalidate, SealKey, SealedToken};
 use crate::clock::SharedClock;
 use crate::jose::Claims;
-use crate::revocations::RevocationList;
+use crate::revocations::{Check, IssuerRevocations};
 use crate::{Cause, Config, Refusal};
 
 /// Whose realm vouched for a [`Principal`].
@@ -44,7 +44,7 @@ impl Origin {
 pub struct Voucher {
     // What every cache hit reads comes first. With many tenants, each line of it is a cache miss.
     pub(crate) is_withdrawn: AtomicBool,
-    pub(crate) revocations: Option<RevocationList>,
+    pub(crate) revocations: Option<IssuerRevocations>,
     pub(crate) leeway: Duration,
     pub(crate) clock: SharedClock,
     pub(crate) origin: Origin,
@@ -52,6 +52,7 @@ pub struct Voucher {
     pub(crate) roles: RolePolicy,
     /// The client that the policy calls our own.
     pub(crate) own_client: String,
+    pub(crate) validator: OnceLock<Weak<dyn Revalidate>>,
 }
 
 impl Voucher {
@@ -59,6 +60,9 @@ impl Voucher {
     pub fn new(issuer: &str, origin: Origin, config: &Config) -> Self {
         if let Some(list) = &config.revocations {
             list.allow_for_leeway(config.jwt_leeway);
+            if let Some(calls_per_second) = config.recheck_budget {
+                list.limit_rechecks(calls_per_second);
+            }
         }
         Self {
             issuer: issuer.into(),
@@ -67,7 +71,11 @@ impl Voucher {
             own_client: config.client_id.clone().unwrap_or_default(),
             leeway: config.jwt_leeway,
             clock: config.clock.clone(),
-            revocations: config.revocations.clone(),
+            revocations: config
+                .revocations
+                .as_ref()
+                .map(|list| list.of_issuer(issuer)),
+            validator: OnceLock::new(),
             is_withdrawn: AtomicBool::new(false),
         }
     }
@@ -86,10 +94,20 @@ impl Voucher {
     pub fn dangerous_vouch(self: &Arc<Self>, claims: &str) -> Result<Principal, Refusal> {
         let claims = Claims::parse(claims)?;
         self.check_times(&claims)?;
-        let principal = self.vouch(&claims, None)?;
-        principal
-            .doubted_since(self.now())?
-            .map_or(Ok(principal), |_| Err(super::unsettled()))
+        let principal = self.vouch(&claims, None, None)?;
+        let check = principal.pending_check(self.now())?;
+        check
+            .and_then(Check::unanswerable)
+            .map_or(Ok(principal), Err)
+    }
+
+    /// For a call to Keycloak that begins now.
+    pub(crate) fn asking(&self) -> Asked {
+        let moment = self.revocations.as_ref().map(IssuerRevocations::moment);
+        Asked {
+            time: self.now(),
+            moment: moment.unwrap_or_default(),
+        }
     }
 
     pub(crate) fn check_times(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
@@ -117,7 +135,8 @@ impl Voucher {
     pub(crate) fn vouch(
         self: &Arc<Self>,
         claims: &Claims<'_>,
-        confirmed_at: Option<Duration>,
+        asked: Option<Asked>,
+        token: Option<SealedToken>,
     ) -> Result<Principal, Refusal> {
         let mut packer = Packer::new(claims);
         let subject = packer.claim("sub");
@@ -126,7 +145,11 @@ impl Voucher {
         }
         let email = packer.claim("email");
         let verified = claims.get("email_verified").map(Claim::json) == Some("true");
-        Ok(Principal(Arc::new(Facts {
+        let (issued_at, expires_at) = (claims.time("iat")?, claims.expiry()?);
+        if let (Some(list), Some(issued_at)) = (&self.revocations, issued_at) {
+            list.note_issue_time(issued_at);
+        }
+        let facts = Facts {
             voucher: self.clone(),
             claims: 0..claims.json().len(),
             subject,
@@ -141,13 +164,27 @@ impl Voucher {
             organizations: packer.organizations(),
             bound_key: packer.store(&claims.bound_key().unwrap_or_default()),
             token_id: packer.claim("jti"),
-            issued_at: claims.time("iat")?,
-            confirmed_at,
-            cleared_generation: AtomicU64::new(0),
-            expires_at: claims.expiry()?,
+            issued_at,
+            asked,
+            token,
+            passed_in: AtomicU64::new(0),
+            expires_at,
+            covered_until: self.covered_until(issued_at, expires_at),
             entitlements: Entitlements::read(claims, &self.roles, &self.own_client),
             text: packer.text,
-        })))
+        };
+        Ok(Principal(Arc::new(facts), SealKey::default()))
+    }
+
+    /// The list remembers a revocation for `max_token_lifetime` and the leeway.
+    fn covered_until(&self, issued_at: Option<Duration>, expires_at: Duration) -> Duration {
+        let Some(list) = &self.revocations else {
+            return Duration::MAX;
+        };
+        match issued_at.map(|issued_at| issued_at + list.max_token_lifetime()) {
+            Some(forgotten_at) if expires_at <= forgotten_at => Duration::MAX,
+            forgotten_at => forgotten_at.unwrap_or_default(),
+        }
     }
 }
 

@@ -1,8 +1,7 @@
 use std::time::{Duration, SystemTime};
 
-use serde::{Deserialize, Serialize};
-
-use crate::Principal;
+use super::record::{Basis, EVERY_TOKEN, Loss, Record};
+use super::target::Target;
 
 /// Tokens of one issuer that must no longer pass.
 ///
@@ -21,33 +20,35 @@ use crate::Principal;
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Revocation {
-    issuer: String,
+    pub(super) issuer: String,
     target: Target,
     certainty: Certainty,
     at: Option<SystemTime>,
     at_least_for: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(tag = "kind", rename_all = "snake_case")]
-pub(super) enum Target {
-    Session { id: String },
-    ClientSession { id: String, client: String },
-    Subject { id: String },
-    Token { id: String },
-    Realm,
-}
-
-/// What Keycloak can tell us about the tokens concerned.
+/// How much is known about the tokens concerned, and so what is left to ask Keycloak.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Certainty {
     /// The application decided this, so Keycloak's "active" settles nothing.
     Ours,
-    /// Keycloak ended them, and can tell which side of the event a token of the same second is on.
+    /// The same, and it covers later tokens too.
+    OursForGood,
+    /// Keycloak ended the earlier tokens, and is asked about those from the same second. For a
+    /// session it is asked about later tokens too, since it uses a `sid` again.
     Ended,
-    /// Some have ended or lost roles, and only Keycloak knows which.
-    Changed,
+    /// A logout token for this client said so.
+    LogoutToken,
+    /// A logout token for another client said so, and may mean that client alone.
+    ProbablyEnded,
+    /// Something was removed. The tokens pass only once Keycloak has confirmed them.
+    Changed(Loss),
+    /// The change may be harmless. The tokens are checked again, and pass if that is not possible.
+    MayHaveChanged(Loss),
 }
+
+/// An event is dated before its change is committed, and a token can be issued in between.
+const COMMIT_DELAY: Duration = Duration::from_millis(100);
 
 impl Revocation {
     /// Every token of a session (`sid`).
@@ -109,7 +110,8 @@ impl Revocation {
         self
     }
 
-    fn new(issuer: &str, target: Target) -> Self {
+    #[doc(hidden)]
+    pub fn new(issuer: &str, target: Target) -> Self {
         Self {
             issuer: issuer.into(),
             target,
@@ -119,81 +121,44 @@ impl Revocation {
         }
     }
 
-    /// `retention` is how long a token issued now could still pass.
+    /// `now` is by the issuer's clock. `retention` is how long a token issued now could still pass.
     pub(super) fn into_record(self, now: Duration, retention: Duration) -> Record {
+        use Certainty::*;
         let time = self.at.map_or(now, |at| {
             at.duration_since(SystemTime::UNIX_EPOCH)
                 .unwrap_or_default()
         });
         let at = time.as_secs();
         let next_second = at.saturating_add(1);
-        let (refuse_before, doubt_before) = match (&self.target, self.certainty) {
-            (Target::Session { .. } | Target::Token { .. }, _) => (EVERY_TOKEN, 0),
-            (_, Certainty::Ours) => (next_second, 0),
-            (_, Certainty::Ended) => (at, next_second),
-            (_, Certainty::Changed) => (0, next_second),
+        let (basis, refuse_before, check_before) = match (&self.target, self.certainty) {
+            (Target::Token { .. }, _) | (Target::Session { .. }, Ours) | (_, OursForGood) => {
+                (Basis::Final, EVERY_TOKEN, 0)
+            }
+            (_, Ours) => (Basis::Final, next_second, 0),
+            (Target::Session { .. }, Ended) | (_, LogoutToken) => {
+                (Basis::Keycloak, at, EVERY_TOKEN)
+            }
+            (_, Ended) => (Basis::Keycloak, at, next_second),
+            (_, ProbablyEnded) => (Basis::Keycloak, 0, EVERY_TOKEN),
+            (_, Changed(_)) => (Basis::Final, 0, next_second),
+            (_, MayHaveChanged(_)) => {
+                let committed = time.saturating_add(COMMIT_DELAY).as_secs();
+                (Basis::Optional, 0, committed.saturating_add(1))
+            }
         };
         Record {
             issuer: self.issuer,
             target: self.target,
             refuse_before,
-            doubt_before,
+            check_before,
             at_ms: u64::try_from(time.as_millis()).unwrap_or(u64::MAX),
             expires_at: next_second.saturating_add(retention.max(self.at_least_for).as_secs()),
-        }
-    }
-}
-
-/// After the latest `iat` that we read, and still exact as a JSON number.
-const EVERY_TOKEN: u64 = 1 << 40;
-
-/// A revocation as it is kept and shared. Times count from the epoch, in seconds.
-///
-/// Its JSON is a stored format.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
-    pub(super) issuer: String,
-    pub(super) target: Target,
-    /// Tokens issued before this are refused.
-    pub(super) refuse_before: u64,
-    /// Tokens issued before this pass only if Keycloak confirms them.
-    pub(super) doubt_before: u64,
-    /// When it happened, in milliseconds, which tells a replay from a second event.
-    pub(super) at_ms: u64,
-    /// When no token that it covers can pass any more.
-    pub expires_at: u64,
-}
-
-impl Target {
-    pub(super) fn id(&self) -> &str {
-        match self {
-            Self::Session { id }
-            | Self::ClientSession { id, .. }
-            | Self::Subject { id }
-            | Self::Token { id } => id,
-            Self::Realm => "",
-        }
-    }
-
-    pub(super) fn covers(&self, principal: &Principal) -> bool {
-        match self {
-            Self::Session { id } => principal.session_id() == Some(id),
-            Self::ClientSession { id, client } => {
-                principal.session_id() == Some(id) && principal.client_id() == Some(client)
-            }
-            Self::Subject { id } => principal.subject() == id,
-            Self::Token { id } => principal.token_id() == Some(id),
-            Self::Realm => true,
-        }
-    }
-
-    pub(super) fn description(&self) -> &'static str {
-        match self {
-            Self::Session { .. } => "its session",
-            Self::ClientSession { .. } => "its client's part of its session",
-            Self::Subject { .. } => "its user's earlier tokens",
-            Self::Token { .. } => "the token itself",
-            Self::Realm => "all earlier tokens of its realm",
+            basis,
+            loss: match self.certainty {
+                Changed(loss) | MayHaveChanged(loss) => loss,
+                Ended | LogoutToken | ProbablyEnded => Loss::Nothing,
+                Ours | OursForGood => Loss::default(),
+            },
         }
     }
 }

@@ -1,22 +1,39 @@
 //! The list of what has ended, which every validation consults.
 
+mod budget;
 mod entry;
+mod gaps;
+mod issuer;
+mod mappers;
+mod record;
+mod skew;
+mod standing;
 mod table;
+mod target;
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, Weak};
 use std::time::Duration;
 
 use tokio::sync::{broadcast, watch};
 
-pub use entry::Revocation;
-pub use entry::{Certainty, Record};
-pub(crate) use table::Standing;
+pub(crate) use budget::{DEFAULT_CALLS_PER_SECOND, Urgency};
+pub use entry::{Certainty, Revocation};
+pub(crate) use gaps::Gap;
+pub use issuer::IssuerRevocations;
+pub(crate) use mappers::{Mappers, Visibility};
+pub use record::{Loss, Record};
+pub(crate) use standing::{Check, Losses, Need, Standing};
+pub use target::Target;
 
+use self::budget::Budget;
+use self::issuer::IssuerState;
+use self::record::Basis;
 use self::table::Table;
+use crate::Clock;
 use crate::clock::SharedClock;
-use crate::{Cause, Clock, Principal, Refusal};
 
 const SWEEP_INTERVAL_SECONDS: u64 = 10;
 const UNSHARED_BACKLOG: usize = 1024;
@@ -52,6 +69,10 @@ struct Shared {
     /// Changes with the table, so that a principal that was checked need not be checked again.
     generation: AtomicU64,
     next_sweep: AtomicU64,
+    /// In nanoseconds; see [`RevocationList::moment`].
+    last_moment: AtomicU64,
+    issuers: Mutex<HashMap<String, Weak<IssuerState>>>,
+    budget: Mutex<Budget>,
     changed: watch::Sender<()>,
     made_here: broadcast::Sender<Record>,
 }
@@ -67,14 +88,14 @@ pub struct RevocationListBuilder {
 
 impl RevocationListBuilder {
     /// How long entries last; one hour by default, and at most a year. A token that lives longer
-    /// is refused, since its revocation would be forgotten first.
+    /// passes until it is this old, since its revocation could be forgotten after that.
     pub fn max_token_lifetime(mut self, lifetime: Duration) -> Self {
         self.max_token_lifetime = lifetime.min(Duration::from_secs(366 * 24 * 3600));
         self
     }
 
-    /// How many entries it holds; 100,000 by default. One more revokes every earlier token of its
-    /// realm instead, and logs an error.
+    /// How many entries it holds; 100,000 by default. When it is full, the realm with the most
+    /// entries has all its earlier tokens revoked instead, and an error is logged.
     pub fn capacity(mut self, entries: usize) -> Self {
         self.capacity = entries;
         self
@@ -94,6 +115,9 @@ impl RevocationListBuilder {
             table: RwLock::default(),
             generation: AtomicU64::new(1),
             next_sweep: AtomicU64::new(0),
+            last_moment: AtomicU64::new(0),
+            issuers: Mutex::default(),
+            budget: Mutex::default(),
             changed: watch::Sender::default(),
             made_here: broadcast::Sender::new(UNSHARED_BACKLOG),
         }))
@@ -123,40 +147,58 @@ impl RevocationList {
 
     /// Takes effect here before it returns, and goes to the other replicas if the list is shared.
     pub fn revoke(&self, revocation: Revocation) {
-        let record = revocation.into_record(self.0.limits.clock.now(), self.retention());
-        if let Some(news) = self.insert(record) {
+        if let Some(news) = self.insert(self.dated(revocation)) {
             // With no receiver, nothing is shared.
             let _ = self.0.made_here.send(news);
         }
     }
 
+    fn dated(&self, revocation: Revocation) -> Record {
+        let now = match self.state_of(&revocation.issuer) {
+            Some(state) => lock(&state.skew).latest(self.now()),
+            None => self.now(),
+        };
+        revocation.into_record(now, self.retention())
+    }
+
     /// The record that went in, if it said anything new.
     fn insert(&self, mut record: Record) -> Option<Record> {
-        let (shared, now) = (&*self.0, self.0.limits.clock.now());
-        if record.expires_at <= now.as_secs() {
+        let (shared, now) = (&*self.0, self.now().as_secs());
+        if record.expires_at <= now {
             return None;
         }
         let mut table = shared.table.write().unwrap_or_else(PoisonError::into_inner);
-        if now.as_secs() >= shared.next_sweep.load(Ordering::Relaxed) {
+        if now >= shared.next_sweep.load(Ordering::Relaxed) {
             shared
                 .next_sweep
-                .store(now.as_secs() + SWEEP_INTERVAL_SECONDS, Ordering::Relaxed);
-            table.forget_expired(now);
+                .store(now + SWEEP_INTERVAL_SECONDS, Ordering::Relaxed);
+            table.retain(|record| record.expires_at > now);
         }
-        let overflows = table.len >= shared.limits.capacity
-            && !record.target.id().is_empty()
-            && !table.has_target_of(&record);
-        if overflows {
-            record = Revocation::realm(&record.issuer).into_record(now, self.retention());
+        let (moment, generation) = (self.moment(), shared.generation.load(Ordering::Relaxed) + 1);
+        let (mut widened, mut is_news) = (None, false);
+        if let Some(fullest) = table.must_make_room(&record, shared.limits.capacity) {
+            let wide = self.for_whole_realm(&fullest, &record);
+            if fullest == record.issuer {
+                record = wide.clone();
+            } else {
+                table.drop_half(&fullest, &record);
+            }
+            if table.merge(&wide, moment, generation) {
+                is_news = wide == record;
+                widened = Some(wide);
+            }
         }
-        let is_news = table.merge(&record, now);
-        shared.generation.fetch_add(1, Ordering::Release);
+        is_news |= table.merge(&record, moment, generation);
+        shared.generation.store(generation, Ordering::Release);
         drop(table);
 
+        if let Some(state) = self.state_of(&record.issuer).filter(|_| is_news) {
+            state.hear(&record);
+        }
         shared.changed.send_replace(());
-        if overflows && is_news {
+        if let Some(wide) = widened.filter(|wide| wide.basis != Basis::Optional) {
             tracing::error!(
-                issuer = record.issuer,
+                issuer = wide.issuer,
                 capacity = shared.limits.capacity,
                 "the revocation list is full, so every earlier token of this realm is refused"
             );
@@ -164,49 +206,54 @@ impl RevocationList {
         is_news.then_some(record)
     }
 
-    /// `cleared` remembers the generation at which this principal was last found good.
-    pub(crate) fn standing(
-        &self,
-        principal: &Principal,
-        cleared: &AtomicU64,
-    ) -> Result<Standing, Refusal> {
-        let generation = self.0.generation.load(Ordering::Acquire);
-        if cleared.load(Ordering::Relaxed) == generation {
-            return Ok(Standing::Good);
-        }
-        let standing = self
-            .table()
-            .standing(principal, self.issue_time(principal)?.as_secs());
-        if standing == Standing::Good {
-            cleared.store(generation, Ordering::Relaxed);
-        }
-        Ok(standing)
+    /// What stands in for an issuer's entries like this one, when there is no room for them.
+    fn for_whole_realm(&self, issuer: &str, like: &Record) -> Record {
+        self.dated(Revocation::realm(issuer).with_certainty(match like.basis {
+            Basis::Optional => Certainty::MayHaveChanged(Loss::Anything),
+            Basis::Final | Basis::Keycloak => Certainty::Ours,
+        }))
     }
 
-    fn issue_time(&self, principal: &Principal) -> Result<Duration, Refusal> {
-        let longest = self.0.limits.max_token_lifetime;
-        let issued_at = principal.issue_time();
-        let issued_at = issued_at.ok_or_else(|| {
-            Cause::LivesTooLong.because("the token has no `iat`, which revocation needs")
-        })?;
-        let lifetime = principal.expiry().saturating_sub(issued_at);
-        if lifetime > longest {
-            return Err(Cause::LivesTooLong.because(format!(
-                "the token lives {lifetime:?}, but revocations are kept for {longest:?}; \
-                 shorten its lifespan in Keycloak, or raise max_token_lifetime"
-            )));
+    pub(crate) fn of_issuer(&self, issuer: &str) -> IssuerRevocations {
+        let mut issuers = lock(&self.0.issuers);
+        let state = issuers.get(issuer).and_then(Weak::upgrade);
+        let state = state.unwrap_or_else(|| {
+            let state = Arc::default();
+            issuers.retain(|_, state| state.strong_count() > 0);
+            issuers.insert(issuer.into(), Arc::downgrade(&state));
+            state
+        });
+        IssuerRevocations {
+            list: self.clone(),
+            state,
         }
-        Ok(issued_at)
+    }
+
+    fn state_of(&self, issuer: &str) -> Option<Arc<IssuerState>> {
+        lock(&self.0.issuers).get(issuer)?.upgrade()
+    }
+
+    fn now(&self) -> Duration {
+        self.0.limits.clock.now()
+    }
+
+    /// The time, except that it never repeats or runs backwards. It puts our calls to Keycloak and
+    /// the arrival of records in one order.
+    fn moment(&self) -> Duration {
+        let now = u64::try_from(self.now().as_nanos()).unwrap_or(u64::MAX);
+        let next = |last: u64| now.max(last.saturating_add(1));
+        let last = (self.0.last_moment).update(Ordering::Relaxed, Ordering::Relaxed, next);
+        Duration::from_nanos(next(last))
+    }
+
+    pub(crate) fn limit_rechecks(&self, calls_per_second: u32) {
+        lock(&self.0.budget).limit_to(calls_per_second);
     }
 
     pub(crate) fn allow_for_leeway(&self, leeway: Duration) {
         self.0
             .leeway
             .fetch_max(leeway.as_secs() + 1, Ordering::Relaxed);
-    }
-
-    pub(crate) fn changes(&self) -> watch::Receiver<()> {
-        self.0.changed.subscribe()
     }
 
     fn retention(&self) -> Duration {
@@ -219,15 +266,20 @@ impl RevocationList {
     }
 }
 
+/// No holder of these locks leaves its value half changed.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 impl fmt::Debug for RevocationList {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RevocationList")
-            .field("entries", &self.table().len)
+            .field("entries", &self.table().len())
             .finish_non_exhaustive()
     }
 }
 
-/// A list as its feeds see it.
+/// A list as its revocation sources see it.
 #[derive(Debug, Clone)]
 pub struct Feed(pub RevocationList);
 
@@ -264,7 +316,7 @@ impl Feed {
 
     /// Time since the epoch.
     pub fn now(&self) -> Duration {
-        self.0.0.limits.clock.now()
+        self.0.now()
     }
 }
 

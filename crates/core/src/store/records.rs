@@ -21,18 +21,14 @@ pub async fn save_records(
     let now = now.as_secs();
     records.retain(|record| record.expires_at > now);
     // Other replicas look for the longest-lasting record, so a refill that breaks off must lack it.
-    records.sort_by_key(|record| (format_of(record), record.expires_at));
-    let by_format = records.chunk_by(|one, next| format_of(one) == format_of(next));
+    records.sort_by_key(|record| (record.format(), record.expires_at));
+    let by_format = records.chunk_by(|one, next| one.format() == next.format());
     for batch in by_format.flat_map(|records| records.chunks(BATCH)) {
         let stored: Vec<_> = batch.iter().map(as_stored).collect::<Result<_, _>>()?;
-        let format = format_of(&batch[0]);
+        let format = batch[0].format();
         store.0.save_revocations(format, &stored, now).await?;
     }
     Ok(())
-}
-
-fn format_of(_: &Record) -> u8 {
-    1
 }
 
 fn as_stored(record: &Record) -> Result<StoredRevocation, Refusal> {

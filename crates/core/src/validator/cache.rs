@@ -1,6 +1,6 @@
 //! Tokens whose signature has been verified.
 //!
-//! The key is the SHA-256 of the signature, and a hit compares the signed bytes. That hashes a
+//! The key comes from the SHA-256 of the signature, and a hit compares the signed bytes. That hashes a
 //! quarter of the token, and keeps nothing from which a token could be put back together.
 
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use crate::jose::{Jws, Key};
+use crate::principal::{Asked, SealKey};
 use crate::shared::SharedCalls;
 use crate::{Principal, Refusal};
 
@@ -21,18 +22,20 @@ const OVERHEAD_BYTES: usize = 384;
 /// A refusal's box and its detail.
 const REFUSAL_BYTES: usize = 640;
 
-pub(super) type Fingerprint = [u8; 32];
-pub(super) type Verdict = Result<Principal, Refusal>;
+pub(super) type Fingerprint = [u8; 16];
+pub(super) type Validated = Result<Principal, Refusal>;
 
-pub(super) fn fingerprint(bytes: &[u8]) -> Fingerprint {
-    let mut fingerprint = Fingerprint::default();
-    fingerprint.copy_from_slice(digest(&SHA256, bytes).as_ref());
-    fingerprint
+/// The halves of a SHA-256: one to file an entry under, and one that no cache keeps.
+#[inline]
+pub(super) fn fingerprint(bytes: &[u8]) -> (Fingerprint, SealKey) {
+    let mut halves = [Fingerprint::default(); 2];
+    (halves.as_flattened_mut()).copy_from_slice(digest(&SHA256, bytes).as_ref());
+    halves.into()
 }
 
-/// What a verdict costs to keep, in any cache.
-pub(super) fn weight(verdict: &Verdict) -> usize {
-    OVERHEAD_BYTES + verdict.as_ref().map_or(REFUSAL_BYTES, Principal::heap_size)
+/// What a result costs to keep, in any cache.
+pub(super) fn weight(result: &Validated) -> usize {
+    OVERHEAD_BYTES + result.as_ref().map_or(REFUSAL_BYTES, Principal::heap_size)
 }
 
 /// About how many entries fit.
@@ -46,7 +49,7 @@ pub(super) fn usual_count(bytes: u64) -> usize {
 pub(super) struct Caches {
     tokens: Cache<Fingerprint, Arc<Verified>, ByMemory>,
     /// The introspections under way.
-    pub(super) calls: SharedCalls<(Owner, Fingerprint), Verdict>,
+    pub(super) calls: SharedCalls<(Owner, Fingerprint), Result<Arc<Verified>, Refusal>>,
 }
 
 /// Tells apart the validators that share a cache.
@@ -61,14 +64,25 @@ impl Owner {
 }
 
 pub(super) struct Verified {
-    pub(super) signed: Box<[u8]>,
+    pub(super) signed: Arc<[u8]>,
     pub(super) owner: Owner,
-    /// From then on, hybrid mode wants the verdict confirmed.
+    /// From then on, Keycloak is asked again: in hybrid mode, and after a refusal that may not last.
     pub(super) fresh_until: Duration,
     pub(super) key: Arc<Key>,
     /// From the token's claims, or from Keycloak's latest answer.
-    pub(super) verdict: Verdict,
+    pub(super) result: Validated,
+    /// The token's own principal if it is refused, so that a later event can undo that.
+    pub(super) refused: Option<Principal>,
+    /// When the latest call that Keycloak answered began, or zero.
+    pub(super) asked: Asked,
     pub(super) is_being_confirmed: AtomicBool,
+}
+
+impl Verified {
+    /// Whose token it is, refused or not.
+    pub(super) fn principal(&self) -> Option<&Principal> {
+        self.result.as_ref().ok().or(self.refused.as_ref())
+    }
 }
 
 #[derive(Clone)]
@@ -76,7 +90,8 @@ struct ByMemory;
 
 impl Weighter<Fingerprint, Arc<Verified>> for ByMemory {
     fn weight(&self, _: &Fingerprint, entry: &Arc<Verified>) -> u64 {
-        (size_of::<Verified>() + entry.signed.len() + weight(&entry.verdict)) as u64
+        let refused = entry.refused.as_ref().map_or(0, Principal::heap_size);
+        (size_of::<Verified>() + entry.signed.len() + weight(&entry.result) + refused) as u64
     }
 }
 
@@ -92,7 +107,7 @@ impl Caches {
     pub(super) fn get(&self, fingerprint: &Fingerprint, jws: &Jws<'_>) -> Option<Arc<Verified>> {
         // The flags come first, so that their cache misses overlap with the long comparison.
         self.tokens.get(fingerprint).filter(|entry| {
-            !entry.verdict.as_ref().is_ok_and(Principal::is_withdrawn)
+            !entry.result.as_ref().is_ok_and(Principal::is_withdrawn)
                 && !entry.key.is_retired()
                 && *entry.signed == *jws.signed
         })
@@ -101,14 +116,15 @@ impl Caches {
     /// The principal of a cached token that its owner would pass with no more ado.
     pub(super) fn passes_now(&self, token: &[u8]) -> Option<Principal> {
         let jws = Jws::split(token).ok()?;
-        let entry = self.get(&fingerprint(jws.encoded_signature), &jws)?;
-        let principal = entry.verdict.as_ref().ok()?;
+        let (fingerprint, seal_key) = fingerprint(jws.encoded_signature);
+        let entry = self.get(&fingerprint, &jws)?;
+        let principal = entry.result.as_ref().ok()?;
         let now = principal.now();
-        (now < entry.fresh_until && matches!(principal.doubted_since(now), Ok(None)))
-            .then(|| principal.clone())
+        (now < entry.fresh_until && matches!(principal.pending_check(now), Ok(None)))
+            .then(|| principal.clone().for_holder(seal_key))
     }
 
-    pub(super) fn insert(&self, fingerprint: Fingerprint, entry: Verified) {
-        self.tokens.insert(fingerprint, Arc::new(entry));
+    pub(super) fn insert(&self, fingerprint: Fingerprint, entry: Arc<Verified>) {
+        self.tokens.insert(fingerprint, entry);
     }
 }

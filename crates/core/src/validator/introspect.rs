@@ -1,50 +1,89 @@
 //! Asks Keycloak about a token (RFC 7662).
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use http::StatusCode;
+use serde::Deserialize;
 use tokio::sync::Semaphore;
 use tower_keycloak_roles::internal::{Claim, ClaimSet};
 
-use super::Parts;
-use super::cache::Verdict;
+use super::Shared;
+use super::optional::OptionalChecks;
 use super::rules::shown;
 use crate::config::Setting;
 use crate::jose::{Claims, Jws};
+use crate::oauth::{GrantErrorKind, OAuthClient, ServiceAccount};
 use crate::refusal::Excerpt;
+use crate::shared::SharedCalls;
+use crate::transport::Reply;
 use crate::{Cause, ConfigError, Refusal};
 
 const MAX_CALLS_IN_FLIGHT: usize = 1024;
 
 pub(super) struct Introspector {
-    parts: Arc<Parts>,
+    shared: Arc<Shared>,
     calls: Semaphore,
+    /// Its token is the control, which tells a fault of one token from a fault of all.
+    account: ServiceAccount,
+    control: SharedCalls<(), bool>,
+    /// Whether Keycloak has called a token active that does not name our client in `aud`.
+    ignores_audience: AtomicBool,
+    /// With a revocation list.
+    pub(super) optional: Option<OptionalChecks>,
+}
+
+/// What Keycloak says about a token.
+pub(super) enum Answer {
+    /// With the token's claims as they would be now. They have been screened.
+    Active(String),
+    Inactive(Refusal),
+    /// Inactive, but the token's `aud` lacks our client, and Keycloak 26.7 says so of all those.
+    NotForUs(Refusal),
+    /// An error that is about this token alone, and may not last.
+    Rejected(Refusal),
+    /// The realm is disabled or gone. That is our own mistake, unless the realm signed the token.
+    RealmClosed(Refusal),
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct ErrorReply {
+    error: String,
+    error_description: String,
 }
 
 impl Introspector {
-    pub(super) fn new(parts: Arc<Parts>) -> Result<Self, ConfigError> {
-        parts.realm.require_keycloak()?;
-        if parts.realm.client_id.is_none() {
+    pub(super) fn new(shared: Arc<Shared>) -> Result<Self, ConfigError> {
+        shared.realm.require_keycloak()?;
+        if shared.realm.client_id.is_none() {
             return Err(
                 Setting::CLIENT_ID.error("is missing; the modes hybrid and introspect need it")
             );
         }
-        if parts.realm.client_secret.is_none() {
+        if shared.realm.client_secret.is_none() {
             return Err(
                 Setting::CLIENT_SECRET.error("is missing; the modes hybrid and introspect need it")
             );
         }
-        let calls = Semaphore::new(MAX_CALLS_IN_FLIGHT);
-        Ok(Self { parts, calls })
+        let timeout = shared.realm.transport.timeout();
+        let list = shared.rules.voucher.revocations.clone();
+        Ok(Self {
+            calls: Semaphore::new(MAX_CALLS_IN_FLIGHT),
+            account: ServiceAccount::of_client(OAuthClient::of_realm(shared.realm.clone())?)?,
+            control: SharedCalls::new(),
+            ignores_audience: AtomicBool::new(false),
+            optional: list.map(|list| OptionalChecks::new(list, timeout)),
+            shared,
+        })
     }
 
-    pub(super) async fn ask(&self, token: &[u8]) -> Verdict {
-        let parts = &*self.parts;
+    /// An error is a token that is not worth asking about, or no answer.
+    pub(super) async fn ask(&self, token: &[u8]) -> Result<Answer, Refusal> {
         let payload = Jws::split(token)?.payload()?;
         let unverified = &Claims::parse(&payload)?;
-        parts.rules.screen(unverified)?;
+        self.shared.rules.screen(unverified)?;
 
-        let asked_at = parts.realm.clock.now();
         let _place = self.calls.try_acquire().map_err(|_| {
             Cause::Overloaded.because(format!(
                 "{MAX_CALLS_IN_FLIGHT} introspections are already under way"
@@ -52,22 +91,24 @@ impl Introspector {
         })?;
         let token =
             str::from_utf8(token).map_err(|_| Cause::Malformed.because("the token is not text"))?;
-        let form = [("token", token), ("token_type_hint", "access_token")];
-        let reply = parts
-            .realm
-            .post_form(&["token", "introspect"], &form)
-            .await?;
-        check_status(reply.status)?;
+        let reply = introspect(&self.shared, token).await?;
+        let answer = match reply.status {
+            StatusCode::OK => self.read(reply, unverified).await?,
+            _ => self.read_error(&reply).await?,
+        };
+        self.optional.iter().for_each(OptionalChecks::note_answer);
+        Ok(answer)
+    }
 
-        let answer = str::from_utf8(&reply.body).unwrap_or_default();
-        match ClaimSet::parse(answer)
-            .and_then(|set| set.get("active"))
-            .map(Claim::json)
-        {
-            Some("true") => {
+    async fn read(&self, reply: Reply, unverified: &Claims<'_>) -> Result<Answer, Refusal> {
+        let client = self.shared.realm.client_id.as_deref();
+        let names_us = |claims: &Claims<'_>| claims.has_audience(|name| Some(name) == client);
+        match is_active(&reply) {
+            Some(true) => {
                 // Keycloak calls ID tokens and bound tokens active, so its answer gets every check.
-                let claims = Claims::parse(answer)?;
-                parts.rules.screen(&claims)?;
+                let answer = String::from_utf8(reply.body).unwrap_or_default();
+                let claims = Claims::parse(&answer)?;
+                self.shared.rules.screen(&claims)?;
                 if unverified
                     .bound_key()
                     .is_some_and(|key| claims.bound_key() != Some(key))
@@ -76,39 +117,97 @@ impl Introspector {
                         "Keycloak's answer does not name the key that the token is bound to",
                     ));
                 }
-                parts.rules.admit(&claims, Some(asked_at))
+                if !names_us(&claims) {
+                    self.ignores_audience.store(true, Ordering::Relaxed);
+                }
+                Ok(Answer::Active(answer))
             }
-            Some("false") => Err(explain_inactive(parts, unverified).await),
-            _ => Err(Cause::Unavailable.because("the introspection reply has no `active`")),
+            Some(false) => match explain_inactive(&self.shared, unverified).await {
+                failure if failure.status().is_server_error() => Err(failure),
+                refusal
+                    if names_us(unverified) || self.ignores_audience.load(Ordering::Relaxed) =>
+                {
+                    Ok(Answer::Inactive(refusal))
+                }
+                refusal => Ok(Answer::NotForUs(refusal)),
+            },
+            None => Err(Cause::Unavailable.because("the introspection reply has no `active`")),
         }
+    }
+
+    async fn read_error(&self, reply: &Reply) -> Result<Answer, Refusal> {
+        let ErrorReply {
+            error,
+            error_description: words,
+        } = serde_json::from_slice(&reply.body).unwrap_or_default();
+        let words = if words.is_empty() { error } else { words };
+        let said = |cause: Cause, meaning: &str| {
+            let (status, words) = (reply.status, Excerpt(&words));
+            cause.because(format!(
+                "introspection answered {status} ({words}){meaning}"
+            ))
+        };
+        let misconfigured = |meaning| said(Cause::Misconfigured, meaning);
+        let is_closed = ["Realm not enabled", "Realm does not exist"].contains(&&*words);
+        let failure = match reply.status.as_u16() {
+            401 => misconfigured("; check KEYCLOAK_CLIENT_ID and KEYCLOAK_CLIENT_SECRET"),
+            403 => misconfigured("; our client must be confidential, and its realm enabled"),
+            404 => misconfigured("; check the realm's name and the /auth prefix"),
+            // Keycloak 26.7 says this of a token whose user has left its organization, and also
+            // when its database fails or a client policy forbids the call.
+            400 if self.answers_the_control().await => {
+                let meaning = ", for this token alone; its user may have left its organization";
+                return Ok(Answer::Rejected(said(Cause::Inactive, meaning)));
+            }
+            // These could be about the token too, and are then no outage, nor the caller's fault.
+            413 | 422 | 431 | 500 if self.answers_the_control().await => misconfigured(
+                ", for this token alone; check its client's mappers, and any proxy's size limits",
+            ),
+            _ => said(Cause::Unavailable, ""),
+        };
+        match failure.cause() {
+            Cause::Misconfigured if is_closed => Ok(Answer::RealmClosed(failure)),
+            _ => Err(failure),
+        }
+    }
+
+    /// Whether Keycloak answers about our own token, which takes its database as a user's does.
+    async fn answers_the_control(&self) -> bool {
+        let call = || {
+            let (shared, account) = (self.shared.clone(), self.account.clone());
+            async move {
+                let tokens = account.tokens().await;
+                let token = match &tokens {
+                    Ok(tokens) => tokens.access_token(),
+                    // Our client has no service account.
+                    Err(error) if error.kind() == GrantErrorKind::Misconfigured => "control",
+                    Err(_) => return false,
+                };
+                let reply = introspect(&shared, token).await;
+                reply.is_ok_and(|reply| {
+                    reply.status == StatusCode::OK && is_active(&reply).is_some()
+                })
+            }
+        };
+        self.control.run((), call).await
     }
 }
 
-fn check_status(status: StatusCode) -> Result<(), Refusal> {
-    let (cause, meaning) = match status {
-        StatusCode::OK => return Ok(()),
-        StatusCode::UNAUTHORIZED => (
-            Cause::Misconfigured,
-            "; check KEYCLOAK_CLIENT_ID and KEYCLOAK_CLIENT_SECRET",
-        ),
-        StatusCode::FORBIDDEN => (
-            Cause::Misconfigured,
-            "; our client must be confidential, and its realm enabled",
-        ),
-        StatusCode::NOT_FOUND => (
-            Cause::Misconfigured,
-            "; check the realm's name and the /auth prefix",
-        ),
-        _ => (Cause::Unavailable, ""),
-    };
-    Err(cause.because(format!("introspection answered {status}{meaning}")))
+async fn introspect(shared: &Shared, token: &str) -> Result<Reply, Refusal> {
+    let form = [("token", token), ("token_type_hint", "access_token")];
+    Ok((shared.realm.post_form(&["token", "introspect"], &form)).await?)
+}
+
+fn is_active(reply: &Reply) -> Option<bool> {
+    let answer = ClaimSet::parse(str::from_utf8(&reply.body).ok()?)?;
+    answer.get("active").map(Claim::json)?.parse().ok()
 }
 
 /// Keycloak gives no reason, and two mistakes in set-up make it call good tokens inactive.
-async fn explain_inactive(parts: &Parts, unverified: &Claims<'_>) -> Refusal {
-    let realm = &parts.realm;
+async fn explain_inactive(shared: &Shared, unverified: &Claims<'_>) -> Refusal {
+    let realm = &shared.realm;
     if realm.backend != realm.public
-        && let Some(announced) = parts.keys.announced_issuer().await
+        && let Some(announced) = shared.keys.announced_issuer().await
         && announced != realm.issuer.as_str()
     {
         return Cause::Misconfigured.because(format!(

@@ -1,5 +1,8 @@
 mod cache;
+mod confirm;
+mod hidden_claims;
 mod introspect;
+mod optional;
 mod other_tokens;
 mod remote;
 mod rules;
@@ -7,7 +10,7 @@ mod signed;
 mod tenants;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 
@@ -20,7 +23,9 @@ use self::introspect::Introspector;
 use self::remote::Remote;
 use self::rules::Rules;
 use self::signed::Signed;
+use crate::jose::Jws;
 use crate::keys::Keys;
+use crate::principal::{Revalidate, SealKey, SealedToken};
 use crate::realm::Realm;
 use crate::{Config, ConfigError, Credential, Principal, Refusal, Validation, Verifier};
 
@@ -41,12 +46,12 @@ use crate::{Config, ConfigError, Credential, Principal, Refusal, Validation, Ver
 /// ```
 #[derive(Clone)]
 pub struct Validator {
-    parts: Arc<Parts>,
+    parts: Arc<Shared>,
     mode: Mode,
 }
 
 /// What every mode works with.
-struct Parts {
+struct Shared {
     realm: Realm,
     rules: Rules,
     keys: Keys,
@@ -80,7 +85,10 @@ impl Validator {
         let realm = config.realm()?;
         let rules = Rules::new(config, &realm)?;
         let keys = Keys::new(realm.clone(), config.jwks_ttl);
-        let parts = Arc::new(Parts { realm, rules, keys });
+        if let Some(list) = &rules.voucher.revocations {
+            keys.follow(list);
+        }
+        let parts = Arc::new(Shared { realm, rules, keys });
         let introspector = Introspector::new(parts.clone());
         let signed = |introspector| {
             Mode::Signed(Arc::new(Signed::new(
@@ -97,6 +105,10 @@ impl Validator {
                 Mode::Remote(Arc::new(Remote::new(config, parts.clone(), introspector?)))
             }
         };
+        let _ = parts.rules.voucher.validator.set(match &mode {
+            Mode::Signed(signed) => Arc::downgrade(signed) as Weak<dyn Revalidate>,
+            Mode::Remote(remote) => Arc::downgrade(remote) as _,
+        });
         Ok(Self { parts, mode })
     }
 
@@ -131,8 +143,17 @@ impl Verifier for Validator {
         let Mode::Signed(signed) = &self.mode else {
             return None;
         };
-        let verdict = signed.validate_now(credential.expose_token()).transpose()?;
-        Some(verdict.and_then(|principal| credential.held_by(principal)))
+        let result = signed.validate_now(credential.expose_token()).transpose()?;
+        Some(result.and_then(|principal| credential.held_by(principal)))
+    }
+}
+
+impl Shared {
+    /// The token for [`Principal::ended`], which has a use for it only with a revocation list.
+    fn sealed(&self, signed: &Arc<[u8]>, jws: &Jws<'_>, key: &SealKey) -> Option<SealedToken> {
+        self.rules.voucher.revocations.as_ref()?;
+        self.realm.client_secret.as_ref()?;
+        SealedToken::new(signed.clone(), jws.encoded_signature, key)
     }
 }
 

@@ -3,46 +3,56 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Parts;
-use super::cache::{Fingerprint, Verdict, fingerprint, usual_count, weight};
-use super::introspect::Introspector;
+use futures_util::future::BoxFuture;
+
+use super::Shared;
+use super::cache::{Fingerprint, Validated, fingerprint, usual_count, weight};
+use super::introspect::{Answer, Introspector};
+use super::optional::urgency;
 use crate::jose::{Claims, Jws};
 use crate::oauth::{GrantErrorKind, OAuthClient};
+use crate::principal::{Asked, Revalidate};
+use crate::revocations::{Need, Urgency};
 use crate::shared::SharedCache;
 use crate::{Cause, Config, Principal, Refusal};
 
 pub(super) struct Remote {
-    parts: Arc<Parts>,
+    shared: Arc<Shared>,
     introspector: Introspector,
-    answers: SharedCache<Fingerprint, Answer, Refusal>,
+    answers: SharedCache<Fingerprint, Kept, Refusal>,
     answer_lifetime: Duration,
     fallback: Option<OAuthClient>,
 }
 
+/// An answer that is worth keeping.
 #[derive(Clone)]
-struct Answer {
-    verdict: Verdict,
-    asked_at: Duration,
+struct Kept {
+    result: Validated,
+    asked: Asked,
 }
 
 impl Remote {
-    pub(super) fn new(config: &Config, parts: Arc<Parts>, introspector: Introspector) -> Self {
+    pub(super) fn new(config: &Config, shared: Arc<Shared>, introspector: Introspector) -> Self {
         let bytes = if config.introspection_ttl.is_zero() {
             0
         } else {
             config.cache_bytes
         };
-        let weigh = |answer: &Answer| weight(&answer.verdict) as u64;
+        let weigh = |kept: &Kept| {
+            // With the sealed token, which is about as long as its claims.
+            let copies = 1 + u64::from(kept.result.as_ref().is_ok_and(Principal::has_token));
+            weight(&kept.result) as u64 * copies
+        };
         if config.local_fallback {
             tracing::warn!(
                 "while introspection is unreachable, tokens will pass on their signature"
             );
         }
         Self {
-            fallback: OAuthClient::of_realm(parts.realm.clone())
+            fallback: OAuthClient::of_realm(shared.realm.clone())
                 .ok()
                 .filter(|_| config.local_fallback),
-            parts,
+            shared,
             introspector,
             answers: SharedCache::weighed(
                 usual_count(bytes),
@@ -54,26 +64,43 @@ impl Remote {
         }
     }
 
-    pub(super) async fn validate(self: &Arc<Self>, token: &[u8]) -> Verdict {
-        let verdict = if self.answer_lifetime.is_zero() {
-            self.introspector.ask(token).await
-        } else {
-            self.recent_answer(token)
-                .await
-                .and_then(|answer| answer.verdict)
+    pub(super) async fn validate(self: &Arc<Self>, token: &[u8]) -> Validated {
+        Jws::split(token)?;
+        let (key, seal_key) = fingerprint(token);
+        let kept = match self.answer_lifetime {
+            Duration::ZERO => self.ask(token).await,
+            _ => self.recent_answer(key, token).await,
         };
-        let principal = match (verdict, &self.fallback) {
+        let principal = match (kept, &self.fallback) {
             (Err(outage), Some(client)) if outage.cause() == Cause::Unavailable => {
                 self.fall_back(token, client, outage).await?
             }
-            (verdict, _) => verdict?,
+            (kept, _) => kept?.result?,
         };
-        principal.doubted_since(self.parts.realm.clock.now())?;
-        Ok(principal)
+        principal.pending_check(self.shared.realm.clock.now())?;
+        Ok(principal.for_holder(seal_key))
     }
 
-    async fn fall_back(&self, token: &[u8], client: &OAuthClient, outage: Refusal) -> Verdict {
-        let Parts { rules, keys, realm } = &*self.parts;
+    /// Only Keycloak's lasting answers are worth the room, and junk must not push them out.
+    async fn ask(&self, token: &[u8]) -> Result<Kept, Refusal> {
+        let asked = self.shared.rules.voucher.asking();
+        let result = match self.introspector.ask(token).await? {
+            Answer::Active(claims) => {
+                let (jws, (_, key)) = (Jws::split(token)?, fingerprint(token));
+                let sealed = self.shared.sealed(&jws.signed.into(), &jws, &key);
+                Ok((self.shared.rules).admit(&Claims::parse(&claims)?, Some(asked), sealed)?)
+            }
+            Answer::Inactive(refusal) | Answer::NotForUs(refusal) => Err(refusal),
+            Answer::Rejected(refusal) | Answer::RealmClosed(refusal) => {
+                self.answers.forget(&fingerprint(token).0);
+                return Err(refusal);
+            }
+        };
+        Ok(Kept { result, asked })
+    }
+
+    async fn fall_back(&self, token: &[u8], client: &OAuthClient, outage: Refusal) -> Validated {
+        let Shared { rules, keys, realm } = &*self.shared;
         let jws = Jws::split(token)?;
         let payload = jws.payload()?;
         let claims = Claims::parse(&payload)?;
@@ -83,8 +110,9 @@ impl Remote {
             return Err(outage);
         }
         keys.signer(&jws).await?;
-        let principal = rules.admit(&claims, None)?;
-        if principal.doubted_since(realm.clock.now())?.is_some() {
+        let principal = rules.admit(&claims, None, None)?;
+        let check = principal.pending_check(realm.clock.now())?;
+        if check.is_some_and(|check| check.need != Need::Optional) {
             return Err(outage);
         }
         let is_refused = match client.userinfo(&String::from_utf8_lossy(token)).await {
@@ -99,40 +127,47 @@ impl Remote {
         Ok(principal)
     }
 
-    async fn recent_answer(self: &Arc<Self>, token: &[u8]) -> Result<Answer, Refusal> {
-        Jws::split(token)?;
-        let (key, now) = (fingerprint(token), self.parts.realm.clock.now());
+    async fn recent_answer(
+        self: &Arc<Self>,
+        key: Fingerprint,
+        token: &[u8],
+    ) -> Result<Kept, Refusal> {
+        let now = self.shared.realm.clock.now();
+        let check_of = |kept: &Kept| kept.result.as_ref().ok()?.pending_check(now).ok()?;
+        let load = self.answers.load(
+            key,
+            |kept| check_of(kept).is_none_or(|check| kept.asked.moment >= check.since),
+            || {
+                let (this, token) = (self.clone(), token.to_vec());
+                async move { this.ask(&token).await }
+            },
+        );
         // The cache has tokio's clock, and the configured one has the last word.
-        let is_current = |answer: &Answer| {
-            let is_doubted =
-                |principal: &Principal| matches!(principal.doubted_since(now), Ok(Some(_)));
-            now < answer.asked_at + self.answer_lifetime
-                && !answer.verdict.as_ref().is_ok_and(is_doubted)
+        let kept = self.answers.get(&key);
+        let Some(kept) = kept.filter(|kept| now < kept.asked.time + self.answer_lifetime) else {
+            return load.await;
         };
-        let load = || {
-            let (this, token) = (self.clone(), token.to_vec());
-            async move {
-                match this.introspector.ask(&token).await {
-                    // Only Keycloak's verdicts are worth the room, and junk must not push them out.
-                    Err(refusal) if refusal.cause() != Cause::Inactive => Err(refusal),
-                    verdict => Ok(Answer {
-                        verdict,
-                        asked_at: now,
-                    }),
-                }
+        match (check_of(&kept), &kept.result, &self.introspector.optional) {
+            (Some(check), Ok(principal), Some(optional)) if check.need == Need::Optional => {
+                let urgency = urgency(check, principal, kept.asked.time);
+                let newer = optional.run(urgency, self.answers.is_loading(&key), load);
+                newer.await.unwrap_or(Ok(kept))
             }
-        };
-        let answer = self.answers.get_or_load(key, is_current, load).await?;
-        // The call that we joined may have begun before the token came into doubt.
-        match answer
-            .verdict
-            .as_ref()
-            .map(|principal| (principal.doubted_since(now), principal.confirmed_at()))
-        {
-            Ok((Ok(Some(since)), confirmed_at)) if confirmed_at < Some(since) => {
-                self.answers.get_or_load(key, is_current, load).await
-            }
-            _ => Ok(answer),
+            (Some(_), ..) => load.await,
+            (None, ..) => Ok(kept),
         }
+    }
+}
+
+impl Revalidate for Remote {
+    fn revalidate(self: Arc<Self>, token: Vec<u8>) -> BoxFuture<'static, Validated> {
+        Box::pin(async move {
+            if let (Duration::ZERO, Some(optional)) =
+                (self.answer_lifetime, &self.introspector.optional)
+            {
+                optional.list.spend(Urgency::Required);
+            }
+            self.validate(&token).await
+        })
     }
 }

@@ -1,12 +1,11 @@
 //! What the claims of an access token must say. The signature is another stage.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tower_keycloak_roles::internal::Claim;
 
 use crate::jose::Claims;
-use crate::principal::Voucher;
+use crate::principal::{Asked, SealedToken, Voucher};
 use crate::realm::Realm;
 use crate::refusal::Excerpt;
 use crate::{Cause, Config, ConfigError, Principal, Provider, Refusal};
@@ -49,9 +48,10 @@ impl Rules {
     pub(super) fn admit(
         &self,
         claims: &Claims<'_>,
-        confirmed_at: Option<Duration>,
+        asked: Option<Asked>,
+        token: Option<SealedToken>,
     ) -> Result<Principal, Refusal> {
-        let principal = self.voucher.vouch(claims, confirmed_at)?;
+        let principal = self.voucher.vouch(claims, asked, token)?;
         self.check_audience(claims)?;
         Ok(principal)
     }

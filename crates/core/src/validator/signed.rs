@@ -1,32 +1,49 @@
 //! Validation by signature: local mode, and hybrid mode, which also has Keycloak confirm each token.
+//!
+//! A token is in one of these states, and each request takes the [`Step`] that follows from it.
+//!
+//! | State | A request |
+//! | --- | --- |
+//! | Not in the cache | Verifies the signature, after a fetch of the keys if need be |
+//! | Good | Passes |
+//! | Touched by a change that may be harmless | Asks Keycloak if the budget allows, and else passes |
+//! | Touched by a logout or a removal | Waits for Keycloak, and fails without an answer |
+//! | Hybrid, last confirmed over half the bound ago | Passes, and asks in the background |
+//! | Hybrid, beyond the bound | Waits for Keycloak, and passes in an outage until the grace ends |
+//! | Refused by Keycloak | Fails, until an event or time gives a reason to ask again |
+//!
+//! This file decides, and `confirm` asks.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::Parts;
-use super::cache::{Caches, Fingerprint, Owner, Verdict, Verified, fingerprint};
-use super::introspect::Introspector;
-use crate::jose::{Claims, Jws, Key};
-use crate::principal::unsettled;
-use crate::{Cause, Config, Principal, Refusal, Validation, observe};
+use futures_util::future::BoxFuture;
 
-/// After a failed confirmation in the background, the token's next one waits this long.
-const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+use super::Shared;
+use super::cache::{Caches, Fingerprint, Owner, Validated, Verified, fingerprint};
+use super::confirm::{Question, WithoutAnswer};
+use super::hidden_claims::is_worth_a_probe;
+use super::introspect::Introspector;
+use super::optional::urgency;
+use crate::jose::{Claims, Jws};
+use crate::principal::{Asked, Revalidate, SealKey, revoked};
+use crate::revocations::{Check, Need, Standing};
+use crate::{Config, Principal, Refusal, Validation, observe};
 
 pub(super) struct Signed {
-    parts: Arc<Parts>,
-    caches: Arc<Caches>,
-    owner: Owner,
-    /// In local mode too if there is a secret, to settle what the revocation list doubts.
-    introspector: Option<Introspector>,
-    hybrid: Option<Staleness>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) caches: Arc<Caches>,
+    pub(super) owner: Owner,
+    /// In local mode too if there is a secret, for the checks that the revocation list asks for.
+    pub(super) introspector: Option<Introspector>,
+    pub(super) hybrid: Option<Staleness>,
     /// Until this second, Keycloak is taken to be down still.
-    outage_until: AtomicU64,
+    pub(super) outage_until: AtomicU64,
 }
 
-struct Staleness {
-    limit: Duration,
+pub(super) struct Staleness {
+    pub(super) limit: Duration,
     grace: Duration,
 }
 
@@ -34,24 +51,20 @@ struct Staleness {
 enum Step {
     Passed(Principal),
     NeedsKey,
-    NeedsConfirmation {
-        key: Arc<Key>,
-        /// An answer to an earlier question does not count.
-        asked_since: Duration,
-        /// What serves if Keycloak gives no answer.
-        in_grace: Option<Principal>,
-    },
+    /// It passes, once we have learnt from it which claims Keycloak's answers leave out.
+    NeedsProbe(Principal),
+    NeedsAnswer(Question),
 }
 
 impl Signed {
     pub(super) fn new(
         config: &Config,
-        parts: Arc<Parts>,
+        shared: Arc<Shared>,
         caches: Arc<Caches>,
         introspector: Option<Introspector>,
     ) -> Self {
         Self {
-            parts,
+            shared,
             caches,
             owner: Owner::new(),
             introspector,
@@ -69,10 +82,10 @@ impl Signed {
         token: &[u8],
     ) -> Result<Option<Principal>, Refusal> {
         let jws = Jws::split(token)?;
-        let fingerprint = fingerprint(jws.encoded_signature);
+        let (fingerprint, seal_key) = fingerprint(jws.encoded_signature);
         let step = match self.cached(&fingerprint, &jws) {
             Some(entry) => match self.seen_before(token, entry) {
-                Ok(Step::NeedsConfirmation { .. }) => return Ok(None),
+                Ok(Step::NeedsAnswer(_)) => return Ok(None),
                 step => {
                     observe::cache_hit();
                     step?
@@ -80,54 +93,43 @@ impl Signed {
             },
             // Its signature would be checked twice.
             None if self.hybrid.is_some() => return Ok(None),
-            None => self.first_sight(fingerprint, &jws)?,
+            None => self.first_request(fingerprint, &seal_key, &jws)?,
         };
         Ok(match step {
-            Step::Passed(principal) => Some(principal),
-            Step::NeedsKey | Step::NeedsConfirmation { .. } => None,
+            Step::Passed(principal) => Some(principal.for_holder(seal_key)),
+            Step::NeedsKey | Step::NeedsProbe(_) | Step::NeedsAnswer(_) => None,
         })
     }
 
-    pub(super) async fn validate(self: &Arc<Self>, token: &[u8]) -> Verdict {
-        loop {
-            match self.step(token)? {
-                Step::Passed(principal) => return Ok(principal),
-                // This fails unless the key is known by the time it returns.
-                Step::NeedsKey => drop(self.parts.keys.signer(&Jws::split(token)?).await?),
-                Step::NeedsConfirmation {
-                    key,
-                    asked_since,
-                    in_grace,
-                } => {
-                    let mut verdict = self.confirm(token, &key).await;
-                    if verdict
-                        .as_ref()
-                        .is_ok_and(|principal| principal.confirmed_at() < Some(asked_since))
-                    {
-                        verdict = self.confirm(token, &key).await;
-                    }
-                    let principal = match (verdict, in_grace) {
-                        (Err(refusal), Some(earlier)) if is_outage(&refusal) => earlier,
-                        (verdict, _) => verdict?,
-                    };
-                    // It may have been revoked while we waited.
-                    principal.doubted_since(self.parts.realm.clock.now())?;
-                    return Ok(principal);
-                }
-            }
-        }
-    }
-
-    fn step(self: &Arc<Self>, token: &[u8]) -> Result<Step, Refusal> {
+    pub(super) async fn validate(self: &Arc<Self>, token: &[u8]) -> Validated {
         let jws = Jws::split(token)?;
-        let fingerprint = fingerprint(jws.encoded_signature);
-        match self.cached(&fingerprint, &jws) {
-            Some(entry) => {
-                observe::cache_hit();
-                self.seen_before(token, entry)
-            }
-            None => self.first_sight(fingerprint, &jws),
-        }
+        let (fingerprint, seal_key) = fingerprint(jws.encoded_signature);
+        let principal = loop {
+            let step = match self.cached(&fingerprint, &jws) {
+                Some(entry) => {
+                    observe::cache_hit();
+                    self.seen_before(token, entry)?
+                }
+                None => self.first_request(fingerprint, &seal_key, &jws)?,
+            };
+            let principal = match step {
+                Step::Passed(principal) => break principal,
+                // This fails unless the key is known by the time it returns.
+                Step::NeedsKey => {
+                    self.shared.keys.signer(&jws).await?;
+                    continue;
+                }
+                Step::NeedsProbe(principal) => {
+                    self.probe(token, &principal).await;
+                    principal
+                }
+                Step::NeedsAnswer(question) => self.answer(token, question).await?,
+            };
+            // It may have been revoked while we waited.
+            principal.pending_check(self.shared.realm.clock.now())?;
+            break principal;
+        };
+        Ok(principal.for_holder(seal_key))
     }
 
     #[inline]
@@ -139,35 +141,79 @@ impl Signed {
 
     #[inline]
     fn seen_before(self: &Arc<Self>, token: &[u8], entry: Arc<Verified>) -> Result<Step, Refusal> {
-        let principal = entry.verdict.clone()?;
-        let now = self.parts.realm.clock.now();
-        if let Some(since) = principal.doubted_since(now)? {
-            return Ok(needs_confirmation(&entry.key, since));
-        }
-        let Some(staleness) = &self.hybrid else {
-            return Ok(Step::Passed(principal));
+        let now = self.shared.realm.clock.now();
+        let principal = match &entry.result {
+            Ok(principal) => principal.clone(),
+            Err(refusal) => return self.refused_before(&entry, refusal, now),
         };
-
-        let age = now.saturating_sub(principal.confirmed_at().unwrap_or_default());
-        let is_in_grace = age < staleness.limit + staleness.grace;
-        if now < entry.fresh_until {
-            Ok(Step::Passed(principal))
-        } else if age < staleness.limit
-            || is_in_grace && now.as_secs() < self.outage_until.load(Ordering::Relaxed)
+        let check = principal.pending_check(now)?;
+        let is_stale = now >= entry.fresh_until;
+        if check.is_none() && !is_stale {
+            return Ok(Step::Passed(principal));
+        }
+        let is_optional = |check: Check| check.need == Need::Optional;
+        if let Some(staleness) = &self.hybrid
+            && is_stale
+            && check.is_none_or(is_optional)
         {
-            self.confirm_in_background(token, entry);
-            Ok(Step::Passed(principal))
-        } else {
-            Ok(Step::NeedsConfirmation {
-                key: entry.key.clone(),
-                asked_since: now.saturating_sub(staleness.limit),
-                in_grace: is_in_grace.then_some(principal),
-            })
+            let age = now.saturating_sub(entry.asked.time);
+            let is_in_grace = age < staleness.limit + staleness.grace;
+            let is_known_outage = now.as_secs() < self.outage_until.load(Ordering::Relaxed);
+            if age >= staleness.limit && !(is_in_grace && is_known_outage) {
+                return Ok(Step::NeedsAnswer(Question {
+                    key: entry.key.clone(),
+                    since: Asked {
+                        time: now.saturating_sub(staleness.limit),
+                        moment: check.map_or(Duration::ZERO, |check| check.since),
+                    },
+                    without_answer: match is_in_grace {
+                        true => WithoutAnswer::Grace(principal),
+                        false => WithoutAnswer::Fails(None),
+                    },
+                }));
+            }
+            self.confirm_in_background(token, entry.clone());
+        }
+        // Keycloak has been asked since, and would not say.
+        let is_spent = |check: &Check| is_optional(*check) && check.since <= entry.asked.moment;
+        Ok(match check.filter(|check| !is_spent(check)) {
+            Some(check) => needs(check, &entry, &principal),
+            None => Step::Passed(principal),
+        })
+    }
+
+    fn refused_before(
+        &self,
+        entry: &Verified,
+        refusal: &Refusal,
+        now: Duration,
+    ) -> Result<Step, Refusal> {
+        if now >= entry.fresh_until {
+            return Ok(Step::NeedsAnswer(Question::required(&entry.key, None)));
+        }
+        let (Some(principal), Some(list)) =
+            (&entry.refused, &self.shared.rules.voucher.revocations)
+        else {
+            return Err(refusal.clone());
+        };
+        match list.standing_after(principal, entry.asked.moment) {
+            // The change may have let it back in. If we cannot find out, it stays refused.
+            Standing::NeedsCheck(check) if check.since > entry.asked.moment => {
+                let need = Need::Optional;
+                Ok(needs(Check { need, ..check }, entry, principal))
+            }
+            Standing::Revoked { by } => Err(revoked(by)),
+            Standing::Good | Standing::NeedsCheck(_) => Err(refusal.clone()),
         }
     }
 
-    fn first_sight(&self, fingerprint: Fingerprint, jws: &Jws<'_>) -> Result<Step, Refusal> {
-        let Parts { rules, keys, realm } = &*self.parts;
+    fn first_request(
+        &self,
+        fingerprint: Fingerprint,
+        seal_key: &SealKey,
+        jws: &Jws<'_>,
+    ) -> Result<Step, Refusal> {
+        let Shared { rules, keys, realm } = &*self.shared;
         keys.keep_refreshing();
         let payload = jws.payload()?;
         let claims = Claims::parse(&payload)?;
@@ -176,114 +222,56 @@ impl Signed {
             return Ok(Step::NeedsKey);
         };
         observe::signature_checked();
-        if self.hybrid.is_some() && claims.get("sub").is_none() {
-            // A lightweight token: the rest of its claims are in Keycloak's answer.
-            return Ok(needs_confirmation(&key, Duration::ZERO));
+        if self.hybrid.is_some() {
+            // A lightweight token has the rest of its claims in Keycloak's answer.
+            let check = match claims.get("sub") {
+                Some(_) => (rules.admit(&claims, None, None)?).pending_check(realm.clock.now())?,
+                None => None,
+            };
+            return Ok(Step::NeedsAnswer(Question::required(&key, check)));
         }
-        let principal = rules.admit(&claims, None)?;
-        match principal.doubted_since(realm.clock.now())? {
-            None if self.hybrid.is_none() => {
-                self.remember(fingerprint, jws, key, Ok(principal.clone()));
-                Ok(Step::Passed(principal))
-            }
-            doubt => Ok(needs_confirmation(&key, doubt.unwrap_or_default())),
+        let signed = jws.signed.into();
+        let principal = rules.admit(&claims, None, self.shared.sealed(&signed, jws, seal_key))?;
+        let check = principal.pending_check(realm.clock.now())?;
+        let optional = self.introspector.as_ref().and_then(|i| i.optional.as_ref());
+        if let Some(list) = optional.map(|optional| &optional.list)
+            && check.is_none()
+            && list.is_polled()
+            && is_worth_a_probe(&principal, &claims, list)
+        {
+            // Not cached, so that `validate` gets here too after `validate_now`.
+            return Ok(Step::NeedsProbe(principal));
         }
-    }
-
-    fn remember(&self, fingerprint: Fingerprint, jws: &Jws<'_>, key: Arc<Key>, verdict: Verdict) {
-        let confirmed_at = verdict
-            .as_ref()
-            .ok()
-            .and_then(Principal::confirmed_at)
-            .unwrap_or_default();
-        let entry = Verified {
-            signed: jws.signed.into(),
+        let entry = Arc::new(Verified {
+            signed,
             owner: self.owner,
-            fresh_until: self.hybrid.as_ref().map_or(Duration::MAX, |staleness| {
-                confirmed_at + staleness.limit / 2
-            }),
+            fresh_until: Duration::MAX,
             key,
-            verdict,
+            result: Ok(principal.clone()),
+            refused: None,
+            asked: Asked::default(),
             is_being_confirmed: AtomicBool::new(false),
+        });
+        let step = match check {
+            Some(check) => needs(check, &entry, &principal),
+            None => Step::Passed(principal),
         };
         self.caches.insert(fingerprint, entry);
-    }
-
-    /// Asks Keycloak, and puts its verdict in the cache. "Inactive" then stays.
-    async fn confirm(self: &Arc<Self>, token: &[u8], key: &Arc<Key>) -> Verdict {
-        let call = || {
-            let (this, token, key) = (self.clone(), token.to_vec(), key.clone());
-            async move { this.ask(&token, key).await }
-        };
-        self.caches
-            .calls
-            .run((self.owner, fingerprint(token)), call)
-            .await
-    }
-
-    async fn ask(&self, token: &[u8], key: Arc<Key>) -> Verdict {
-        let verdict = self
-            .introspector
-            .as_ref()
-            .ok_or_else(unsettled)?
-            .ask(token)
-            .await;
-        let realm = &self.parts.realm;
-        let next_failure_by = realm.clock.now() + (realm.transport.timeout() + RETRY_INTERVAL) * 2;
-        let is_down = verdict.as_ref().is_err_and(is_outage);
-        self.outage_until.store(
-            if is_down {
-                next_failure_by.as_secs()
-            } else {
-                0
-            },
-            Ordering::Relaxed,
-        );
-        if !verdict
-            .as_ref()
-            .is_err_and(|refusal| refusal.status().is_server_error())
-        {
-            let jws = Jws::split(token)?;
-            self.remember(
-                fingerprint(jws.encoded_signature),
-                &jws,
-                key,
-                verdict.clone(),
-            );
-        }
-        verdict
-    }
-
-    fn confirm_in_background(self: &Arc<Self>, token: &[u8], entry: Arc<Verified>) {
-        if let Ok(runtime) = tokio::runtime::Handle::try_current()
-            && !entry.is_being_confirmed.swap(true, Ordering::Relaxed)
-        {
-            let (this, token) = (self.clone(), token.to_vec());
-            runtime.spawn(async move {
-                let verdict = this.confirm(&token, &entry.key).await;
-                drop((this, token));
-                // A verdict replaces the entry, so only a failure leaves the flag to reset.
-                if let Some(failure) = verdict
-                    .err()
-                    .filter(|refusal| refusal.status().is_server_error())
-                {
-                    tracing::warn!(detail = failure.detail(), "a token could not be confirmed");
-                    tokio::time::sleep(RETRY_INTERVAL).await;
-                    entry.is_being_confirmed.store(false, Ordering::Relaxed);
-                }
-            });
-        }
+        Ok(step)
     }
 }
 
-fn needs_confirmation(key: &Arc<Key>, asked_since: Duration) -> Step {
-    Step::NeedsConfirmation {
-        key: key.clone(),
-        asked_since,
-        in_grace: None,
+fn needs(check: Check, entry: &Verified, principal: &Principal) -> Step {
+    let mut question = Question::required(&entry.key, Some(check));
+    if check.need == Need::Optional {
+        let urgency = urgency(check, principal, entry.asked.time);
+        question.without_answer = WithoutAnswer::Stays(entry.result.clone(), urgency);
     }
+    Step::NeedsAnswer(question)
 }
 
-fn is_outage(refusal: &Refusal) -> bool {
-    matches!(refusal.cause(), Cause::Unavailable | Cause::Overloaded)
+impl Revalidate for Signed {
+    fn revalidate(self: Arc<Self>, token: Vec<u8>) -> BoxFuture<'static, Validated> {
+        Box::pin(async move { self.validate(&token).await })
+    }
 }

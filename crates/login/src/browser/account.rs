@@ -8,7 +8,6 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Serialize;
 use tower_keycloak_core::oauth::GrantErrorKind;
-use tower_keycloak_core::revocation::Revocation;
 use tower_keycloak_core::{Principal, Refusal};
 use tower_keycloak_roles::Role;
 use url::Url;
@@ -52,11 +51,8 @@ pub(super) async fn logout(
     drop(site.check_csrf(&head, body, &record.csrf_token).await?);
     uninterrupted(async move {
         let (realm, mut cookies) = (&site.context.realm, Vec::new());
-        if let (Some(list), Some(id)) = (&realm.revocations, &record.session_id) {
-            list.revoke(
-                Revocation::session(realm.issuer.as_str(), id)
-                    .lasting(site.sessions.outlives_logout_by()),
-            );
+        if let Some(id) = &record.session_id {
+            realm.note_logout(id, site.sessions.outlives_logout_by());
         }
         site.sessions.end(&head.headers, &mut cookies).await?;
         tracing::info!(subject = record.subject, "logged out");

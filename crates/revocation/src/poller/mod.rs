@@ -1,29 +1,29 @@
-mod meaning;
+mod admin_events;
+mod change;
+mod cursor;
+mod lookups;
+mod polling;
+mod user_events;
 
-use std::collections::HashMap;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
-use tokio::time::{Instant, MissedTickBehavior};
-use tower_keycloak_admin::{AdminClient, AdminError, EventSettings};
-use tower_keycloak_core::internal::{Feed, Realm};
+use tokio::time::MissedTickBehavior;
+use tower_keycloak_admin::AdminClient;
+use tower_keycloak_core::internal::{IssuerRevocations, Realm};
 use tower_keycloak_core::{Config, ConfigError};
 
-use crate::FeedHandle;
+use self::polling::Polling;
 use crate::handle::Reporter;
+use crate::{FeedHandle, FeedStatus};
 
-/// An event is dated before it is stored, so each poll looks back this far.
-const OVERLAP: Duration = Duration::from_secs(10);
-/// How far Keycloak's clock may be behind ours.
-const CLOCK_DIFFERENCE: Duration = Duration::from_secs(60);
-/// In one poll. A bulk update must not hold up logouts, so its other users are only doubted.
-const MAX_LOOK_UPS: u32 = 50;
-const SETTINGS_INTERVAL: Duration = Duration::from_secs(30);
-
-/// Reads the realm's stored events, for all that Keycloak does not push: disabled and deleted
-/// users, removed roles, revoked grants, and the logouts of every client.
+/// Reads the realm's stored events, for all that Keycloak does not push.
+///
+/// Each event is either known to be harmless, or revokes the tokens that it concerns, or has them
+/// checked again with Keycloak. An unknown event has the realm's tokens checked again.
 ///
 /// The realm must store user and admin events. The service account needs `view-events`, and with
-/// `view-users` it can tell a disabled user from an edited one.
+/// `view-users` it can tell a disabled user from an edited one. With `view-clients`, a change to a
+/// client has only that client's tokens checked.
 ///
 /// ```
 /// # use tower_keycloak_core::revocation::*;
@@ -40,7 +40,7 @@ const SETTINGS_INTERVAL: Duration = Duration::from_secs(30);
 pub struct EventPoller {
     admin: AdminClient,
     issuer: String,
-    list: Feed,
+    list: IssuerRevocations,
     interval: Duration,
 }
 
@@ -50,7 +50,7 @@ impl EventPoller {
         let realm = Realm::new(config)?;
         Ok(Self {
             admin: AdminClient::new(config)?,
-            list: Feed(crate::list_of(&realm)?),
+            list: IssuerRevocations::polled(&crate::list_of(&realm)?, &realm.issuer),
             issuer: realm.issuer,
             interval: Duration::from_secs(1),
         })
@@ -68,117 +68,19 @@ impl EventPoller {
     }
 
     async fn run(self, reporter: Reporter) {
-        let start = self.now() - self.list.retention().min(self.list.now());
-        let (mut of_users, mut of_admins) = (Cursor::at(start), Cursor::at(start));
-        let mut settings_good_until = Instant::now();
+        let mut polling = Polling::new(self.admin, self.issuer, self.list.clone());
         let mut ticks = tokio::time::interval(self.interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            let (users, admins) = tokio::join!(
-                self.poll_users(&mut of_users),
-                self.poll_admins(&mut of_admins)
-            );
-            let mut outcome = users.and(admins).map_err(|error| error.to_string());
-            if outcome.is_ok() && Instant::now() >= settings_good_until {
-                let settings = self.admin.events().settings().await;
-                outcome = settings
-                    .map_err(|error| error.to_string())
-                    .and_then(|settings| check(&settings));
-                if outcome.is_ok() {
-                    settings_good_until = Instant::now() + SETTINGS_INTERVAL;
-                }
-            }
-            reporter.report(outcome);
+            reporter.report_status(match (polling.poll().await, self.list.gaps()) {
+                (Err(problem), _) => FeedStatus::Failing(problem),
+                (Ok(()), Some(gaps)) => FeedStatus::Degraded(gaps),
+                (Ok(()), None) => FeedStatus::Working,
+            });
         }
-    }
-
-    async fn poll_users(&self, cursor: &mut Cursor) -> Result<(), AdminError> {
-        let asked_at = self.now();
-        let mut events = self
-            .admin
-            .events()
-            .of_users(cursor.since, meaning::USER_EVENTS);
-        while let Some(event) = events.try_next().await? {
-            if cursor.is_new(&event.id, event.time)
-                && let Some(revocation) = meaning::of_user_event(&self.issuer, &event)
-            {
-                self.list.0.revoke(revocation);
-            }
-        }
-        cursor.advance_to(asked_at.checked_sub(CLOCK_DIFFERENCE).unwrap_or(UNIX_EPOCH));
-        Ok(())
-    }
-
-    async fn poll_admins(&self, cursor: &mut Cursor) -> Result<(), AdminError> {
-        let asked_at = self.now();
-        let mut look_ups_left = MAX_LOOK_UPS;
-        let mut events = self
-            .admin
-            .events()
-            .of_admins(cursor.since, meaning::ADMIN_OPERATIONS);
-        while let Some(event) = events.try_next().await? {
-            if cursor.is_new(&event.id, event.time)
-                && let Some(revocation) =
-                    meaning::of_admin_event(&self.issuer, &event, &self.admin, &mut look_ups_left)
-                        .await
-            {
-                self.list.0.revoke(revocation);
-            }
-        }
-        cursor.advance_to(asked_at.checked_sub(CLOCK_DIFFERENCE).unwrap_or(UNIX_EPOCH));
-        Ok(())
-    }
-
-    fn now(&self) -> SystemTime {
-        UNIX_EPOCH + self.list.now()
     }
 }
 
-fn check(settings: &EventSettings) -> Result<(), String> {
-    let kinds = &settings.enabled_event_types;
-    let is_left_out = |kind: &&str| !kinds.is_empty() && !kinds.iter().any(|stored| stored == kind);
-    let missing = match ["LOGOUT", "REVOKE_GRANT"].into_iter().find(is_left_out) {
-        _ if !settings.events_enabled && !settings.admin_events_enabled => "user or admin",
-        _ if !settings.events_enabled => "user",
-        _ if !settings.admin_events_enabled => "admin",
-        Some(kind) => kind,
-        None => return Ok(()),
-    };
-    Err(format!(
-        "the realm saves no {missing} events; turn them on under Realm settings > Events"
-    ))
-}
-
-/// Keycloak's event lists have no cursor, so we ask with an overlap and skip what we have seen.
-struct Cursor {
-    since: SystemTime,
-    seen: HashMap<String, SystemTime>,
-}
-
-impl Cursor {
-    fn at(since: SystemTime) -> Self {
-        Self {
-            since,
-            seen: HashMap::new(),
-        }
-    }
-
-    fn is_new(&mut self, id: &str, time: SystemTime) -> bool {
-        let is_new = self.seen.insert(id.into(), time).is_none();
-        // A long catch-up must not keep every id.
-        if self.seen.len().is_multiple_of(1024) {
-            self.advance_to(UNIX_EPOCH);
-        }
-        is_new
-    }
-
-    /// Moves up to the newest event, or to `floor` if that is later.
-    fn advance_to(&mut self, floor: SystemTime) {
-        let newest = self.seen.values().copied().fold(floor, SystemTime::max);
-        self.since = self
-            .since
-            .max(newest.checked_sub(OVERLAP).unwrap_or(UNIX_EPOCH));
-        self.seen.retain(|_, time| *time >= self.since);
-    }
-}
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,164 @@
+//! The meaning of admin events, which is in the path of the call that caused them.
+//!
+//! A removal is `Changed`: its tokens pass only with Keycloak's answer. Whatever may be harmless is
+//! `MayHaveChanged`, and so is all that we do not know.
+
+use tower_keycloak_admin::AdminEvent;
+use tower_keycloak_core::internal::Certainty::{Changed, Ended, MayHaveChanged};
+use tower_keycloak_core::internal::{Loss, Target};
+
+use super::change::Change;
+
+/// They bear on logins and on new users and clients, and on no token that exists.
+const HARMLESS: &[&str] = &[
+    "attack-detection",
+    "authentication",
+    "clients-initial-access",
+    "default-default-client-scopes",
+    "default-groups",
+    "default-optional-client-scopes",
+    "identity-provider",
+    "localization",
+];
+
+/// The parts of a client that are not in its tokens.
+const HARMLESS_OF_CLIENT: &[&str] = &[
+    "authz",
+    "certificates",
+    "client-secret",
+    "management",
+    "nodes",
+    "registration-access-token",
+    "test-nodes-available",
+];
+
+pub(super) fn changes(event: &AdminEvent) -> Vec<Change> {
+    let (operation, resource) = (&*event.operation_type, &*event.resource_type);
+    // Keycloak stores the path as it was called, stray slashes too.
+    let written = event.resource_path.trim_start_matches('/');
+    let (first, rest) = written.split_once('/').unwrap_or((written, ""));
+    let path: Vec<_> = segments(rest).collect();
+    let removal = |loss| Change::Tokens(Target::Realm, Changed(loss));
+
+    let change = match (operation, first, &path[..]) {
+        (_, first, _) if HARMLESS.contains(&first) => return Vec::new(),
+        ("UPDATE", "" | "events", _) => {
+            return vec![Change::realm(Loss::Attributes), Change::EventSettings];
+        }
+        // A partial import that overwrites something gives it a new id, and names only that one.
+        ("UPDATE", ..) if resource == "REALM" => Change::realm(Loss::Anything),
+        ("ACTION", "logout-all", []) => Change::Tokens(Target::Realm, Ended),
+        ("ACTION", "push-revocation", []) => Change::realm(Loss::Nothing),
+        ("DELETE", "sessions", [id]) => Change::session(id, Ended),
+        (_, "components", _) => {
+            let keys = Change::Tokens(Target::Keys, MayHaveChanged(Loss::Nothing));
+            return vec![keys, Change::realm(Loss::Anything)];
+        }
+
+        ("UPDATE", "users", ["profile"]) if resource != "USER" => Change::realm(Loss::Attributes),
+        (_, "users", [_, ..]) => return of_user(operation, resource, rest),
+        (_, "organizations", _) => return of_organization(event, rest, &path),
+
+        // Nobody holds what has just been made.
+        ("CREATE", "clients" | "client-scopes" | "groups" | "roles", [_])
+        | ("CREATE", "clients", [_, "roles", _])
+        | ("CREATE", "groups", [_, "children"]) => return Vec::new(),
+        (_, "clients", [_, part, ..]) if HARMLESS_OF_CLIENT.contains(part) => return Vec::new(),
+
+        // A deleted role or group no longer says who had it.
+        ("DELETE", "roles" | "roles-by-id", _)
+        | ("DELETE", "clients", [_] | [_, "roles", ..])
+        | ("DELETE", "groups", [_, "role-mappings", ..])
+        | ("UPDATE", "groups", [_, "children"]) => removal(Loss::Roles),
+        ("DELETE", "groups", _) => removal(Loss::Anything),
+        ("UPDATE", "groups", []) => Change::realm(Loss::Roles),
+        ("UPDATE", "groups", [_]) => Change::realm(Loss::Attributes),
+        ("CREATE" | "UPDATE", "groups" | "roles" | "roles-by-id", _)
+        | ("CREATE" | "UPDATE", "clients", [_, "roles", ..]) => Change::realm(Loss::Nothing),
+
+        (_, "clients", [id, part @ ..]) => Change::Client((*id).into(), of_claims(operation, part)),
+        (_, "client-scopes", [_, part @ ..]) => Change::realm(of_claims(operation, part)),
+        _ => Change::realm(Loss::Anything),
+    };
+    vec![change]
+}
+
+fn segments(path: &str) -> impl Iterator<Item = &str> {
+    path.split('/').filter(|segment| !segment.is_empty())
+}
+
+/// What a change to this part of a client or a client scope can take from its tokens.
+fn of_claims(operation: &str, part: &[&str]) -> Loss {
+    match (operation, part) {
+        // If an edited mapper's claim goes missing, it has been hidden from introspection.
+        ("CREATE", _) | ("UPDATE", ["protocol-mappers", ..]) => Loss::Nothing,
+        ("DELETE", ["scope-mappings", ..]) => Loss::Roles,
+        _ => Loss::Anything,
+    }
+}
+
+/// A user's id may hold any character, a slash too, and the stored path is decoded. So each way to
+/// divide the path into an id and a known rest counts. A wrong guess names nobody.
+fn of_user(operation: &str, resource: &str, path: &str) -> Vec<Change> {
+    let known = readings(path).filter_map(|(id, rest)| {
+        let rest: Vec<_> = segments(rest).collect();
+        let removal = |loss| Change::User(id.into(), Changed(loss));
+        Some(Some(match (operation, &rest[..]) {
+            (_, []) if !matches!(resource, "USER" | "REALM" | "") => return None,
+            ("CREATE", []) => return Some(None),
+            ("UPDATE", []) => Change::UserEdited(id.into()),
+            ("DELETE", []) | ("ACTION", ["logout"]) => Change::User(id.into(), Ended),
+            ("DELETE", ["role-mappings", ..]) => removal(Loss::Roles),
+            ("DELETE", ["groups", ..]) => removal(Loss::Anything),
+            ("DELETE", ["consents", ..]) => removal(Loss::Nothing),
+            ("CREATE", ["role-mappings" | "groups" | "federated-identity", ..])
+            | ("ACTION", ["consents" | "credentials" | "reset-password", ..])
+            | ("DELETE", ["federated-identity", ..]) => Change::user(id, Loss::Nothing),
+            (
+                "ACTION",
+                ["execute-actions-email" | "send-verify-email" | "reset-password-email"],
+            ) => {
+                return Some(None);
+            }
+            _ => return None,
+        }))
+    });
+    let known: Vec<_> = known.collect();
+    // A whole path always reads as an id, which says nothing of whether we know its end.
+    let is_understood = match &known[..] {
+        [] => false,
+        [_] if matches!(operation, "ACTION") || resource != "USER" => true,
+        _ => segments(path).count() == 1,
+    };
+    let guesses = readings(path).filter(|_| !is_understood);
+    let guesses = guesses.map(|(id, _)| Change::user(id, Loss::Anything));
+    known.into_iter().flatten().chain(guesses).collect()
+}
+
+/// Each start of the path that can be an id, with what follows it.
+fn readings(path: &str) -> impl Iterator<Item = (&str, &str)> {
+    let ends = path.match_indices('/').map(|(at, _)| at);
+    let splits = ends.chain([path.len()]).map(|at| path.split_at(at));
+    splits.filter(|(id, _)| !id.is_empty())
+}
+
+fn of_organization(event: &AdminEvent, written: &str, path: &[&str]) -> Vec<Change> {
+    let change = match (&*event.operation_type, path) {
+        ("CREATE", [_] | [_, "groups"] | [_, "groups", _] | [_, "groups", _, "children"])
+        | (_, [_, "invitations", ..])
+        | ("ACTION", [_, "members", "invite-user" | "invite-existing-user"]) => return Vec::new(),
+        ("CREATE", [_, "members"]) => {
+            Change::MemberAdded(event.details.get("username").cloned().flatten())
+        }
+        // Removing a managed member deletes the user.
+        (_, [_, "members", _, ..] | [_, "groups", _, "members", _, ..])
+            if let Some((_, member)) = written.split_once("/members/") =>
+        {
+            let ids = readings(member).filter(|(_, rest)| segments(rest).next().is_none());
+            return ids.map(|(id, _)| Change::user(id, Loss::Roles)).collect();
+        }
+        // Disabling an organization disables its managed members, whatever their tokens' scope.
+        _ => Change::realm(Loss::Roles),
+    };
+    vec![change]
+}

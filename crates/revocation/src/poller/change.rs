@@ -1,0 +1,33 @@
+//! What an event means for the tokens that are out there.
+
+use tower_keycloak_core::internal::{Certainty, Loss, Target};
+
+/// An event gives none of these if it is harmless.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) enum Change {
+    Tokens(Target, Certainty),
+    /// The user with this id. It also reaches the tokens that have something else in `sub`.
+    User(String, Certainty),
+    /// The user with this id has been edited, and may have been disabled.
+    UserEdited(String),
+    /// The user with this name, if the event gives one, has joined an organization.
+    MemberAdded(Option<String>),
+    /// The client with this id, which is not the name in its tokens.
+    Client(String, Loss),
+    /// Which events the realm stores.
+    EventSettings,
+}
+
+impl Change {
+    pub(super) fn realm(loss: Loss) -> Self {
+        Self::Tokens(Target::Realm, Certainty::MayHaveChanged(loss))
+    }
+
+    pub(super) fn user(id: &str, loss: Loss) -> Self {
+        Self::User(id.into(), Certainty::MayHaveChanged(loss))
+    }
+
+    pub(super) fn session(id: &str, certainty: Certainty) -> Self {
+        Self::Tokens(Target::Session { id: id.into() }, certainty)
+    }
+}

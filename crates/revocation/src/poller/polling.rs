@@ -1,0 +1,179 @@
+//! One poller's state from poll to poll.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use tokio::time::Instant;
+use tower_keycloak_admin::{AdminClient, AdminError, EventSettings};
+use tower_keycloak_core::internal::{Certainty, IssuerRevocations, Loss};
+use tower_keycloak_core::revocation::Revocation;
+
+use super::change::Change;
+use super::cursor::{Cursor, before};
+use super::lookups::Lookups;
+use super::{admin_events, user_events};
+
+const SETTINGS_INTERVAL: Duration = Duration::from_secs(30);
+
+pub(super) struct Polling {
+    source: Source,
+    settings: Option<(EventSettings, Instant)>,
+    /// User events and admin events, from the first time that Keycloak answers.
+    readers: Option<[Reader; 2]>,
+    has_caught_up: bool,
+}
+
+struct Source {
+    admin: AdminClient,
+    issuer: String,
+    list: IssuerRevocations,
+}
+
+struct Reader {
+    cursor: Cursor,
+    lookups: Lookups,
+}
+
+impl Polling {
+    pub(super) fn new(admin: AdminClient, issuer: String, list: IssuerRevocations) -> Self {
+        Self {
+            source: Source {
+                admin,
+                issuer,
+                list,
+            },
+            settings: None,
+            readers: None,
+            has_caught_up: false,
+        }
+    }
+
+    /// Reads what is new. The error says why revocations are being missed.
+    pub(super) async fn poll(&mut self) -> Result<(), String> {
+        let Source { issuer, list, .. } = &self.source;
+        let (issuer, list) = (issuer.clone(), list.clone());
+        let settings = self.read().await.map_err(|error| {
+            // A realm that is disabled or gone shows us no event of that. Introspection says so.
+            if matches!(
+                error,
+                AdminError::Misconfigured(_) | AdminError::NotFound(_)
+            ) {
+                let unknown = Certainty::MayHaveChanged(Loss::Nothing);
+                list.revoke(Revocation::realm(&issuer).with_certainty(unknown));
+            }
+            error.to_string()
+        })?;
+        check(&settings).inspect_err(|_| self.settings = None)
+    }
+
+    async fn read(&mut self) -> Result<EventSettings, AdminError> {
+        let source = &self.source;
+        let (settings, read_at) = match self.settings.take() {
+            Some(known) if known.1.elapsed() < SETTINGS_INTERVAL => known,
+            _ => (source.admin.events().settings().await?, Instant::now()),
+        };
+        // That call took a token, from which we know Keycloak's time.
+        let [of_users, of_admins] = self.readers.get_or_insert_with(|| {
+            let start = before(source.now(), source.list.retention());
+            [(); 2].map(|()| Reader {
+                cursor: Cursor::at(start),
+                lookups: Lookups::new(source.admin.clone()),
+            })
+        });
+        let (users, admins) = tokio::join!(
+            source.read_users(of_users, &settings),
+            source.read_admins(of_admins)
+        );
+        let have_settings_changed = users.and(admins)?;
+        if !have_settings_changed {
+            self.settings = Some((settings.clone(), read_at));
+        }
+        // Names from now would not be the ones in the tokens of an event in the past.
+        if !std::mem::replace(&mut self.has_caught_up, true) {
+            of_admins.lookups.learn_clients().await;
+        }
+        Ok(settings)
+    }
+}
+
+impl Source {
+    fn now(&self) -> SystemTime {
+        UNIX_EPOCH + self.list.earliest_time()
+    }
+
+    /// Asks for the kinds that the realm stores and that we do not know to be harmless, which
+    /// leaves out the logins and includes what a later Keycloak adds.
+    async fn read_users(&self, reader: &mut Reader, of: &EventSettings) -> Result<(), AdminError> {
+        let stored = of.enabled_event_types.iter().map(String::as_str);
+        let mut kinds: Vec<_> = stored
+            .filter(|kind| !user_events::is_harmless(kind))
+            .collect();
+        loop {
+            match self.read_kinds(reader, &kinds).await {
+                // A realm from another version can list a kind that this server will not filter by.
+                Err(error) if !kinds.is_empty() && is_an_answer(&error) => kinds.clear(),
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn read_kinds(&self, reader: &mut Reader, kinds: &[&str]) -> Result<(), AdminError> {
+        let asked_at = self.now();
+        let mut events = self.admin.events().of_users(reader.cursor.since, kinds);
+        while let Some(event) = events.try_next().await? {
+            if reader.cursor.is_new(&event.id, event.time) {
+                let changes = user_events::changes(&event);
+                self.apply(changes, event.time, &mut reader.lookups).await;
+            }
+        }
+        reader.cursor.advance(asked_at);
+        Ok(())
+    }
+
+    /// Whether the settings for events may have changed.
+    async fn read_admins(&self, reader: &mut Reader) -> Result<bool, AdminError> {
+        let (asked_at, mut have_settings_changed) = (self.now(), false);
+        reader.lookups.begin_poll();
+        let mut events = self.admin.events().of_admins(reader.cursor.since, &[]);
+        while let Some(event) = events.try_next().await? {
+            if reader.cursor.is_new(&event.id, event.time) {
+                let changes = admin_events::changes(&event);
+                have_settings_changed |= changes.contains(&Change::EventSettings);
+                self.apply(changes, event.time, &mut reader.lookups).await;
+            }
+        }
+        reader.cursor.advance(asked_at);
+        Ok(have_settings_changed)
+    }
+
+    async fn apply(&self, changes: Vec<Change>, time: SystemTime, lookups: &mut Lookups) {
+        for change in changes {
+            for (target, certainty) in lookups.resolve(change).await {
+                let revocation = Revocation::new(&self.issuer, target).with_certainty(certainty);
+                self.list.revoke(revocation.at(time));
+            }
+        }
+    }
+}
+
+fn is_an_answer(error: &AdminError) -> bool {
+    match error {
+        AdminError::BadRequest(_) => true,
+        AdminError::Unavailable(words) => words.contains("answered 500"),
+        _ => false,
+    }
+}
+
+fn check(settings: &EventSettings) -> Result<(), String> {
+    let kinds = &settings.enabled_event_types;
+    let is_left_out = |kind: &&str| !kinds.is_empty() && !kinds.iter().any(|stored| stored == kind);
+    let missing = match user_events::ESSENTIAL.into_iter().find(is_left_out) {
+        _ if !settings.events_enabled && !settings.admin_events_enabled => "user or admin",
+        _ if !settings.events_enabled => "user",
+        _ if !settings.admin_events_enabled => "admin",
+        Some(kind) => kind,
+        None => return Ok(()),
+    };
+    Err(format!(
+        "the realm saves no {missing} events; turn them on under Realm settings > Events"
+    ))
+}
