@@ -146,7 +146,12 @@ impl From<GrantError> for AdminError {
 impl From<AdminError> for Refusal {
     fn from(error: AdminError) -> Self {
         use AdminError::*;
-        let (for_caller, for_log) = (Self::with_message, Self::with_detail);
+        let for_caller = Self::with_message;
+        let for_log = |refusal: Self, words| {
+            refusal
+                .with_message("User administration is unavailable")
+                .with_detail(words)
+        };
         let words = error.to_string();
         match error {
             NotFound(_) => for_caller(Self::new(Cause::NotFound), words),

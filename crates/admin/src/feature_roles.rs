@@ -62,6 +62,11 @@ impl FeatureRoles {
         self
     }
 
+    /// Whether [`grant_defaults`](Self::grant_defaults) gives anything.
+    pub fn has_defaults(&self) -> bool {
+        !self.defaults.is_empty()
+    }
+
     /// The client's roles that a user holds, directly or not, in order.
     pub async fn of(&self, user_id: &str) -> Result<Vec<String>> {
         let roles = self.roles().effective(Holder::User(user_id)).await?;

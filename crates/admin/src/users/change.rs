@@ -1,7 +1,7 @@
 //! What we tell Keycloak of users.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Serialize, Serializer};
@@ -13,7 +13,8 @@ use super::User;
 #[derive(Debug, Clone, Serialize)]
 #[must_use]
 pub struct NewUser {
-    username: String,
+    #[serde(rename = "createdTimestamp", skip_serializing_if = "Option::is_none")]
+    created_at: Option<u64>,
     #[serde(flatten)]
     pub(super) fields: UserUpdate,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -23,11 +24,11 @@ pub struct NewUser {
 }
 
 impl NewUser {
-    /// Keycloak lower-cases the name, and it cannot be changed.
+    /// Keycloak lower-cases the name.
     pub fn new(username: &str) -> Self {
         Self {
-            username: username.trim().into(),
-            fields: UserUpdate::new().enabled(true),
+            created_at: None,
+            fields: UserUpdate::new().username(username).enabled(true),
             credentials: None,
             may_be_incomplete: false,
         }
@@ -63,6 +64,13 @@ impl NewUser {
         self.with(|fields| fields.attribute(name, values))
     }
 
+    /// Sets the time that Keycloak shows as the user's creation, to the millisecond.
+    pub fn created_at(mut self, time: SystemTime) -> Self {
+        let since_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        self.created_at = Some(since_epoch.as_millis() as u64);
+        self
+    }
+
     /// Sets the password.
     pub fn password(mut self, password: &str) -> Self {
         self.credentials = Some([Password::new(password, false)]);
@@ -94,6 +102,8 @@ impl NewUser {
 #[must_use]
 pub struct UserUpdate {
     #[serde(skip_serializing_if = "Option::is_none")]
+    username: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) email: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     email_verified: Option<bool>,
@@ -111,6 +121,12 @@ impl UserUpdate {
     /// No change yet.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// Sets the user name. That needs *Edit username* in the realm's login settings.
+    pub fn username(mut self, name: &str) -> Self {
+        self.username = Some(name.trim().into());
+        self
     }
 
     /// Sets the e-mail address. A different one is unverified, unless this update says otherwise.
@@ -175,6 +191,8 @@ impl UserUpdate {
             self.email_verified.get_or_insert(false);
         }
         if !self.attributes.is_empty() {
+            // Where user names can be edited, Keycloak refuses such a body without one.
+            self.username = self.username.or(Some(current.username));
             self.email = self.email.or(current.email);
             self.first_name = self.first_name.or(current.first_name);
             self.last_name = self.last_name.or(current.last_name);

@@ -1,9 +1,9 @@
 //! What Keycloak says of users.
 
 use std::collections::BTreeMap;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 /// A user.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
@@ -32,6 +32,17 @@ pub struct User {
     /// What the user must do at the next login, such as `UPDATE_PASSWORD`.
     #[serde(default)]
     pub required_actions: Vec<String>,
+    /// When the user was created. Imported users may have no such time.
+    #[serde(
+        default,
+        rename = "createdTimestamp",
+        deserialize_with = "optional_time"
+    )]
+    pub created_at: Option<SystemTime>,
+    /// Keycloak refuses the user's tokens from before this second since the epoch. An
+    /// administrator's logout sets it, and it is 0 until then.
+    #[serde(default)]
+    pub not_before: u64,
 }
 
 impl User {
@@ -45,11 +56,21 @@ impl User {
 #[derive(Debug, Clone, Deserialize)]
 #[non_exhaustive]
 pub struct StoredCredential {
-    /// Keycloak's id.
+    /// Keycloak's id. It is empty for a password that a directory keeps.
+    #[serde(default)]
     pub id: String,
     /// Such as `password` or `otp`.
     #[serde(rename = "type")]
     pub kind: String,
+    /// When it was set. A directory's password may have no such time.
+    #[serde(default, rename = "createdDate", deserialize_with = "optional_time")]
+    pub created_at: Option<SystemTime>,
+}
+
+/// Keycloak writes -1 for a time that a directory does not give.
+fn optional_time<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SystemTime>, D::Error> {
+    let milliseconds = Option::<i64>::deserialize(from)?.and_then(|time| u64::try_from(time).ok());
+    Ok(milliseconds.and_then(|time| UNIX_EPOCH.checked_add(Duration::from_millis(time))))
 }
 
 /// A session in Keycloak.

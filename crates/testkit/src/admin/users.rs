@@ -109,7 +109,7 @@ fn check(realm: &Realm, user: &mut User) -> Outcome<()> {
     Ok(())
 }
 
-/// Of a password policy, the stand-in knows `length(n)`.
+/// Of a password policy, the mock knows `length(n)`.
 fn check_password(realm: &Realm, password: &Password) -> Outcome<()> {
     let rule = realm
         .settings
@@ -129,7 +129,13 @@ fn check_password(realm: &Realm, password: &Password) -> Outcome<()> {
 async fn create(call: Call, Json(mut user): Json<User>) -> Outcome<Response> {
     call.administer(MANAGE_USERS, |realm| {
         user.id = new_id();
-        user.created_timestamp = realm.clock.milliseconds();
+        let now = realm.clock.milliseconds();
+        if user.created_timestamp == 0 {
+            user.created_timestamp = now;
+        }
+        user.credentials
+            .iter_mut()
+            .for_each(|password| password.set_at = now);
         user.roles = Mappings::default();
         user.roles.of(None).insert(realm.default_role());
         check(realm, &mut user)?;
@@ -190,10 +196,16 @@ async fn remove(call: Call) -> Outcome<StatusCode> {
     })
 }
 
-async fn set_password(call: Call, Json(password): Json<Password>) -> Outcome<StatusCode> {
+async fn set_password(call: Call, Json(mut password): Json<Password>) -> Outcome<StatusCode> {
     call.change(MANAGE_USERS, ("ACTION", "USER"), |realm, _| {
         check_password(realm, &password)?;
+        let now = realm.clock.milliseconds();
         let user = call.user(realm)?;
+        // The real server never sets two passwords within one millisecond.
+        password.set_at = user
+            .credentials
+            .iter()
+            .fold(now, |time, earlier| time.max(earlier.set_at + 1));
         user.required_actions
             .retain(|action| action != "UPDATE_PASSWORD");
         user.required_actions
@@ -209,13 +221,13 @@ async fn credentials(call: Call) -> Outcome<Json<Value>> {
         Ok(Json(
             user.credentials
                 .iter()
-                .map(|_| json!({"id": user.id, "type": "password"}))
+                .map(|password| json!({"id": user.id, "type": "password", "createdDate": password.set_at}))
                 .collect(),
         ))
     })
 }
 
-/// The stand-in has none.
+/// The mock has none.
 async fn identity_providers(call: Call) -> Outcome<Json<Value>> {
     call.administer(VIEW_USERS, |realm| {
         call.user(realm).map(|_| Json(json!([])))
@@ -250,6 +262,7 @@ async fn sessions(call: Call) -> Outcome<Json<Value>> {
 
 async fn logout(call: Call) -> Outcome<StatusCode> {
     call.change(MANAGE_USERS, ("ACTION", "USER"), |realm, issuer| {
+        call.user(realm)?.not_before = realm.clock.seconds();
         let id = call.user(realm)?.id.clone();
         realm
             .sessions_of(&id)

@@ -19,6 +19,7 @@ pub(crate) struct User {
     pub(crate) enabled: bool,
     pub(crate) email_verified: bool,
     pub(crate) created_timestamp: u64,
+    pub(crate) not_before: u64,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) attributes: BTreeMap<String, Vec<String>>,
     pub(crate) required_actions: Vec<String>,
@@ -38,6 +39,8 @@ pub(crate) struct Password {
     pub(crate) value: String,
     #[serde(default)]
     pub(crate) temporary: bool,
+    #[serde(skip)]
+    pub(crate) set_at: u64,
 }
 
 impl User {
