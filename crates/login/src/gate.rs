@@ -23,6 +23,13 @@ use tower_keycloak_core::{Cause, Credential, Principal, Refusal, Verifier};
 pub trait LoginGate: Send + Sync + 'static {
     /// Lets the user in, or gives the refusal.
     async fn admit(&self, user: &Principal) -> Result<(), Refusal>;
+
+    /// Refuses a user who was let in earlier and may not stay. The browser's `/session` route asks
+    /// this. By default everyone stays.
+    async fn check_session(&self, user: &Principal) -> Result<(), Refusal> {
+        let _ = user;
+        Ok(())
+    }
 }
 
 #[async_trait]
@@ -41,12 +48,24 @@ pub(crate) async fn admit(gates: &[Box<dyn LoginGate>], user: &Principal) -> Res
     Ok(())
 }
 
+pub(crate) async fn check_session(
+    gates: &[Box<dyn LoginGate>],
+    user: &Principal,
+) -> Result<(), Refusal> {
+    for gate in gates {
+        gate.check_session(user)
+            .await
+            .map_err(|refusal| refusal.with_principal(user))?;
+    }
+    Ok(())
+}
+
 /// Verifies tokens that we have just been given. If they are bad, that is our set-up's fault.
 pub async fn verify_fresh(verifier: &dyn Verifier, tokens: &Tokens) -> Result<Principal, Refusal> {
-    let verdict = verifier
+    let verified = verifier
         .verify(Credential::bearer(tokens.access_token()))
         .await;
-    verdict.map_err(|refusal| match refusal.status() {
+    verified.map_err(|refusal| match refusal.status() {
         StatusCode::UNAUTHORIZED if refusal.cause() != Cause::Revoked => {
             Refusal::new(Cause::Misconfigured).with_detail(format!(
                 "our validator refuses the token of a new login: {refusal}"

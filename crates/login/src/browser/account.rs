@@ -17,7 +17,11 @@ use super::{Session, Site};
 use crate::cookies::add_cookies;
 use crate::task::uninterrupted;
 
-pub(super) async fn show(user: Principal, session: Option<Session>) -> Response {
+pub(super) async fn show(
+    State(site): State<Arc<Site>>,
+    user: Principal,
+    session: Option<Session>,
+) -> Response {
     #[derive(Serialize)]
     struct Shown<'a> {
         subject: &'a str,
@@ -26,6 +30,9 @@ pub(super) async fn show(user: Principal, session: Option<Session>) -> Response 
         email: Option<&'a str>,
         roles: Vec<Role<'a>>,
         csrf_token: Option<&'a str>,
+    }
+    if let Err(refusal) = crate::gate::check_session(&site.gates, &user).await {
+        return refusal.into_response();
     }
     Json(Shown {
         subject: user.subject(),

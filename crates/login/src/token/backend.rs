@@ -1,6 +1,6 @@
 use async_trait::async_trait;
-use tower_keycloak_core::Refusal;
 use tower_keycloak_core::oauth::{OAuthClient, Tokens};
+use tower_keycloak_core::{Principal, Refusal};
 
 /// Where [`TokenRoutes`](crate::TokenRoutes) get their tokens. [`OAuthClient`] is the usual one.
 #[async_trait]
@@ -13,6 +13,13 @@ pub trait TokenBackend: Send + Sync + 'static {
 
     /// Ends a refresh token's session.
     async fn logout(&self, refresh_token: &str) -> Result<(), Refusal>;
+
+    /// Refuses a user whose token is good, but who may not stay. `/verify-session` and `/me` ask
+    /// this. By default everyone stays.
+    async fn check_session(&self, user: &Principal) -> Result<(), Refusal> {
+        let _ = user;
+        Ok(())
+    }
 }
 
 #[async_trait]

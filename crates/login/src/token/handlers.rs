@@ -38,7 +38,7 @@ pub(super) async fn login(
     check_rate(&routes.rate_limit, &request, &email).await?;
     uninterrupted(async move {
         let tokens = routes.backend.login(&email, &password).await?;
-        if let Err(refusal) = routes.judge(&tokens).await {
+        if let Err(refusal) = routes.check_gates(&tokens).await {
             end_refused_session(&*routes.backend, &tokens).await;
             return Err(refusal);
         }
@@ -51,15 +51,15 @@ pub(super) async fn refresh(State(routes): Routes, body: JsonFields) -> Result<R
     uninterrupted(async move {
         let refresh_token = body.text("refresh_token")?.trim();
         let key = digest(&SHA256, refresh_token.as_bytes()).as_ref().to_vec();
-        let tokens = match routes.unjudged.remove(&key).await {
+        let tokens = match routes.held_up.remove(&key).await {
             Some(tokens) => tokens,
             None => routes.backend.refresh(refresh_token).await?,
         };
-        let Err(refusal) = routes.judge(&tokens).await else {
+        let Err(refusal) = routes.check_gates(&tokens).await else {
             return Ok(token_reply(&tokens));
         };
         if refusal.status().is_server_error() {
-            routes.unjudged.insert(key, tokens).await;
+            routes.held_up.insert(key, tokens).await;
         } else {
             end_refused_session(&*routes.backend, &tokens).await;
         }
@@ -94,7 +94,7 @@ pub(super) async fn verify_session(
         subject: &'a str,
         username: &'a str,
     }
-    admit(&routes.gates, &user).await?;
+    routes.check_session(&user).await?;
     Ok(Json(Session {
         valid: true,
         subject: user.subject(),
@@ -110,7 +110,7 @@ pub(super) async fn me(State(routes): Routes, user: Principal) -> Result<Respons
         username: &'a str,
         role: Option<AdminRole>,
     }
-    admit(&routes.gates, &user).await?;
+    routes.check_session(&user).await?;
     Ok(Json(Me {
         subject: user.subject(),
         username: username(&user),
@@ -141,7 +141,13 @@ fn token_reply(tokens: &Tokens) -> Response {
 }
 
 impl TokenRoutes {
-    async fn judge(&self, tokens: &Tokens) -> Result<(), Refusal> {
+    async fn check_session(&self, user: &Principal) -> Result<(), Refusal> {
+        let checked = self.backend.check_session(user).await;
+        checked.map_err(|refusal| refusal.with_principal(user))?;
+        admit(&self.gates, user).await
+    }
+
+    async fn check_gates(&self, tokens: &Tokens) -> Result<(), Refusal> {
         if self.gates.is_empty() {
             return Ok(());
         }

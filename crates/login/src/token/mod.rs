@@ -51,18 +51,18 @@ pub struct TokenRoutes {
     rate_limit: RateLimit,
     /// Tokens that a gate's outage held up, by the digest of the refresh token that they spent. The
     /// client's retry gets them, where Keycloak would end the session.
-    unjudged: Cache<Vec<u8>, Tokens>,
+    held_up: Cache<Vec<u8>, Tokens>,
 }
 
 impl TokenRoutes {
-    /// `auth` judges the tokens, and its `on_refusal` words these routes' refusals too.
+    /// `auth` verifies the tokens, and its `on_refusal` words these routes' refusals too.
     pub fn new(backend: impl TokenBackend, auth: AuthLayer) -> Self {
         Self {
             backend: Box::new(backend),
             auth,
             gates: Vec::new(),
             rate_limit: RateLimit::new(),
-            unjudged: Cache::builder()
+            held_up: Cache::builder()
                 .max_capacity(10_000)
                 .time_to_live(Duration::from_secs(60))
                 .build(),
