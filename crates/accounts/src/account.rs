@@ -15,7 +15,8 @@ use uuid::Uuid;
 pub struct Account {
     /// The public id, for your own tables to refer to.
     pub id: Uuid,
-    /// Unique, and in lower case. Service accounts and tenants' users have none.
+    /// Unique, and in lower case. Service accounts and tenants' users have none, nor has a user
+    /// while an unverified row holds their address.
     pub email: Option<String>,
     /// Whether Keycloak, or before the move the application, has verified it.
     pub email_verified: bool,
@@ -66,6 +67,40 @@ impl Account {
             self.profile.get(name)
         };
         value.map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    /// The e-mail address in lower case, or nothing.
+    pub(crate) fn address(&self) -> String {
+        self.email.as_deref().unwrap_or_default().to_lowercase()
+    }
+
+    /// Whether a write of `other` would change nothing.
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        let Self {
+            id,
+            email,
+            email_verified,
+            username,
+            link,
+            legacy_id,
+            legacy_password_hash,
+            status,
+            profile,
+            needs_sync,
+            sync_state,
+            version: _,
+        } = self;
+        (id, email, email_verified, username)
+            == (
+                &other.id,
+                &other.email,
+                &other.email_verified,
+                &other.username,
+            )
+            && (link, legacy_id, status, profile)
+                == (&other.link, &other.legacy_id, &other.status, &other.profile)
+            && (needs_sync, sync_state) == (&other.needs_sync, &other.sync_state)
+            && legacy_password_hash.is_some() == other.legacy_password_hash.is_some()
     }
 
     /// An empty value clears the field. A new address is unverified.

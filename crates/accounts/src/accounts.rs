@@ -8,13 +8,16 @@ use tower_keycloak_core::oauth::OAuthClient;
 use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
 use uuid::Uuid;
 
+use crate::Result;
+use crate::account::{Account, Status};
+use crate::cache::{Cached, Writes};
+use crate::fields::FieldMap;
 use crate::legacy::{self, Hashes, Legacy};
-use crate::registration::address_taken;
-use crate::resolve::Cached;
-use crate::sync::SyncState;
-use crate::turns::Turns;
-use crate::writes::Writes;
-use crate::{Account, AccountKey, FieldMap, Result, Status, UserStore, Written};
+use crate::locks::KeyedLocks;
+use crate::refusals::{address_taken, contended, misconfigured};
+use crate::rules::ownership::UserFacts;
+use crate::state::SyncState;
+use crate::store::{AccountKey, UserStore, Written};
 
 /// How often a write is tried while others keep getting in first.
 pub(crate) const MAX_ATTEMPTS: usize = 16;
@@ -59,14 +62,19 @@ pub(crate) struct Shared {
     pub(crate) legacy: Option<Legacy>,
     pub(crate) store: Box<dyn UserStore>,
     pub(crate) fields: FieldMap,
+    /// `None` unless there are defaults to grant.
     pub(crate) feature_roles: Option<FeatureRoles>,
-    pub(crate) creates_at_first_sight: bool,
+    pub(crate) provisions_just_in_time: bool,
     pub(crate) keeps_hashes: bool,
     pub(crate) hashes: Hashes,
     /// By address.
-    pub(crate) first_logins: Turns<String>,
-    pub(crate) syncs: Turns<Uuid>,
+    pub(crate) first_logins: KeyedLocks<String>,
+    pub(crate) syncs: KeyedLocks<Uuid>,
+    /// Names this replica in its leases.
+    pub(crate) replica: String,
     pub(crate) cache: SharedCache<Identity, Arc<Cached>, Refusal>,
+    /// For legacy tokens, by subject. `None` is a user whom Keycloak has deleted.
+    pub(crate) users: SharedCache<String, Option<Arc<UserFacts>>, Refusal>,
     pub(crate) writes: Writes,
 }
 
@@ -112,11 +120,19 @@ impl Accounts {
         change: impl Fn(&mut Account, &mut SyncState) -> Result<()>,
     ) -> Result<Account> {
         for _ in 0..MAX_ATTEMPTS {
-            let mut state = SyncState::of(&account)?;
+            let (before, mut state) = (account.clone(), SyncState::of(&account)?);
             change(&mut account, &mut state)?;
             state.store_in(&mut account);
+            // Of many requests with the same news, one writes it.
+            if account.is_same_as(&before) {
+                self.note_write(&account);
+                return Ok(account);
+            }
             match self.save(&mut account).await? {
-                Written::Done => return Ok(account),
+                Written::Done => {
+                    before.link.iter().for_each(|link| self.0.writes.note(link));
+                    return Ok(account);
+                }
                 Written::Taken => return Err(address_taken()),
                 Written::Stale => account = self.get(account.id).await?,
             }
@@ -128,14 +144,19 @@ impl Accounts {
         let written = self.0.store.update(account).await?;
         if written == Written::Done {
             account.version += 1;
-            let legacy_ids = [Some(account.id.to_string()), account.legacy_id.clone()]
-                .into_iter()
-                .flatten();
-            for link in legacy_ids.map(legacy::link).chain(account.link.clone()) {
-                self.0.writes.note(&link);
-            }
+            self.note_write(account);
         }
         Ok(written)
+    }
+
+    /// Outdates every cached copy of the account.
+    fn note_write(&self, account: &Account) {
+        let legacy_ids = [Some(account.id.to_string()), account.legacy_id.clone()]
+            .into_iter()
+            .flatten();
+        for link in legacy_ids.map(legacy::link).chain(account.link.clone()) {
+            self.0.writes.note(&link);
+        }
     }
 
     /// The account's user id in the realm that we administer, if we do.
@@ -158,10 +179,16 @@ impl Accounts {
         self.0.realm.now().as_secs() + 1
     }
 
-    pub(crate) async fn grant_default_roles(&self, subject: &str) -> Result<()> {
+    /// Milliseconds since the epoch.
+    pub(crate) fn now(&self) -> u64 {
+        self.0.realm.now().as_millis() as u64
+    }
+
+    /// Whether they were granted. With none configured they stay owed, for a process that has them.
+    pub(crate) async fn grant_default_roles(&self, subject: &str) -> Result<bool> {
         match &self.0.feature_roles {
-            Some(roles) => Ok(roles.grant_defaults(subject).await?),
-            None => Ok(()),
+            Some(roles) => Ok(roles.grant_defaults(subject).await.map(|()| true)?),
+            None => Ok(false),
         }
     }
 
@@ -169,7 +196,7 @@ impl Accounts {
         self.0
             .keycloak
             .as_ref()
-            .ok_or_else(|| misconfigured("this needs Keycloak, and USE_KEYCLOAK is false"))
+            .ok_or_else(|| misconfigured("this needs Keycloak, and `use_keycloak` is false"))
     }
 
     pub(crate) fn admin(&self) -> Result<&AdminClient> {
@@ -179,14 +206,6 @@ impl Accounts {
     pub(crate) fn client(&self) -> Result<&OAuthClient> {
         self.keycloak()?.client.as_ref().map_err(misconfigured)
     }
-}
-
-fn misconfigured(problem: impl fmt::Display) -> Refusal {
-    Refusal::new(Cause::Misconfigured).with_detail(problem.to_string())
-}
-
-pub(crate) fn contended() -> Refusal {
-    Refusal::new(Cause::Overloaded).with_detail("too many writes to one account at once")
 }
 
 impl fmt::Debug for Accounts {

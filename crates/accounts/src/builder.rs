@@ -5,11 +5,12 @@ use std::time::Duration;
 use tower_keycloak_admin::{AdminClient, FeatureRoles};
 use tower_keycloak_core::internal::{Realm, SharedCache};
 use tower_keycloak_core::oauth::OAuthClient;
-use tower_keycloak_core::{Config, ConfigError, Validator};
+use tower_keycloak_core::{Config, ConfigError, Validation, Validator};
+use uuid::Uuid;
 
 use crate::accounts::{Keycloak, Shared};
 use crate::legacy::{Hashes, Legacy};
-use crate::turns::Turns;
+use crate::locks::KeyedLocks;
 use crate::{Accounts, FieldMap, LegacyTokens, UserStore};
 
 const MAX_CACHED_ACCOUNTS: usize = 10_000;
@@ -21,7 +22,7 @@ pub struct AccountsBuilder {
     store: Box<dyn UserStore>,
     fields: FieldMap,
     feature_roles: Option<FeatureRoles>,
-    creates_at_first_sight: bool,
+    provisions_just_in_time: bool,
     cache_lifetime: Duration,
     legacy_tokens: Option<LegacyTokens>,
     keeps_hashes: bool,
@@ -39,7 +40,7 @@ impl Accounts {
             store: Box::new(store),
             fields: FieldMap::default(),
             feature_roles: None,
-            creates_at_first_sight: true,
+            provisions_just_in_time: true,
             cache_lifetime: Duration::from_secs(5),
             legacy_tokens: None,
             keeps_hashes: false,
@@ -55,15 +56,16 @@ impl AccountsBuilder {
         self
     }
 
-    /// Gives each user these defaults at registration, at migration and at first sight.
+    /// Gives each user these defaults at registration, at migration and at their first request.
     pub fn feature_roles(mut self, roles: FeatureRoles) -> Self {
         self.feature_roles = Some(roles);
         self
     }
 
     /// Whether a principal with no account gets one, as by default, or 403.
+    #[doc(alias = "just_in_time", alias = "provisioning")]
     pub fn create_at_first_sight(mut self, create: bool) -> Self {
-        self.creates_at_first_sight = create;
+        self.provisions_just_in_time = create;
         self
     }
 
@@ -74,7 +76,8 @@ impl AccountsBuilder {
         self
     }
 
-    /// Also accepts the application's old HS256 tokens.
+    /// Also accepts the application's old HS256 tokens. That of a user who has moved counts only
+    /// while Keycloak has that user enabled.
     pub fn legacy_tokens(mut self, tokens: LegacyTokens) -> Self {
         self.legacy_tokens = Some(tokens);
         self
@@ -102,13 +105,23 @@ impl AccountsBuilder {
         let realm = Realm::new(&self.config)?;
         if !self.uses_keycloak && (self.legacy_tokens.is_none() || realm.revocations.is_none()) {
             return Err(ConfigError::new(
-                "USE_KEYCLOAK",
-                "is false, which needs JWT_SECRET and, for logouts, Config::revocations",
+                "use_keycloak",
+                "is false, which needs `legacy_tokens` and, for logouts, Config::revocations",
             ));
         }
         if self.keeps_hashes {
             tracing::warn!("legacy password hashes are kept after their passwords have moved");
         }
+        if self.uses_keycloak && self.legacy_tokens.is_some() && !realm.has_secret() {
+            tracing::warn!(
+                "with no client secret, a legacy token outlives a Keycloak user who is disabled or deleted"
+            );
+        }
+        // Whoever has Keycloak check each of its own tokens expects no less for the legacy ones.
+        let users_lifetime = match realm.validation {
+            Validation::Introspect => Duration::ZERO,
+            _ => self.cache_lifetime,
+        };
         let keycloak = || {
             Ok::<_, ConfigError>(Keycloak {
                 validator: Validator::new(&self.config)?,
@@ -125,12 +138,14 @@ impl AccountsBuilder {
             realm,
             store: self.store,
             fields: self.fields,
-            feature_roles: self.feature_roles,
-            creates_at_first_sight: self.creates_at_first_sight,
+            feature_roles: self.feature_roles.filter(FeatureRoles::has_defaults),
+            provisions_just_in_time: self.provisions_just_in_time,
             keeps_hashes: self.keeps_hashes,
             hashes: Hashes::default(),
-            first_logins: Turns::default(),
-            syncs: Turns::default(),
+            first_logins: KeyedLocks::default(),
+            syncs: KeyedLocks::default(),
+            replica: Uuid::new_v4().simple().to_string(),
+            users: SharedCache::new(MAX_CACHED_ACCOUNTS, users_lifetime),
             writes: Default::default(),
             cache: SharedCache::new(MAX_CACHED_ACCOUNTS, self.cache_lifetime),
         })))

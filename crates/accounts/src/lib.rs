@@ -1,20 +1,37 @@
 //! The application's own user rows beside Keycloak. Start at [`Accounts`].
 
+// Each group imports only from the groups above it.
+
+// Data and decisions.
 mod account;
-mod accounts;
-mod builder;
-mod layer;
+mod cache;
+mod fields;
 mod legacy;
+mod locks;
+mod refusals;
+mod rules;
+mod state;
+mod store;
+
+// The handle.
+mod accounts;
+
+// The steps that its operations share.
+mod link;
+mod ownership;
+mod provision;
+mod report;
+mod sync;
+
+// The operations.
+mod builder;
+mod conflicts;
+mod layer;
 mod login;
 mod migration;
-mod provision;
 mod registration;
-mod report;
 mod resolve;
-mod store;
-mod sync;
-mod turns;
-mod writes;
+mod verify;
 
 #[doc(no_inline)]
 pub use uuid::Uuid;
@@ -22,6 +39,8 @@ pub use uuid::Uuid;
 pub use account::{Account, Status};
 pub use accounts::Accounts;
 pub use builder::AccountsBuilder;
+pub use conflicts::{Conflict, ConflictKind, Conflicts};
+pub use fields::{Direction, Field, FieldMap, Writer};
 pub use layer::AccountLayer;
 pub use legacy::{LegacyTokenCheck, LegacyTokens};
 pub use migration::{Migration, Passwords};
@@ -30,6 +49,5 @@ pub use report::{Outcome, Report};
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub use store::SqlUserStore;
 pub use store::{AccountKey, Selection, UserStore, Written};
-pub use sync::{Direction, Field, FieldMap, Writer};
 
 type Result<T, E = tower_keycloak_core::Refusal> = std::result::Result<T, E>;

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use secrecy::SecretString;
-use tower_keycloak_admin::AdminError;
 use tower_keycloak_core::oauth::{GrantErrorKind, Tokens};
 use tower_keycloak_core::{Cause, Principal, Refusal};
 use tower_keycloak_login::internal::{end_refused_session, verify_fresh};
 use tower_keycloak_login::{LoginGate, TokenBackend};
 
-use crate::sync::SyncState;
+use crate::link::{by_rule, report_conflict};
+use crate::rules::ownership::UserFacts;
+use crate::state::SyncState;
 use crate::{Account, AccountKey, Accounts, Result};
 
 /// With brute-force detection on, Keycloak fails all but one of a user's simultaneous logins, and
@@ -20,13 +21,13 @@ const PAUSE_BEFORE_RETRY: Duration = Duration::from_millis(1200);
 #[async_trait]
 impl LoginGate for Accounts {
     async fn admit(&self, user: &Principal) -> Result<()> {
-        let account = self.resolve(user).await?;
-        self.synced_if_owing(Account {
-            needs_sync: true,
-            ..account
-        })
-        .await;
+        let account = self.resolve_after_grant(user, user.session_id()).await?;
+        self.synced_or_logged(account).await;
         Ok(())
+    }
+
+    async fn check_session(&self, user: &Principal) -> Result<()> {
+        self.resolve(user).await.map(drop)
     }
 }
 
@@ -42,11 +43,11 @@ impl TokenBackend for Accounts {
         let hash = unmoved
             .as_ref()
             .and_then(|account| account.legacy_password_hash.clone());
-        let _turn = match unmoved {
+        let _lock = match unmoved {
             Some(_) => {
-                let turn = self.0.first_logins.wait_for(email.clone()).await?;
+                let lock = self.0.first_logins.lock(email.clone()).await?;
                 unmoved = self.unmoved(&email).await?;
-                Some(turn)
+                Some(lock)
             }
             None => None,
         };
@@ -54,7 +55,7 @@ impl TokenBackend for Accounts {
             Some(account) => self.move_at_login(account, &email, password).await?,
             None => self.log_in_moved(&email, password, hash.as_ref()).await?,
         };
-        self.unless_refused(&tokens, self.after_login(&tokens).await)
+        self.unless_refused(&tokens, self.after_login(&tokens, password).await)
             .await
     }
 
@@ -65,8 +66,8 @@ impl TokenBackend for Accounts {
         }
         let tokens = self.client()?.refresh(refresh_token).await?;
         let check = async {
-            self.resolve(&self.verify_token(tokens.access_token()).await?)
-                .await
+            let user = self.verify_token(tokens.access_token()).await?;
+            self.resolve_after_grant(&user, None).await
         };
         match check.await {
             // The old refresh token may be spent, and every request checks the status anyway.
@@ -81,16 +82,37 @@ impl TokenBackend for Accounts {
             _ => Ok(self.client()?.logout(refresh_token).await?),
         }
     }
+
+    async fn check_session(&self, user: &Principal) -> Result<()> {
+        self.resolve(user).await.map(drop)
+    }
 }
 
 impl Accounts {
     /// The account, if its password is still only a legacy hash.
     async fn unmoved(&self, email: &str) -> Result<Option<Account>> {
         let account = self.0.store.find(AccountKey::Email(email)).await?;
-        match account.filter(|account| account.legacy_password_hash.is_some()) {
-            Some(account) if !SyncState::of(&account)?.password_moved => Ok(Some(account)),
+        match account {
+            Some(account) if SyncState::of(&account)?.awaits_password(&account) => {
+                Ok(Some(account))
+            }
             _ => Ok(None),
         }
+    }
+
+    /// Resolves past the cache, so that a block on another replica counts, and a new password too.
+    async fn resolve_after_grant(
+        &self,
+        user: &Principal,
+        new_session: Option<&str>,
+    ) -> Result<Account> {
+        let link = user.identity();
+        if let Some(account) = self.0.store.find(AccountKey::Link(&link)).await? {
+            self.check_for_new_owner(account, user.email_verified(), new_session)
+                .await?;
+        }
+        self.0.writes.note(&link);
+        self.resolve(user).await
     }
 
     async fn with_password(&self, account: Option<Account>, password: &str) -> Result<Account> {
@@ -99,65 +121,76 @@ impl Accounts {
             .and_then(|account| account.legacy_password_hash.as_ref());
         let matches = self.0.hashes.verify(password, hash).await?;
         let account = account.filter(|_| matches).ok_or_else(wrong_credentials)?;
+        if SyncState::of(&account)?.notes.ownership.is_superseded {
+            return Err(wrong_credentials());
+        }
         account.check_status()?;
         Ok(account)
     }
 
     /// Keycloak is asked first, and any failure but a clear "no" ends the login.
     async fn move_at_login(&self, account: Account, email: &str, password: &str) -> Result<Tokens> {
-        let (client, users) = (self.client()?, self.admin()?.users());
-        // Asking for the credentials, unlike a failed login, does not count towards a lock.
-        let is_without_password = async |subject| match self.has_no_way_in(subject).await {
-            Err(refusal) if refusal.cause() == Cause::NotFound => Err(wrong_credentials()),
-            answer => answer,
-        };
-        let subject = self.subject_of(&account).map(str::to_owned);
-        if let Some(subject) = &subject {
-            if !is_without_password(subject).await? {
+        let was_linked = self.subject_of(&account).is_some();
+        if was_linked {
+            // Asking for the credentials, unlike a failed login, does not count towards a lock.
+            if self.linked_user(&account).await?.can_log_in {
                 return self
                     .log_in_moved(email, password, account.legacy_password_hash.as_ref())
                     .await;
             }
         } else {
-            match client.password(email, password).await {
-                Ok(tokens) => {
-                    return self
-                        .unless_refused(
-                            &tokens,
-                            self.link_by_password(account, &tokens, password).await,
-                        )
-                        .await;
-                }
+            self.admin()?;
+            match self.client()?.password(email, password).await {
+                Ok(tokens) => return self.link_by_password(account, tokens, password).await,
                 Err(error) if error.kind() == GrantErrorKind::WrongCredentials => {}
                 Err(error) => return Err(error.into()),
             }
         }
 
         let mut account = self.with_password(Some(account), password).await?;
-        if subject.is_none() {
-            account = match self.create_user(&account, Some(password)).await? {
-                Ok(created) => self.finish_move(account, &created).await?,
-                // Another replica is moving the same user, or they have another password there.
-                Err(AdminError::Conflict(_)) if self.adoptable_user(&account).await?.is_none() => {
-                    let tokens = self.log_in_patiently(email, password).await?;
-                    return self
-                        .unless_refused(
-                            &tokens,
-                            self.link_by_password(account, &tokens, password).await,
-                        )
-                        .await;
+        if !was_linked {
+            account = match self.move_account(account.clone(), Some(password)).await {
+                // The user exists apart. If the password is theirs too, a login beside ours spoilt the first try.
+                Err(refusal) if refusal.cause() == Cause::Conflict => {
+                    let tokens = self.log_in_patiently(email, password).await;
+                    let tokens = tokens.inspect_err(|_| report_conflict(&account))?;
+                    return self.link_by_password(account, tokens, password).await;
                 }
-                Err(AdminError::Conflict(_) | AdminError::PasswordPolicy(_)) => {
-                    self.move_without_password(account).await?
-                }
-                Err(error) => return Err(error.into()),
+                moved => moved?,
             };
         }
-        let subject = self.subject_of(&account).ok_or_else(wrong_credentials)?;
-        if is_without_password(subject).await? && users.get(subject).await?.enabled {
-            self.carry_password_over(subject, password).await?;
+        let user = self.linked_user(&account).await?;
+        if !user.can_log_in {
+            let is_holders = SyncState::of(&account)?
+                .notes
+                .ownership
+                .admits_holder(&user, true);
+            if !is_holders {
+                tracing::warn!(id = %account.id, "a legacy password is not moved, since the user may be another person's; see the conflicts");
+            }
+            let subject = self
+                .subject_of(&account)
+                .filter(|_| is_holders && user.is_enabled);
+            self.carry_password_over(subject.ok_or_else(wrong_credentials)?, password)
+                .await?;
         }
-        self.log_in_patiently(email, password).await
+        match self.log_in_patiently(email, password).await {
+            // The password is right, so the holder's legacy tokens go on while they set the rest up.
+            Err(refusal) if refusal.cause() == Cause::NotFullySetUp => {
+                self.note_holders_password(account).await?;
+                Err(refusal)
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn linked_user(&self, account: &Account) -> Result<UserFacts> {
+        let subject = self.subject_of(account).ok_or_else(wrong_credentials)?;
+        let user = self
+            .find_user(subject)
+            .await?
+            .ok_or_else(wrong_credentials)?;
+        self.facts_of(&user).await
     }
 
     /// `hash` is there if the move has only just happened, perhaps in a login that runs beside ours.
@@ -202,70 +235,59 @@ impl Accounts {
         })
     }
 
-    /// Finishes a move that was cut short. One password that opens both sides shows that they are
-    /// one person, verified address or not.
+    /// One password that opens both sides shows that they are one person, verified address or not.
     async fn link_by_password(
         &self,
         account: Account,
-        tokens: &Tokens,
+        tokens: Tokens,
         password: &str,
     ) -> Result<Tokens> {
-        let link = verify_fresh(self, tokens).await?.identity();
-        if account.link.is_none()
-            && self.0.store.find(AccountKey::Link(&link)).await?.is_none()
-            && self
-                .0
-                .hashes
-                .verify(password, account.legacy_password_hash.as_ref())
-                .await?
-        {
-            self.link(account, &link).await?;
-        }
-        Ok(tokens.clone())
+        let link = async {
+            let user = verify_fresh(self, &tokens).await?;
+            let hash = account.legacy_password_hash.as_ref();
+            if account.link.is_some() || !self.0.hashes.verify(password, hash).await? {
+                return Ok(());
+            }
+            let verified = user.email().filter(|_| user.email_verified());
+            let basis = by_rule(&account, |row| row.basis_for_password(verified))?;
+            let is_interim = |other: &SyncState| other.notes.is_interim;
+            match self
+                .link_replacing(account, &user.identity(), basis, is_interim)
+                .await
+            {
+                // The user has an account that is not ours to replace.
+                Err(refusal) if refusal.cause() == Cause::Conflict => Ok(()),
+                linked => linked.map(drop),
+            }
+        };
+        let outcome = link.await.map(|()| tokens.clone());
+        self.unless_refused(&tokens, outcome).await
     }
 
-    async fn after_login(&self, tokens: &Tokens) -> Result<Tokens> {
-        let principal = verify_fresh(self, tokens).await?;
+    async fn after_login(&self, tokens: &Tokens, password: &str) -> Result<Tokens> {
+        let user = verify_fresh(self, tokens).await?;
         let known = self
             .0
             .store
-            .find(AccountKey::Link(&principal.identity()))
+            .find(AccountKey::Link(&user.identity()))
             .await?;
         let had_its_roles = known
             .map(|account| SyncState::of(&account))
             .transpose()?
             .is_some_and(|state| !state.owes_roles);
-        // Past the cache, so that a block made on another replica counts.
-        self.0.writes.note(&principal.identity());
-        let account = self.retire_hash(self.resolve(&principal).await?).await?;
-        if let Err(failure) = self.synced(account.id).await {
-            tracing::warn!(subject = principal.subject(), %failure, "the account was not synced at login");
+        let mut account = self.resolve_after_grant(&user, user.session_id()).await?;
+        if let Some(hash) = &account.legacy_password_hash {
+            let awaited = SyncState::of(&account)?.awaits_password(&account);
+            let is_rows_own = awaited && self.0.hashes.verify(password, Some(hash)).await?;
+            account = self.retire_hash(account, is_rows_own).await?;
         }
-        match tokens
-            .refresh_token()
-            .filter(|_| !had_its_roles && self.0.feature_roles.is_some())
-        {
+        let has_its_roles = !SyncState::of(&self.synced_or_logged(account).await)?.owes_roles;
+        let are_roles_new = !had_its_roles && has_its_roles && self.0.feature_roles.is_some();
+        match tokens.refresh_token().filter(|_| are_roles_new) {
             // These tokens predate the default roles.
             Some(refresh_token) => Ok(self.client()?.refresh(refresh_token).await?),
             None => Ok(tokens.clone()),
         }
-    }
-
-    /// Keycloak has a password for the account.
-    pub(crate) async fn retire_hash(&self, account: Account) -> Result<Account> {
-        if account.legacy_password_hash.is_none()
-            || self.0.keeps_hashes && SyncState::of(&account)?.password_moved
-        {
-            return Ok(account);
-        }
-        self.modify(account, |account, state| {
-            state.password_moved = true;
-            account
-                .legacy_password_hash
-                .take_if(|_| !self.0.keeps_hashes);
-            Ok(())
-        })
-        .await
     }
 
     /// Ends the session of tokens that will not be handed out.

@@ -2,8 +2,8 @@ use tower_keycloak_admin::ActionEmail;
 use tower_keycloak_core::{Cause, Refusal};
 use uuid::Uuid;
 
-use crate::provision::held_by_stranger;
-use crate::sync::SyncState;
+use crate::link::link_conflict;
+use crate::state::SyncState;
 use crate::{Account, Accounts, Outcome, Report, Result, Selection, Status};
 
 /// How migrated users get a password in Keycloak.
@@ -43,6 +43,7 @@ pub struct Migration {
     passwords: Passwords,
     concurrency: usize,
     dry_run: bool,
+    regrants_roles: bool,
 }
 
 impl Accounts {
@@ -53,19 +54,8 @@ impl Accounts {
             passwords: Passwords::default(),
             concurrency: 4,
             dry_run: false,
+            regrants_roles: false,
         }
-    }
-
-    pub(crate) async fn note_password_owed(
-        &self,
-        account: Account,
-        is_owed: bool,
-    ) -> Result<Account> {
-        self.modify(account, |_, state| {
-            state.owes_password = is_owed;
-            Ok(())
-        })
-        .await
     }
 }
 
@@ -88,6 +78,13 @@ impl Migration {
         self
     }
 
+    /// Also gives the default feature roles to legacy users who count as having had them. Roles
+    /// that an administrator has taken away come back.
+    pub fn regrant_default_roles(mut self, regrant: bool) -> Self {
+        self.regrants_roles = regrant;
+        self
+    }
+
     /// Runs it, and tells `on_each` of each outcome. Fifty outages in a row end it early.
     pub async fn run(&self, on_each: impl FnMut(&Account, &Outcome)) -> Result<Report> {
         self.accounts.admin()?;
@@ -104,63 +101,83 @@ impl Migration {
     async fn migrate(&self, mut account: Account) -> Result<Outcome> {
         let (accounts, state) = (&self.accounts, SyncState::of(&account)?);
         let is_new = account.link.is_none();
-        let awaits_password = account.legacy_password_hash.is_some()
-            && !state.password_moved
-            && accounts.subject_of(&account).is_some();
+        let is_ours = accounts.subject_of(&account).is_some();
+        let awaits_password = is_ours && state.awaits_password(&account);
+        let needs_roles = is_ours
+            && accounts.0.feature_roles.is_some()
+            && (state.owes_roles || self.regrants_roles && state.is_legacy(&account));
         let needs_password = (is_new || awaits_password || state.owes_password)
             && match self.passwords {
                 Passwords::Keep => false,
                 Passwords::Temporary => true,
                 Passwords::ResetEmail => !state.invited && account.status == Status::Active,
             };
-        if account.status == Status::Deleted || !is_new && !needs_password && !state.owes_roles {
+        let is_left_out =
+            account.status == Status::Deleted || state.notes.is_detached && account.email.is_none();
+        if is_left_out || !is_new && !needs_password && !needs_roles {
             return Ok(Outcome::Skipped);
         }
-        let email = account.email.clone().filter(|email| !email.is_empty());
-        let email = email.ok_or_else(|| {
-            Refusal::new(Cause::BadRequest).with_detail("the account has no e-mail address")
-        })?;
-        let users = accounts.admin()?.users();
+        if (is_new || needs_password) && account.address().is_empty() {
+            return Err(
+                Refusal::new(Cause::BadRequest).with_detail("the account has no e-mail address")
+            );
+        }
         if self.dry_run {
-            let is_blocked = is_new
-                && users.find_by_email(&email).await?.is_some()
-                && accounts.adoptable_user(&account).await?.is_none();
-            return if is_blocked {
-                Err(held_by_stranger())
-            } else {
-                Ok(Outcome::Done)
-            };
+            let users = accounts.admin()?.users();
+            if is_new
+                && let Some(user) = users.find_by_email(&account.address()).await?
+                && accounts.basis_for(&account, &user).await?.is_none()
+            {
+                return Err(link_conflict(&account));
+            }
+            return Ok(Outcome::Done);
         }
 
-        if needs_password {
-            account = accounts.note_password_owed(account, true).await?;
+        if needs_password || needs_roles {
+            let note = |_: &mut Account, state: &mut SyncState| {
+                state.owes_password |= needs_password;
+                state.owes_roles |= needs_roles;
+                Ok(())
+            };
+            account = accounts.modify(account, note).await?;
         }
         if is_new {
-            account = accounts.move_without_password(account).await?;
+            account = accounts.move_account(account, None).await?;
         }
-        if account.needs_sync {
-            account = accounts.synced(account.id).await?;
+        let mut failure = None;
+        if account.needs_sync || needs_roles {
+            let synced = accounts.sync(account.id).await?;
+            (failure, account) = (synced.failure().cloned(), synced.account);
         }
-        let Some(subject) = accounts
-            .subject_of(&account)
-            .filter(|_| needs_password)
-            .map(str::to_owned)
-        else {
-            return Ok(Outcome::Done);
+        let outcome = match accounts.subject_of(&account).filter(|_| needs_password) {
+            Some(subject) => self.give_password(subject, account.clone()).await?,
+            None => Outcome::Done,
         };
+        Ok(match (outcome, failure) {
+            (Outcome::Done, Some(failure)) => Outcome::Failed(failure),
+            // The password is kept nowhere else, and the next run reports the failure.
+            (outcome, _) => outcome,
+        })
+    }
+
+    async fn give_password(&self, subject: &str, account: Account) -> Result<Outcome> {
+        let (accounts, users) = (&self.accounts, self.accounts.admin()?.users());
+        let user = users.get(subject).await?;
         // A temporary password from a run that was cut short has reached nobody.
-        let is_unclaimed = async || {
-            Ok::<_, Refusal>(
-                users
-                    .get(&subject)
-                    .await?
-                    .required_actions
-                    .iter()
-                    .any(|action| action == "UPDATE_PASSWORD"),
-            )
-        };
-        if !accounts.has_no_way_in(&subject).await? && !is_unclaimed().await? {
-            let account = accounts.retire_hash(account).await?;
+        let is_unclaimed = user
+            .required_actions
+            .iter()
+            .any(|action| action == "UPDATE_PASSWORD");
+        if accounts.facts_of(&user).await?.can_log_in && !is_unclaimed {
+            let account = accounts
+                .check_for_new_owner(account, user.email_verified, None)
+                .await?;
+            let is_rows_own = SyncState::of(&account)?
+                .notes
+                .ownership
+                .password_set_at
+                .is_some();
+            let account = accounts.retire_hash(account, is_rows_own).await?;
             return accounts
                 .note_password_owed(account, false)
                 .await
@@ -168,7 +185,7 @@ impl Migration {
         }
         if self.passwords == Passwords::ResetEmail {
             users
-                .send_action_email(&subject, &ActionEmail::update_password())
+                .send_action_email(subject, &ActionEmail::update_password())
                 .await?;
             let note = |_: &mut Account, state: &mut SyncState| {
                 (state.invited, state.owes_password) = (true, false);
@@ -178,8 +195,8 @@ impl Migration {
         }
         // The start satisfies the usual rules about kinds of characters.
         let password = format!("Aa1-{}", Uuid::new_v4().simple());
-        users.set_temporary_password(&subject, &password).await?;
-        accounts.retire_hash(account).await?;
+        users.set_temporary_password(subject, &password).await?;
+        accounts.retire_hash(account, false).await?;
         Ok(Outcome::TemporaryPassword(password.into()))
     }
 }

@@ -1,17 +1,19 @@
 //! Gives an account a user in Keycloak.
 
 use std::num::NonZeroU32;
+use std::time::{Duration, UNIX_EPOCH};
 
 use aws_lc_rs::pbkdf2;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use serde::de::IgnoredAny;
 use serde_json::json;
-use tower_keycloak_admin::{AdminError, Method, NewUser, User};
+use tower_keycloak_admin::{AdminError, Method, NewUser};
 use tower_keycloak_core::{Cause, Refusal};
 use uuid::Uuid;
 
-use crate::sync::{SyncState, for_keycloak};
+use crate::fields::{for_keycloak, generated_username};
+use crate::link::{by_rule, link_conflict};
+use crate::state::SyncState;
 use crate::{Account, Accounts, Direction, Result};
 
 /// Keycloak's own default for this algorithm.
@@ -33,7 +35,10 @@ impl Accounts {
         password: Option<&str>,
     ) -> Result<Result<Created, AdminError>> {
         let users = self.admin()?.users();
-        let email = account.email.as_deref().unwrap_or_default().to_lowercase();
+        let (email, mark) = (
+            account.address(),
+            SyncState::of(account)?.notes.creation_mark,
+        );
         let outgoing =
             self.0.fields.iter().filter(|field| {
                 !field.is_attribute() || field.direction != Direction::FromKeycloak
@@ -60,6 +65,8 @@ impl Accounts {
                 Some(value) => user.attribute(&field.name, [value]),
                 None => user,
             });
+            let created_at = mark.map(|mark| UNIX_EPOCH + Duration::from_millis(mark));
+            let user = created_at.into_iter().fold(user, NewUser::created_at);
             password.into_iter().fold(user, NewUser::password)
         };
 
@@ -69,12 +76,12 @@ impl Accounts {
             Err(AdminError::InvalidFields(fields)) => {
                 fields.iter().any(|error| error.field == "username")
             }
-            // Someone who has since changed their address keeps the old one as their user name.
+            // Someone who has since changed their address may keep the old one as their user name.
             Err(AdminError::Conflict(_)) => users.find_by_email(&email).await?.is_none(),
             _ => false,
         };
         if is_the_names_fault {
-            username = format!("user-{}", Uuid::new_v4().simple());
+            username = generated_username();
             created = users.create(&described(&username)).await;
         }
         Ok(created.map(|subject| Created {
@@ -104,51 +111,87 @@ impl Accounts {
         Ok(())
     }
 
-    /// Links a legacy account to a Keycloak user with no password, and with the default roles.
+    /// Links a legacy account to a new Keycloak user, or to the one with its address if the rules
+    /// allow that. It is 409 if they do not. Only a new user gets `password`.
     ///
     /// The link is written last, so after a crash the user is there, and is adopted.
-    pub(crate) async fn move_without_password(&self, account: Account) -> Result<Account> {
-        match self.create_user(&account, None).await? {
+    pub(crate) async fn move_account(
+        &self,
+        mut account: Account,
+        password: Option<&str>,
+    ) -> Result<Account> {
+        if !account.email_verified {
+            if let Some(adopted) = self.adopt(&account).await? {
+                return Ok(adopted);
+            }
+            // A second back, so that nobody who is created from now on has the same time.
+            let mark = self.now().saturating_sub(1000);
+            let note = |account: &mut Account, state: &mut SyncState| {
+                if account.link.is_none() {
+                    state.notes.creation_mark.get_or_insert(mark);
+                }
+                Ok(())
+            };
+            account = self.modify(account, note).await?;
+            if account.link.is_some() {
+                return Ok(account);
+            }
+        }
+        let mut created = self.create_user(&account, password).await?;
+        if let Err(AdminError::PasswordPolicy(_)) = created {
+            created = self.create_user(&account, None).await?;
+        }
+        match created {
             Ok(created) => self.finish_move(account, &created).await,
-            Err(AdminError::Conflict(_)) => {
-                let user = self
-                    .adoptable_user(&account)
-                    .await?
-                    .ok_or_else(held_by_stranger)?;
-                let linked = self.link(account, &self.link_to(&user.id)).await?;
-                Ok(self.synced_if_owing(linked).await)
+            Err(error @ AdminError::Conflict(_)) => {
+                self.adopt(&account).await?.ok_or_else(|| error.into())
             }
             Err(error) => Err(error.into()),
         }
     }
 
-    pub(crate) async fn finish_move(&self, account: Account, created: &Created) -> Result<Account> {
-        self.grant_default_roles(&created.subject).await?;
-        self.modify(account, |account, state| {
-            self.note_created(created, account, state)
-        })
-        .await
-    }
-
-    /// The Keycloak user with the account's address, unless they may be a stranger who only typed it.
-    pub(crate) async fn adoptable_user(&self, account: &Account) -> Result<Option<User>> {
-        let users = self.admin()?.users();
-        let Some(user) = users
-            .find_by_email(account.email.as_deref().unwrap_or_default())
-            .await?
-        else {
+    /// `None` if no Keycloak user has the account's address.
+    async fn adopt(&self, account: &Account) -> Result<Option<Account>> {
+        let address = account.address();
+        let Some(user) = self.admin()?.users().find_by_email(&address).await? else {
             return Ok(None);
         };
-        let is_safe = user.email_verified || self.has_no_way_in(&user.id).await?;
-        Ok(is_safe.then_some(user))
+        // Another replica may have marked or linked the row since it was read.
+        let account = self.get(account.id).await?;
+        if account.link.is_some() {
+            return Ok(Some(account));
+        }
+        let basis = self
+            .basis_for(&account, &user)
+            .await?
+            .filter(|_| account.address() == address);
+        let basis = basis.ok_or_else(|| link_conflict(&account))?;
+        let linked = self.link(account, &self.link_to(&user.id), basis).await?;
+        Ok(Some(self.synced_if_owing(linked).await))
     }
 
-    /// Whether only the owner of their mailbox could ever log in as this user.
-    pub(crate) async fn has_no_way_in(&self, subject: &str) -> Result<bool> {
-        let admin = self.admin()?;
-        let providers = admin.raw(Method::GET, &["users", subject, "federated-identity"]);
-        Ok(admin.users().credentials(subject).await?.is_empty()
-            && providers.fetch::<Vec<IgnoredAny>>().await?.is_empty())
+    async fn finish_move(&self, account: Account, created: &Created) -> Result<Account> {
+        let basis = by_rule(&account, |row| row.basis_for_new_user())?;
+        // The next sync tries a failed grant again, and reports it.
+        let granted = self.grant_default_roles(&created.subject).await;
+        self.modify(account, |account, state| {
+            // Another replica has adopted the user, and what it agreed since is newer.
+            if account.link == Some(self.link_to(&created.subject)) {
+                return Ok(());
+            }
+            state.owes_roles = !matches!(granted, Ok(true));
+            state.notes.ownership.basis = Some(basis.clone());
+            state.notes.creation_mark = None;
+            self.note_created(created, account, state)?;
+            // The row may have been edited while the user was being created.
+            let is_edited = created
+                .sent
+                .iter()
+                .any(|(name, sent)| account.field(name).unwrap_or_default() != sent);
+            account.needs_sync |= granted.is_err() || is_edited;
+            Ok(())
+        })
+        .await
     }
 
     /// Sets a password that the user already had.
@@ -188,10 +231,4 @@ impl Accounts {
             .send()
             .await?)
     }
-}
-
-pub(crate) fn held_by_stranger() -> Refusal {
-    Refusal::new(Cause::Conflict).with_detail(
-        "a Keycloak user who has not verified it has this address; have them verify it, or delete them",
-    )
 }

@@ -9,7 +9,6 @@ use axum::extract::State;
 use axum::http::request::Parts;
 use axum::routing::post;
 use axum::{Json, Router};
-use email_address::{EmailAddress, Options};
 use tokio::sync::Semaphore;
 use tower_keycloak_admin::{ActionEmail, AdminError};
 use tower_keycloak_core::Identity;
@@ -21,7 +20,10 @@ use tower_keycloak_login::internal::{
 };
 use uuid::Uuid;
 
-use crate::sync::{MAX_NAME_CHARS, SyncState};
+use crate::fields::MAX_NAME_CHARS;
+use crate::link::report_conflict;
+use crate::refusals::{address_taken, check_email};
+use crate::state::SyncState;
 use crate::{Account, AccountKey, Accounts, Result, Status, Written};
 
 const MAX_PASSWORD_CHARS: usize = 256;
@@ -228,7 +230,7 @@ impl Accounts {
         match self.create_user(&account, Some(password)).await? {
             Ok(created) => self.note_created(&created, &mut account, &mut state)?,
             // Where a login makes no account, registering again must finish the job.
-            Err(AdminError::Conflict(_)) if !self.0.creates_at_first_sight => {
+            Err(AdminError::Conflict(_)) if !self.0.provisions_just_in_time => {
                 account.link = Some(self.holder_of(email, password).await?)
             }
             Err(AdminError::Conflict(_)) => return Err(address_taken()),
@@ -282,7 +284,11 @@ impl Accounts {
         match self.0.store.find(AccountKey::Email(email)).await? {
             Some(account) if account.status != Status::Active => return Ok(()),
             Some(account) if account.link.is_none() => {
-                drop(self.move_without_password(account).await?)
+                match self.move_account(account.clone(), None).await {
+                    // The user exists apart from the row, and the e-mail reaches their mailbox.
+                    Err(refusal) if refusal.cause() == Cause::Conflict => report_conflict(&account),
+                    moved => drop(moved?),
+                }
             }
             _ => {}
         }
@@ -291,21 +297,6 @@ impl Accounts {
             _ => Ok(()),
         }
     }
-}
-
-pub(crate) fn address_taken() -> Refusal {
-    Refusal::new(Cause::Conflict).with_message("An account with this e-mail address already exists")
-}
-
-pub(crate) fn check_email(email: &str) -> Result<()> {
-    let options = Options::default()
-        .without_display_text()
-        .without_domain_literal()
-        .with_required_tld();
-    let parsed = EmailAddress::parse_with_options(email, options);
-    parsed
-        .map(drop)
-        .map_err(|_| bad_request("Field `email` is not an e-mail address"))
 }
 
 fn check_strength(password: &str) -> Result<(), String> {

@@ -1,13 +1,14 @@
 //! Runs over all accounts.
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use secrecy::SecretString;
 use tower_keycloak_core::Refusal;
 use uuid::Uuid;
 
+use crate::refusals::about_accounts;
 use crate::{Account, Accounts, Result, Selection};
 
-const PAGE_SIZE: u32 = 200;
+pub(crate) const PAGE_SIZE: u32 = 200;
 const MAX_FAILURES_KEPT: usize = 1000;
 /// So many failures in a row are an outage or a missing right, and the rest would fail too.
 const MAX_FAILURES_IN_A_ROW: u32 = 50;
@@ -41,7 +42,21 @@ pub struct Report {
 }
 
 impl Accounts {
+    pub(crate) async fn note_password_owed(
+        &self,
+        account: Account,
+        is_owed: bool,
+    ) -> Result<Account> {
+        self.modify(account, |_, state| {
+            state.owes_password = is_owed;
+            Ok(())
+        })
+        .await
+    }
+
     /// Holds one page at a time, so memory does not grow with the number of accounts.
+    ///
+    /// `work` gives [`Outcome::Failed`] if only a part failed, which is no reason to end the run.
     pub(crate) async fn for_each<F: Future<Output = Result<Outcome>>>(
         &self,
         which: Selection,
@@ -51,31 +66,32 @@ impl Accounts {
     ) -> Result<Report> {
         let (mut report, mut after, mut failures_in_a_row) = (Report::default(), None, 0);
         loop {
-            let page = self.0.store.page(which, after, PAGE_SIZE).await?;
+            let page = self
+                .0
+                .store
+                .page(which, after, PAGE_SIZE)
+                .await
+                .map_err(about_accounts)?;
             let Some(last) = page.last() else {
                 return Ok(report);
             };
             after = Some(last.id);
-            let jobs =
-                stream::iter(page).map(|account| {
-                    let outcome = work(account.clone());
-                    async move {
-                        Ok::<_, Refusal>((account, outcome.await.unwrap_or_else(Outcome::Failed)))
-                    }
-                });
+            let jobs = stream::iter(page).map(|account| {
+                let outcome = work(account.clone());
+                async move { (account, outcome.await.map_err(about_accounts)) }
+            });
             let mut told = Vec::new();
             let mut outcomes = jobs.buffer_unordered(concurrency);
-            while let Some((account, outcome)) = outcomes.try_next().await? {
+            while let Some((account, outcome)) = outcomes.next().await {
+                match &outcome {
+                    Err(failure) if failure.status().is_server_error() => failures_in_a_row += 1,
+                    Ok(Outcome::Skipped) => {}
+                    _ => failures_in_a_row = 0,
+                }
+                let outcome = outcome.unwrap_or_else(Outcome::Failed);
                 on_each(&account, &outcome);
                 if let Outcome::TemporaryPassword(_) = outcome {
                     told.push(account.id);
-                }
-                match &outcome {
-                    Outcome::Failed(failure) if failure.status().is_server_error() => {
-                        failures_in_a_row += 1
-                    }
-                    Outcome::Skipped => {}
-                    _ => failures_in_a_row = 0,
                 }
                 match outcome {
                     Outcome::Failed(failure) if failures_in_a_row >= MAX_FAILURES_IN_A_ROW => {

@@ -1,23 +1,21 @@
-//! Finds a principal's account: by its link, by a verified address, or by making one.
+//! Finds a principal's account: by its link, by an address that both sides verified, or by making one.
 
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use tower_keycloak_core::Identity;
 use tower_keycloak_core::internal::Feed;
 use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
 use uuid::Uuid;
 
-use crate::accounts::{MAX_ATTEMPTS, contended};
-use crate::sync::SyncState;
-use crate::sync::claims::{has_news, issue_second, take_news};
+use crate::accounts::MAX_ATTEMPTS;
+use crate::cache::Cached;
+use crate::link::{by_rule, report_conflict};
+use crate::refusals::{contended, no_account};
+use crate::rules::ownership::{Basis, UserFacts};
+use crate::state::SyncState;
+use crate::sync::claims::{has_news, issue_second, take_news, verified};
 use crate::{Account, AccountKey, Accounts, Result, Written};
-
-pub(crate) struct Cached {
-    account: Account,
-    state: SyncState,
-    /// The count of writes when its load began.
-    writes: u64,
-}
 
 impl Accounts {
     /// The principal's account, kept current from its claims; 403 if it is blocked or deleted.
@@ -31,7 +29,7 @@ impl Accounts {
         resolved.map_err(|refusal| refusal.with_principal(principal))
     }
 
-    async fn cached(&self, principal: &Principal) -> Result<Arc<Cached>> {
+    pub(crate) async fn cached(&self, principal: &Principal) -> Result<Arc<Cached>> {
         let load = || {
             let (this, principal) = (self.clone(), principal.clone());
             Box::pin(async move {
@@ -62,15 +60,47 @@ impl Accounts {
 
     async fn current(&self, principal: &Principal) -> Result<Account> {
         let cached = self.cached(principal).await?;
-        let fields = &self.0.fields;
-        if *principal.origin() == Origin::Legacy
-            || !has_news(fields, &cached.account, &cached.state, principal)
-        {
+        check_not_superseded(principal, &cached.state)?;
+        if *principal.origin() == Origin::Legacy {
+            return self.noting_legacy_token(&cached, principal).await;
+        }
+        let mut account = cached.account.clone();
+        if !account.email_verified && verified(&account, principal) == Some(true) {
+            account =
+                Box::pin(self.check_for_new_owner(account, true, principal.session_id())).await?;
+            check_not_superseded(principal, &SyncState::of(&account)?)?;
+        }
+        if has_news(&self.0.fields, &account, &cached.state, principal) {
+            account = Box::pin(self.with_news(&account, principal)).await?;
+        }
+        Ok(account)
+    }
+
+    /// `update_profile` sees no token, so the row must tell it that a legacy one is in use.
+    async fn noting_legacy_token(&self, cached: &Cached, principal: &Principal) -> Result<Account> {
+        let expiry = principal
+            .expires_at()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_secs();
+        if expiry <= cached.state.notes.legacy_token_expiry {
             return Ok(cached.account.clone());
         }
+        Box::pin(self.modify(cached.account.clone(), |_, state| {
+            state.notes.legacy_token_expiry = expiry.max(state.notes.legacy_token_expiry);
+            Ok(())
+        }))
+        .await
+    }
 
+    async fn with_news(&self, known: &Account, principal: &Principal) -> Result<Account> {
+        let fields = &self.0.fields;
         let update = |keeps_address: bool| {
-            self.modify(cached.account.clone(), move |account, state| {
+            self.modify(known.clone(), move |account, state| {
+                // An operator has taken the row from this user since it was cached.
+                if account.link != known.link {
+                    return Err(contended());
+                }
                 let address = (account.email.clone(), account.email_verified);
                 if has_news(fields, account, state, principal) {
                     take_news(fields, account, state, principal);
@@ -83,12 +113,14 @@ impl Accounts {
                         principal.email().unwrap_or_default(),
                     );
                 }
+                account.needs_sync |=
+                    state.notes.former_address.is_some() && self.subject_of(account).is_some();
                 Ok(())
             })
         };
-        match Box::pin(update(false)).await {
+        match update(false).await {
             // The new address is another account's.
-            Err(refusal) if refusal.cause() == Cause::Conflict => Box::pin(update(true)).await,
+            Err(refusal) if refusal.cause() == Cause::Conflict => update(true).await,
             updated => updated,
         }
     }
@@ -114,68 +146,82 @@ impl Accounts {
             };
             let account = match owner {
                 Some(owner) if owner.link.as_ref() == Some(link) => return Ok(owner),
-                Some(owner) if owner.link.is_none() && principal.email_verified() => {
-                    self.link(owner, link).await?
-                }
-                // A second account would keep the user from their own once they have verified.
                 Some(owner) if owner.link.is_none() => {
-                    let message = "Verify your e-mail address to reach the account that has it";
-                    return Err(Refusal::new(Cause::NoAccount).with_message(message));
+                    self.beside_legacy_row(owner, principal).await?
                 }
-                _ if !self.0.creates_at_first_sight => return Err(no_account()),
-                owner => match self.create(principal, owner.is_none()).await? {
-                    Some(account) => account,
-                    None => continue,
-                },
+                owner => self.create(principal, owner.as_ref()).await?,
             };
-            return Ok(self.synced_if_owing(account).await);
+            if let Some(account) = account {
+                return Ok(self.synced_if_owing(account).await);
+            }
         }
         Err(contended())
     }
 
-    /// `None` if another request was quicker.
-    async fn create(&self, principal: &Principal, with_address: bool) -> Result<Option<Account>> {
+    /// The account of a principal whose address a row with no link has.
+    async fn beside_legacy_row(
+        &self,
+        row: Account,
+        principal: &Principal,
+    ) -> Result<Option<Account>> {
+        if let Some(basis) = self.basis_for_principal(&row, principal).await? {
+            return self.link(row, &principal.identity(), basis).await.map(Some);
+        }
+        report_conflict(&row);
+        // A second account would keep the user from their own once they have verified.
+        if !principal.email_verified() {
+            let message = "Verify your e-mail address to reach the account that has it";
+            return Err(no_account().with_message(message));
+        }
+        // It may be theirs, and a new account must be no way round a block.
+        row.check_status()?;
+        self.create(principal, Some(&row)).await
+    }
+
+    async fn basis_for_principal(
+        &self,
+        row: &Account,
+        principal: &Principal,
+    ) -> Result<Option<Basis>> {
+        if by_rule(row, |row| row.creation_mark.is_some())? && self.admin().is_ok() {
+            return match self.find_user(principal.subject()).await? {
+                Some(user) => self.basis_for(row, &user).await,
+                None => Ok(None),
+            };
+        }
+        let user = UserFacts {
+            is_verified: principal.email_verified(),
+            can_log_in: true,
+            ..UserFacts::default()
+        };
+        by_rule(row, |row| row.basis_for_address(&user))
+    }
+
+    /// `None` if another request was quicker. `namesake` is the row that has the principal's address.
+    async fn create(
+        &self,
+        principal: &Principal,
+        namesake: Option<&Account>,
+    ) -> Result<Option<Account>> {
+        if !self.0.provisions_just_in_time {
+            return Err(no_account());
+        }
         let (mut account, mut state) = (Account::new(Uuid::new_v4()), SyncState::default());
         account.link = Some(principal.identity());
         take_news(&self.0.fields, &mut account, &mut state, principal);
-        if !with_address {
+        if let Some(namesake) = namesake {
             account.set_field("email", "");
             state.agree("email", "", principal.email().unwrap_or_default());
+            state.notes.is_interim = namesake.link.is_none();
         }
         let is_person = principal.session_id().is_some();
-        state.owes_roles =
-            is_person && self.0.feature_roles.is_some() && self.subject_of(&account).is_some();
-        account.needs_sync = state.owes_roles;
+        state.owes_roles = is_person && self.subject_of(&account).is_some();
+        account.needs_sync = state.owes_roles && self.0.feature_roles.is_some();
         state.store_in(&mut account);
         Ok((self.0.store.insert(&account).await? == Written::Done).then_some(account))
     }
 
-    /// Gives an account that has no link this one.
-    pub(crate) async fn link(&self, account: Account, link: &Identity) -> Result<Account> {
-        self.modify(account, |account, state| {
-            if account.link.get_or_insert_with(|| link.clone()) != link {
-                return Err(no_account()
-                    .with_detail("another Keycloak user was linked to the account first"));
-            }
-            account.needs_sync = self.subject_of(account).is_some();
-            state.owes_roles = account.needs_sync;
-            Ok(())
-        })
-        .await
-    }
-
-    /// A failure leaves the debt noted in the account, to be delivered later.
-    pub(crate) async fn synced_if_owing(&self, account: Account) -> Account {
-        if !account.needs_sync {
-            return account;
-        }
-        self.synced(account.id).await.unwrap_or_else(|failure| {
-            tracing::warn!(id = %account.id, %failure, "the account was not synced with Keycloak");
-            account
-        })
-    }
-
-    pub(crate) async fn of_legacy_id(&self, id: &str) -> Result<Option<Account>> {
+    async fn of_legacy_id(&self, id: &str) -> Result<Option<Account>> {
         match (
             self.0.store.find(AccountKey::LegacyId(id)).await?,
             Uuid::parse_str(id),
@@ -205,6 +251,16 @@ impl Accounts {
     }
 }
 
-fn no_account() -> Refusal {
-    Refusal::new(Cause::NoAccount)
+/// Refuses what the holder of an unverified row had, once someone else may have the account.
+fn check_not_superseded(principal: &Principal, state: &SyncState) -> Result<()> {
+    let is_legacy = *principal.origin() == Origin::Legacy;
+    if state
+        .notes
+        .ownership
+        .has_ended(is_legacy, principal.session_id())
+    {
+        return Err(Refusal::new(Cause::Revoked)
+            .with_detail("the token is from before the account's password was replaced"));
+    }
+    Ok(())
 }

@@ -9,8 +9,8 @@ use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tower_keycloak::accounts::{Account, Accounts, FieldMap, Status, Uuid, Writer};
-use tower_keycloak::{Cause, Refusal, RequireLayer, WriteGuardLayer};
+use tower_keycloak::accounts::{Account, Accounts, FieldMap, Status, Uuid};
+use tower_keycloak::{Cause, Principal, Refusal, RequireLayer, WriteGuardLayer};
 
 pub fn routes() -> Router<Accounts> {
     Router::new()
@@ -54,16 +54,13 @@ fn read<T>(body: Result<Json<T>, JsonRejection>) -> Result<T, Refusal> {
 
 async fn update_me(
     State(accounts): State<Accounts>,
-    account: Account,
+    user: Principal,
     body: Result<Json<BTreeMap<String, Option<String>>>, JsonRejection>,
 ) -> Result<Json<User>, Refusal> {
     let changes = read(body)?
         .into_iter()
         .map(|(name, value)| (name, value.unwrap_or_default()));
-    Ok(me(accounts
-        .update_profile(account.id, changes, Writer::User)
-        .await?)
-    .await)
+    Ok(me(accounts.update_own_profile(&user, changes).await?).await)
 }
 
 async fn deploy(account: Account) -> (StatusCode, Json<Value>) {

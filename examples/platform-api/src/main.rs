@@ -23,6 +23,9 @@ async fn accounts(example: &Example, uses_keycloak: bool) -> example_support::Re
         .introspecting()
         .roles(settings::role_policy().client(&client));
     if !uses_keycloak {
+        if variable("JWT_SECRET").is_none() {
+            return Err("USE_KEYCLOAK: is false, which needs JWT_SECRET".into());
+        }
         // With no Keycloak to remember logouts, this process does.
         // A list refuses tokens that outlive its memory, and the old ones last a week.
         let week = Duration::from_secs(7 * 24 * 3600);

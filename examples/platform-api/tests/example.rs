@@ -126,6 +126,15 @@ async fn a_users_life(keycloak: Keycloak) {
         .send()
         .await
         .expect_error(403, "Account has been blocked");
+    for call in [
+        Call::post(app.at("/api/auth/verify-session")),
+        Call::get(app.at("/api/auth/me")),
+    ] {
+        call.bearer(&token)
+            .send()
+            .await
+            .expect_error(403, "Account has been blocked");
+    }
     assert_eq!(set_status("alice", "active").await, 200);
 
     let renewed = post(

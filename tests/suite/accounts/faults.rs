@@ -87,7 +87,7 @@ impl Faults {
     }
 }
 
-struct FaultyStore(SqlUserStore, Faults);
+pub struct FaultyStore(pub SqlUserStore, pub Faults);
 
 impl FaultyStore {
     async fn step<T>(&self, work: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {

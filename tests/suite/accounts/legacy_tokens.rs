@@ -12,12 +12,12 @@ use crate::token_routes::with_refresh_token;
 
 on_every_keycloak!(
     legacy_tokens_pass_the_same_checks,
-    the_legacy_path_works_alone
+    the_legacy_path_works_alone,
+    a_legacy_token_ends_with_its_keycloak_user,
+    an_administrators_logout_ends_legacy_tokens_for_good
 );
 
-const SECRET: &str = "the application's old secret, of some length";
-
-fn sign(secret: &str, change: Value) -> String {
+pub fn sign(secret: &str, change: Value) -> String {
     let now = UNIX_EPOCH.elapsed().unwrap().as_secs();
     let mut claims = json!({"userId": 7, "iat": now - 5, "exp": now + 600, "jti": "first"});
     claims
@@ -156,7 +156,7 @@ async fn the_legacy_path_works_alone(keycloak: Keycloak) {
     let list = RevocationList::builder().max_token_lifetime(week).build();
     let nowhere = Config::new("http://127.0.0.1:1/realms/x").revocations(list.clone());
     let alone = || Accounts::builder(&nowhere, world.store.clone()).use_keycloak(false);
-    assert_eq!(alone().build().unwrap_err().variable(), "USE_KEYCLOAK");
+    assert_eq!(alone().build().unwrap_err().variable(), "use_keycloak");
     let app = router(
         &alone()
             .legacy_tokens(LegacyTokens::new(SECRET))
@@ -221,4 +221,59 @@ async fn the_legacy_path_works_alone(keycloak: Keycloak) {
         .to(&app)
         .await
         .expect(401);
+}
+
+/// With no revocation list at all, and on routes that have the auth layer alone too.
+async fn a_legacy_token_ends_with_its_keycloak_user(keycloak: Keycloak) {
+    let world = World::new(&keycloak).await;
+    let (running, users) = (world.with_legacy_tokens(), world.admin.users());
+    for verified in [true, false] {
+        let email = format!("{verified}@x.test");
+        let row = world.add_legacy(&email, |row| row.email_verified = verified);
+        let token = legacy_token(&row.await);
+        access_token(&router(&running), &email, OLD_PASSWORD).await;
+        let subject = world.user(&email).await.unwrap().id;
+        let expect = async |status| {
+            for accounts in [&running, &world.with_legacy_tokens()] {
+                id_for(&router(accounts), &token).await.expect(status);
+                let bare = Router::new()
+                    .route("/id", get(async || "in"))
+                    .route_layer(AuthLayer::new(accounts.clone()));
+                id_for(&bare, &token).await.expect(status);
+            }
+        };
+        expect(200).await;
+        users.disable(&subject).await.unwrap();
+        expect(401).await;
+        users.enable(&subject).await.unwrap();
+        expect(200).await;
+        users.delete(&subject).await.unwrap();
+        expect(401).await;
+    }
+}
+
+async fn an_administrators_logout_ends_legacy_tokens_for_good(keycloak: Keycloak) {
+    let world = World::new(&keycloak).await;
+    let token = legacy_token(&world.add_legacy("ada@x.test", |_| {}).await);
+    let app = router(&world.with_legacy_tokens());
+    access_token(&app, "ada@x.test", OLD_PASSWORD).await;
+    id_for(&app, &token).await.expect(200);
+    let subject = world.user("ada@x.test").await.unwrap().id;
+    world.admin.users().logout(&subject).await.unwrap();
+    id_for(&router(&world.with_legacy_tokens()), &token)
+        .await
+        .expect(401);
+}
+
+#[tokio::test]
+async fn in_an_outage_only_the_legacy_tokens_of_unmoved_users_pass() {
+    let keycloak = Keycloak::stand_in().await;
+    let world = World::new(&keycloak).await;
+    let app = router(&world.with_legacy_tokens());
+    let moved = world.add_legacy("moved@x.test", |_| {}).await;
+    let unmoved = world.add_legacy("unmoved@x.test", |_| {}).await;
+    access_token(&app, "moved@x.test", OLD_PASSWORD).await;
+    keycloak.stand_in.unwrap().set_outage(Some(Outage::Down));
+    id_for(&app, &legacy_token(&moved)).await.expect(503);
+    id_for(&app, &legacy_token(&unmoved)).await.expect(200);
 }

@@ -1,21 +1,29 @@
 //! The accounts crate: on PostgreSQL beside the real Keycloak, and on SQLite beside the stand-in.
 
+mod conflicts;
+mod delivery;
 mod faults;
 mod legacy_tokens;
+mod life_cycle;
 mod moving;
 mod paused;
 mod registering;
+mod replicas;
 mod resolving;
 mod syncing;
+mod takeover;
 
-use axum::Router;
-use axum::routing::get;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use axum::routing::{get, patch};
+use axum::{Json, Router};
 use serde_json::{Value, json};
 use tower_keycloak::accounts::{
-    Account, AccountKey, Accounts, AccountsBuilder, RegistrationRoutes, SqlUserStore, UserStore,
-    Written,
+    Account, AccountKey, Accounts, AccountsBuilder, LegacyTokens, RegistrationRoutes, SqlUserStore,
+    UserStore, Writer, Written,
 };
-use tower_keycloak::admin::{AdminClient, FeatureRoles, User};
+use tower_keycloak::admin::{AdminClient, FeatureRoles, NewUser, User, UserUpdate};
 use tower_keycloak::login::TokenRoutes;
 use tower_keycloak::{AuthLayer, Config};
 use tower_keycloak_tests::{
@@ -25,6 +33,7 @@ use tower_keycloak_tests::{
 use crate::token_routes::login;
 
 const NEW_PASSWORD: &str = "correct horse battery";
+const SECRET: &str = "the application's old secret, of some length";
 
 pub struct World {
     realm: Realm,
@@ -76,6 +85,34 @@ impl World {
         self.builder().build().unwrap()
     }
 
+    /// Accounts that take legacy tokens, and cache nothing.
+    fn with_legacy_tokens(&self) -> Accounts {
+        let builder = self.builder().legacy_tokens(LegacyTokens::new(SECRET));
+        builder.cache_lifetime(Duration::ZERO).build().unwrap()
+    }
+
+    /// A Keycloak user that exists apart from any row.
+    async fn add_user(&self, email: &str, verified: bool, password: Option<&str>) -> User {
+        let user = NewUser::new(email).email(email).email_verified(verified);
+        let user = user.first_name("The").last_name("Boss");
+        let user = password.into_iter().fold(user, NewUser::password);
+        let id = self.admin.users().create(&user).await.unwrap();
+        self.admin.users().get(&id).await.unwrap()
+    }
+
+    /// What following Keycloak's reset e-mail does to a user.
+    async fn follow_reset(&self, email: &str, password: &str) {
+        let (users, id) = (self.admin.users(), self.user(email).await.unwrap().id);
+        users.set_password(&id, password).await.unwrap();
+        let verified = UserUpdate::new().email_verified(true);
+        users.update(&id, &verified).await.unwrap();
+    }
+
+    async fn reread(&self, account: &Account) -> Account {
+        let found = self.store.find(AccountKey::Id(account.id)).await;
+        found.unwrap().unwrap()
+    }
+
     async fn add_legacy(&self, email: &str, change: impl FnOnce(&mut Account)) -> Account {
         let mut account = legacy_account(email);
         change(&mut account);
@@ -101,8 +138,14 @@ fn router_with(
     configure: impl FnOnce(RegistrationRoutes) -> RegistrationRoutes,
 ) -> Router {
     let auth = AuthLayer::new(accounts.clone());
+    let own = accounts.clone();
+    let edit = async move |account: Account, Json(changes): Json<BTreeMap<String, String>>| {
+        let changed = own.update_profile(account.id, changes, Writer::User).await;
+        changed.map(|account| account.id.to_string())
+    };
     Router::new()
         .route("/id", get(async |account: Account| account.id.to_string()))
+        .route("/profile", patch(edit))
         .route_layer(accounts.layer())
         .route_layer(auth.clone())
         .merge(TokenRoutes::new(accounts.clone(), auth.clone()).router())
@@ -119,6 +162,19 @@ fn register(email: &str, password: &str) -> Call {
 
 async fn id_for(app: &Router, token: &str) -> Answer {
     Call::get("/id").bearer(token).to(app).await
+}
+
+async fn edit(app: &Router, token: &str, field: &str, value: &str) -> Answer {
+    let call = Call::new("PATCH", "/profile").bearer(token);
+    call.json(json!({field: value})).to(app).await
+}
+
+fn legacy_token(account: &Account) -> String {
+    let hour_on = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 3000;
+    legacy_tokens::sign(
+        SECRET,
+        json!({"userId": account.id.to_string(), "exp": hour_on}),
+    )
 }
 
 async fn access_token(app: &Router, email: &str, password: &str) -> String {

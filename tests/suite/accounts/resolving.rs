@@ -6,6 +6,7 @@ use tower_keycloak::Tenants;
 use tower_keycloak::accounts::{SqlUserStore, Status, UserStore};
 use tower_keycloak::admin::UserUpdate;
 use tower_keycloak::extend::{Credential, Verifier};
+use tower_keycloak::login::BrowserLogin;
 use tower_keycloak_testkit::conformance;
 use tower_keycloak_tests::{Keycloak, TestDatabase, claims_of, eventually, on_every_keycloak};
 
@@ -107,8 +108,9 @@ async fn only_a_verified_address_of_our_own_realm_links(keycloak: Keycloak) {
     .await;
     let (accounts, tenant) = (world.accounts(), keycloak.realm().await);
     let app = router(&accounts);
-    let alice = world.add_legacy("Alice@example.test", |_| {}).await;
-    world.add_legacy("bob@example.test", |_| {}).await;
+    let verified = |row: &mut Account| row.email_verified = true;
+    let alice = world.add_legacy("Alice@example.test", verified).await;
+    world.add_legacy("bob@example.test", verified).await;
     let token = async |user| world.realm.login("spa", user).await.access_token;
 
     let tenants = Tenants::new(&world.realm.config("api")).unwrap();
@@ -160,8 +162,10 @@ async fn only_a_verified_address_of_our_own_realm_links(keycloak: Keycloak) {
 async fn a_blocked_user_is_refused_everywhere(keycloak: Keycloak) {
     let world = World::new(&keycloak).await;
     let accounts = world.accounts();
+    let browser = BrowserLogin::builder(accounts.validator().unwrap(), "http://127.0.0.1");
+    let browser = browser.gate(accounts.clone()).build().unwrap();
     let (here, there) = (
-        router(&accounts),
+        router(&accounts).nest("/auth", browser.router()),
         router(
             &world
                 .builder()
@@ -180,10 +184,31 @@ async fn a_blocked_user_is_refused_everywhere(keycloak: Keycloak) {
             .expect(200);
         let access = tokens.string("access_token");
         id_for(&there, &access).await.expect(200);
+        Call::get("/auth/session")
+            .bearer(&access)
+            .to(&here)
+            .await
+            .expect(200);
         let id = id_for(&here, &access).await.text.parse().unwrap();
 
         accounts.set_status(id, status).await.unwrap();
         id_for(&here, &access).await.expect_error(403, message);
+        for call in [
+            Call::post("/verify-session"),
+            Call::get("/me"),
+            Call::get("/auth/session"),
+        ] {
+            call.bearer(&access)
+                .to(&here)
+                .await
+                .expect_error(403, message);
+        }
+        let reset = Call::post("/reset-password").json(json!({"email": "carol@example.test"}));
+        reset.to(&here).await.expect(200);
+        register("carol@example.test", NEW_PASSWORD)
+            .to(&here)
+            .await
+            .expect(409);
         login("carol@example.test", "carol-password")
             .to(&there)
             .await

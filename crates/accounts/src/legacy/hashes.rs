@@ -66,14 +66,14 @@ impl Hashes {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T> {
         let _place = self.waiting.try_acquire().map_err(|_| overloaded())?;
-        let turn = self
+        let permit = self
             .running
             .clone()
             .acquire_owned()
             .await
             .map_err(|_| overloaded())?;
         // The permit goes with the work, which a cancelled request does not stop.
-        let done = tokio::task::spawn_blocking(move || (work(), turn)).await;
+        let done = tokio::task::spawn_blocking(move || (work(), permit)).await;
         done.map(|(result, _)| result).map_err(|_| overloaded())
     }
 }

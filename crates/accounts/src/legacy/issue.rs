@@ -39,7 +39,7 @@ impl Legacy {
         let lifetime = remembered
             .unwrap_or(Duration::MAX)
             .min(MAX_SESSION_LIFETIME);
-        let now = self.voucher.now();
+        let now = self.issuer.now();
         self.issue(&Claims {
             user_id: account
                 .legacy_id
@@ -51,14 +51,14 @@ impl Legacy {
         })
     }
 
-    /// New tokens, and who to judge them by: the user as of their login, which a revocation covers.
+    /// New tokens, and whom to check them against: the user as of their login, which a revocation covers.
     pub(crate) fn refresh(&self, refresh_token: &str) -> Result<(Tokens, Principal)> {
         let session = self.session_of(refresh_token)?;
         let mut claims = json!(session);
         claims["sub"] = session.user_id.as_str().into();
         Ok((
             self.issue(&session),
-            self.voucher.dangerous_vouch(&claims.to_string())?,
+            self.issuer.dangerous_vouch(&claims.to_string())?,
         ))
     }
 
@@ -76,12 +76,12 @@ impl Legacy {
         let payload = hs256_payload(refresh_token.as_bytes(), &self.refresh_key()).ok();
         let session = payload.and_then(|payload| serde_json::from_str::<Claims>(&payload).ok());
         session
-            .filter(|session| self.voucher.now().as_secs() < session.exp)
+            .filter(|session| self.issuer.now().as_secs() < session.exp)
             .ok_or(Refusal::new(Cause::InvalidGrant))
     }
 
     fn issue(&self, session: &Claims) -> Tokens {
-        let now = self.voucher.now();
+        let now = self.issuer.now();
         let access = Claims {
             iat: now.as_secs(),
             exp: session.exp.min((now + ACCESS_LIFETIME).as_secs()),

@@ -13,16 +13,16 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value, json};
 use tower_keycloak_core::Identity;
 use tower_keycloak_core::internal::owned;
-use tower_keycloak_core::internal::{Voucher, hs256_payload, is_hs256};
-use tower_keycloak_core::{
-    Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier,
-};
+use tower_keycloak_core::internal::{Voucher, hs256_payload};
+use tower_keycloak_core::{Cause, Config, ConfigError, Origin, Principal, Refusal};
 
 pub(crate) use hashes::Hashes;
 
-use crate::{Accounts, Result};
+use crate::Result;
 
 const ISSUER: &str = LegacyTokens::ISSUER;
+/// A request that was let in can take its time over its body.
+const LONGEST_REQUEST_SECONDS: u64 = 3600;
 
 /// The application's allow list or deny list for legacy tokens.
 ///
@@ -61,7 +61,7 @@ impl LegacyTokens {
     /// Their principals' issuer, for revoking them.
     pub const ISSUER: &str = "urn:tower-keycloak:legacy";
 
-    /// Tokens signed with this secret, as in `JWT_SECRET`.
+    /// Tokens signed with this secret.
     pub fn new(secret: impl Into<SecretString>) -> Self {
         Self {
             secret: secret.into(),
@@ -109,27 +109,42 @@ pub(crate) fn link(user_id: String) -> Identity {
 pub(crate) struct Legacy {
     settings: LegacyTokens,
     key: hmac::Key,
-    voucher: Arc<Voucher>,
+    issuer: Arc<Voucher>,
 }
 
 impl Legacy {
     pub(crate) fn new(settings: LegacyTokens, config: &Config) -> Result<Self, ConfigError> {
         let secret = settings.secret.expose_secret();
         match secret.len() {
-            0 => return Err(ConfigError::new("JWT_SECRET", "is empty")),
+            0 => {
+                return Err(ConfigError::new(
+                    "LegacyTokens::new",
+                    "was given an empty secret",
+                ));
+            }
             1..32 => tracing::warn!(
-                "JWT_SECRET has under 32 bytes, so one token may be enough to guess it"
+                "the secret of the legacy tokens has under 32 bytes, so one token may be enough to guess it"
             ),
             _ => {}
         }
         Ok(Self {
             key: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
-            voucher: Arc::new(Voucher::new(ISSUER, Origin::Legacy, config)),
+            issuer: Arc::new(Voucher::new(ISSUER, Origin::Legacy, config)),
             settings,
         })
     }
 
-    async fn verify(&self, token: &[u8]) -> Result<Principal> {
+    /// Whether a token with this expiry, in seconds, may still be behind a request.
+    pub(crate) fn may_be_in_use(&self, expiry: u64) -> bool {
+        let end = self
+            .settings
+            .until
+            .and_then(|end| end.duration_since(UNIX_EPOCH).ok());
+        let expiry = end.map_or(expiry, |end| expiry.min(end.as_secs()));
+        self.issuer.now().as_secs() < expiry.saturating_add(LONGEST_REQUEST_SECONDS)
+    }
+
+    pub(crate) async fn verify(&self, token: &[u8]) -> Result<Principal> {
         let malformed = |detail: &str| {
             Refusal::new(Cause::Malformed).with_detail(format!("legacy token: {detail}"))
         };
@@ -146,7 +161,7 @@ impl Legacy {
             .until
             .map(|end| end.duration_since(UNIX_EPOCH).unwrap_or_default())
         {
-            if self.voucher.now() >= end {
+            if self.issuer.now() >= end {
                 return Err(Refusal::new(Cause::Expired)
                     .with_detail("the end date for legacy tokens has passed"));
             }
@@ -157,7 +172,7 @@ impl Legacy {
         claims.insert("sub".into(), subject.into());
 
         let principal = self
-            .voucher
+            .issuer
             .dangerous_vouch(&Value::from(claims).to_string())?;
         match &self.settings.check {
             Some(check)
@@ -170,38 +185,5 @@ impl Legacy {
             }
             _ => Ok(principal),
         }
-    }
-}
-
-impl Accounts {
-    /// A token has one kind, and so one judge.
-    fn legacy_judge(&self, credential: Credential<'_>) -> Option<&Legacy> {
-        self.0
-            .legacy
-            .as_ref()
-            .filter(|_| self.0.keycloak.is_none() || is_hs256(credential.expose_token()))
-    }
-
-    pub(crate) async fn verify_token(&self, token: &str) -> Result<Principal> {
-        self.verify(Credential::bearer(token)).await
-    }
-}
-
-#[async_trait]
-impl Verifier for Accounts {
-    async fn verify(&self, credential: Credential<'_>) -> Result<Principal> {
-        match self.legacy_judge(credential) {
-            Some(legacy) => legacy.verify(credential.expose_token()).await,
-            None => self.keycloak()?.validator.verify(credential).await,
-        }
-    }
-
-    fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal>> {
-        let keycloak = self
-            .0
-            .keycloak
-            .as_ref()
-            .filter(|_| self.legacy_judge(credential).is_none())?;
-        keycloak.validator.verify_now(credential)
     }
 }

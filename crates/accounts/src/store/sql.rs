@@ -8,6 +8,7 @@ use tower_keycloak_sql::internal::{Row, SqlError, Step, Value, migrate, query};
 use uuid::Uuid;
 
 use super::{AccountKey, Selection, UserStore, Written};
+use crate::refusals::about_accounts;
 use crate::{Account, Result};
 
 const USERS: &str = include_str!("../../migrations/1_users.sql");
@@ -37,7 +38,9 @@ impl SqlUserStore {
     /// Creates or upgrades the table. Its migrations are listed in a table of their own, so they
     /// coexist with yours.
     pub async fn open(database: &Database) -> Result<Self> {
-        migrate(database, "tower_keycloak_users_migrations", MIGRATIONS).await?;
+        migrate(database, "tower_keycloak_users_migrations", MIGRATIONS)
+            .await
+            .map_err(about_accounts)?;
         Ok(Self(database.clone()))
     }
 

@@ -4,8 +4,9 @@ use std::time::UNIX_EPOCH;
 
 use tower_keycloak_core::{Origin, Principal};
 
-use super::{Direction, FieldMap, SyncState};
-use crate::Account;
+use crate::account::Account;
+use crate::fields::{Direction, FieldMap, Writer};
+use crate::state::SyncState;
 
 pub(crate) fn issue_second(principal: &Principal) -> u64 {
     let since_epoch = principal
@@ -36,16 +37,18 @@ fn news<'p>(
     ];
     claims.into_iter().filter_map(|(name, claim)| {
         fields.get(name).filter(|field| {
-            field.direction != Direction::ToKeycloak && field.writer == super::Writer::User
+            field.direction != Direction::ToKeycloak && field.writer == Writer::User
         })?;
         let (ours, keycloaks) = state.agreed(name);
-        let is_news = claim? != keycloaks && account.field(name).unwrap_or_default() == ours;
+        let is_news = claim? != keycloaks
+            && account.field(name).unwrap_or_default() == ours
+            && !state.notes.unconfirmed.has(name, claim?);
         is_news.then_some((name, claim?))
     })
 }
 
 /// `None` unless the token speaks of the account's address.
-fn verified(account: &Account, principal: &Principal) -> Option<bool> {
+pub(crate) fn verified(account: &Account, principal: &Principal) -> Option<bool> {
     email_of(principal)?
         .eq_ignore_ascii_case(account.email.as_deref()?)
         .then(|| principal.email_verified())

@@ -1,109 +1,26 @@
 //! Keeps accounts and Keycloak's users in step.
 
 pub(crate) mod claims;
-mod fields;
 mod merge;
-mod state;
+mod run;
+mod update;
 
 use std::time::Duration;
 
-use tokio::time::timeout;
 use tower_keycloak_admin::EditableBy;
+use tower_keycloak_core::TaskHandle;
 use tower_keycloak_core::internal::spawn_owned;
-use tower_keycloak_core::{Cause, Refusal, TaskHandle};
-use tower_keycloak_login::internal::bad_request;
-use uuid::Uuid;
 
-pub(crate) use fields::for_keycloak;
-pub use fields::{Direction, Field, FieldMap, Writer};
-pub(crate) use state::SyncState;
+use crate::Result;
+use crate::account::{Account, Status};
+use crate::accounts::Accounts;
+use crate::fields::{Direction, Writer};
+use crate::report::{Outcome, Report};
+use crate::store::Selection;
 
-use crate::registration::check_email;
-use crate::{Account, Accounts, Outcome, Report, Result, Selection, Status};
-
-/// Keycloak's limit for names and addresses, and its default for attributes.
-pub(crate) const MAX_NAME_CHARS: usize = 255;
-const MAX_ATTRIBUTE_CHARS: usize = 2048;
-const LONGEST_WAIT_TO_STORE: Duration = Duration::from_secs(3);
 const CONCURRENCY: usize = 4;
 
 impl Accounts {
-    /// Changes fields, by their names in the [`FieldMap`]; an empty value clears one. A field that
-    /// is unknown, or not `writer`'s to write, refuses the whole change.
-    ///
-    /// If Keycloak is down the change is kept, and delivered later.
-    pub async fn update_profile(
-        &self,
-        id: Uuid,
-        changes: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
-        writer: Writer,
-    ) -> Result<Account> {
-        let checked = changes
-            .into_iter()
-            .map(|(name, value)| self.check_change(name.as_ref(), value.as_ref().trim(), writer));
-        let changes = checked.collect::<Result<Vec<_>>>()?;
-        let change = |account: &mut Account, state: &mut SyncState| {
-            let address = account.email.as_deref().map(str::to_lowercase);
-            changes
-                .iter()
-                .for_each(|(name, value)| account.set_field(name, value));
-            // The address of a row with no link decides whose Keycloak user it gets.
-            if writer == Writer::User
-                && account.link.is_none()
-                && account.email.as_deref().map(str::to_lowercase) != address
-            {
-                return Err(Refusal::new(Cause::Forbidden).with_message(
-                    "Your address cannot be changed until your account has moved to the new login",
-                ));
-            }
-            account.needs_sync = self.subject_of(account).is_some();
-            state.claims_from = self.next_second();
-            Ok(())
-        };
-        // With the turn first, no other caller delivers this change and gets its refusal. But a
-        // sync that hangs must not keep the change from being stored.
-        let turn = timeout(LONGEST_WAIT_TO_STORE, self.0.syncs.wait_for(id)).await;
-        let account = self.modify(self.get(id).await?, change).await?;
-        let synced = match turn {
-            Ok(Ok(turn)) => self.synced_in(turn, account.clone()).await,
-            _ => self.synced(id).await,
-        };
-        match synced {
-            Err(failure) if failure.status().is_server_error() => {
-                tracing::warn!(%id, %failure, "a profile change will be delivered to Keycloak later");
-                Ok(account)
-            }
-            outcome => outcome,
-        }
-    }
-
-    fn check_change(&self, name: &str, value: &str, writer: Writer) -> Result<(String, String)> {
-        let Some(field) = self.0.fields.get(name) else {
-            return Err(bad_request(format!(
-                "Field {:?} is unknown",
-                name.chars().take(64).collect::<String>()
-            )));
-        };
-        if writer < field.writer || field.direction == Direction::FromKeycloak {
-            return Err(Refusal::new(Cause::Forbidden)
-                .with_message(format!("Field `{name}` is not yours to change")));
-        }
-        let most = if field.is_attribute() {
-            MAX_ATTRIBUTE_CHARS
-        } else {
-            MAX_NAME_CHARS
-        };
-        if value.chars().count() > most || value.contains('\0') {
-            return Err(bad_request(format!(
-                "Field `{name}` must be text of at most {most} characters"
-            )));
-        }
-        if name == "email" {
-            check_email(value)?;
-        }
-        Ok((name.into(), value.into()))
-    }
-
     /// Declares the map's attributes in the realm's user profile, or Keycloak would drop them.
     /// If any is missing, that needs `manage-realm`.
     ///
@@ -175,11 +92,11 @@ impl Accounts {
         {
             return Ok(Outcome::Skipped);
         }
-        let is_unchanged = self.synced(account.id).await?.version == account.version;
-        Ok(if is_unchanged {
-            Outcome::Skipped
-        } else {
-            Outcome::Done
+        let synced = self.sync(account.id).await?;
+        Ok(match synced.failure() {
+            Some(failure) => Outcome::Failed(failure.clone()),
+            None if synced.account.version == account.version => Outcome::Skipped,
+            None => Outcome::Done,
         })
     }
 }

@@ -2,6 +2,8 @@ use std::borrow::Cow;
 
 use tower_keycloak_admin::{User, UserUpdate};
 
+/// Keycloak's limit for names and addresses.
+pub(crate) const MAX_NAME_CHARS: usize = 255;
 /// Keycloak's stock profile refuses these in a name, and a user with no name cannot log in.
 const REFUSED_IN_NAMES: &str = "<>&\"$%!#?§;*~/\\|^=[]{}()";
 const NO_NAME: &str = "-";
@@ -64,6 +66,15 @@ impl Field {
         !matches!(self.name.as_str(), "email" | "first_name" | "last_name")
     }
 
+    /// Its name in the realm's user profile.
+    pub(crate) fn keycloak_name(&self) -> &str {
+        match self.name.as_str() {
+            "first_name" => "firstName",
+            "last_name" => "lastName",
+            other => other,
+        }
+    }
+
     pub(crate) fn of<'u>(&self, user: &'u User) -> &'u str {
         let value = match self.name.as_str() {
             "email" => user.email.as_deref(),
@@ -84,6 +95,11 @@ impl Field {
     }
 }
 
+/// For a user whose address cannot be their user name.
+pub(crate) fn generated_username() -> String {
+    format!("user-{}", uuid::Uuid::new_v4().simple())
+}
+
 /// What Keycloak gets for one of our values. The account keeps the original.
 pub(crate) fn for_keycloak<'v>(field: &str, value: &'v str) -> Cow<'v, str> {
     match field {
@@ -92,7 +108,7 @@ pub(crate) fn for_keycloak<'v>(field: &str, value: &'v str) -> Cow<'v, str> {
             let kept: String = value
                 .chars()
                 .filter(|c| !REFUSED_IN_NAMES.contains(*c) && !c.is_control())
-                .take(super::MAX_NAME_CHARS)
+                .take(MAX_NAME_CHARS)
                 .collect();
             Some(kept.trim())
                 .filter(|name| !name.is_empty())

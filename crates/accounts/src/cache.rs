@@ -1,7 +1,19 @@
+//! Cached rows, and how they are told to be outdated.
+
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use tower_keycloak_core::Identity;
+
+use crate::account::Account;
+use crate::state::SyncState;
+
+pub(crate) struct Cached {
+    pub(crate) account: Account,
+    pub(crate) state: SyncState,
+    /// The count of writes when its load began.
+    pub(crate) writes: u64,
+}
 
 /// Counts this replica's writes to each account, so that a cached row can be told to be older.
 /// Removing its entry would miss a load that is under way.

@@ -1,0 +1,123 @@
+//! Every link between an existing row and an existing Keycloak user is made here.
+
+use std::collections::BTreeMap;
+
+use tower_keycloak_admin::User;
+use tower_keycloak_core::{Cause, Identity, Refusal};
+
+use crate::Result;
+use crate::account::{Account, Status};
+use crate::accounts::{Accounts, MAX_ATTEMPTS};
+use crate::refusals::{contended, no_account};
+use crate::rules::ownership::{Basis, RowFacts};
+use crate::state::SyncState;
+use crate::store::AccountKey;
+
+/// Applies a rule to a row.
+pub(crate) fn by_rule<T>(account: &Account, rule: impl FnOnce(RowFacts<'_>) -> T) -> Result<T> {
+    Ok(rule(RowFacts {
+        email: &account.address(),
+        is_verified: account.email_verified,
+        creation_mark: SyncState::of(account)?.notes.creation_mark,
+    }))
+}
+
+/// Why the row does not get the user who has its address.
+pub(crate) fn link_conflict(account: &Account) -> Refusal {
+    let detail = if account.email_verified {
+        "a Keycloak user who has not verified it has this address; have them verify it, or delete them"
+    } else {
+        "a Keycloak user has this address, and the row never verified it; approve the link, or detach the row"
+    };
+    Refusal::new(Cause::Conflict).with_detail(detail)
+}
+
+pub(crate) fn report_conflict(account: &Account) {
+    let reason = link_conflict(account);
+    tracing::warn!(id = %account.id, %reason, "a row is not linked to the Keycloak user with its address");
+}
+
+impl Accounts {
+    /// The basis, if any, of a link to the user who has the row's address.
+    pub(crate) async fn basis_for(&self, account: &Account, user: &User) -> Result<Option<Basis>> {
+        let facts = self.facts_of(user).await?;
+        by_rule(account, |row| row.basis_for_address(&facts))
+    }
+
+    /// Gives an account that has no link this one.
+    pub(crate) async fn link(
+        &self,
+        account: Account,
+        link: &Identity,
+        basis: Basis,
+    ) -> Result<Account> {
+        self.link_with(account, link, basis, &BTreeMap::new()).await
+    }
+
+    async fn link_with(
+        &self,
+        account: Account,
+        link: &Identity,
+        basis: Basis,
+        newer_fields: &BTreeMap<String, String>,
+    ) -> Result<Account> {
+        let address = account.address();
+        self.modify(account, |account, state| {
+            if account.link.as_ref() == Some(link) {
+                return Ok(());
+            }
+            if account.link.is_some() || account.address() != address {
+                return Err(
+                    no_account().with_detail("the account got another link or address first")
+                );
+            }
+            account.link = Some(link.clone());
+            account.profile.extend(newer_fields.clone());
+            account.needs_sync = self.subject_of(account).is_some();
+            state.owes_roles = account.needs_sync;
+            state.notes.ownership.basis = Some(basis.clone());
+            state.notes.creation_mark = None;
+            Ok(())
+        })
+        .await
+    }
+
+    /// Links the account even if the user has been given a row meanwhile, provided that `may_go`
+    /// says so of that row. It is marked as deleted, and its fields move over.
+    pub(crate) async fn link_replacing(
+        &self,
+        account: Account,
+        link: &Identity,
+        basis: Basis,
+        may_go: impl Fn(&SyncState) -> bool,
+    ) -> Result<Account> {
+        let mut newer_fields = BTreeMap::new();
+        for _ in 0..MAX_ATTEMPTS {
+            let other = self.0.store.find(AccountKey::Link(link)).await?;
+            if let Some(other) = other.filter(|other| other.id != account.id) {
+                let retire = |other: &mut Account, state: &mut SyncState| {
+                    if other.email.is_some() || other.status != Status::Active || !may_go(state) {
+                        let detail =
+                            format!("the Keycloak user belongs to the account {}", other.id);
+                        return Err(Refusal::new(Cause::Conflict).with_detail(detail));
+                    }
+                    (other.link, other.status, other.needs_sync) = (None, Status::Deleted, false);
+                    state.forget_user();
+                    Ok(())
+                };
+                let retired = self.modify(other, retire).await?;
+                tracing::warn!(from = %retired.id, to = %account.id, "a user has left their interim account for their earlier one");
+                newer_fields.extend(retired.profile);
+            }
+            match self
+                .link_with(account.clone(), link, basis.clone(), &newer_fields)
+                .await
+            {
+                // A request of the user's made another row in between.
+                Err(refusal) if refusal.cause() == Cause::Conflict => {}
+                linked => return linked,
+            }
+        }
+        Err(contended())
+    }
+}

@@ -1,0 +1,60 @@
+//! The refusals that several parts give.
+
+use std::fmt;
+
+use email_address::{EmailAddress, Options};
+use tower_keycloak_core::{Cause, Refusal};
+
+use crate::Result;
+
+const UNAVAILABLE: &str = "Accounts are unavailable";
+
+pub(crate) fn misconfigured(problem: impl fmt::Display) -> Refusal {
+    Refusal::new(Cause::Misconfigured)
+        .with_message(UNAVAILABLE)
+        .with_detail(problem.to_string())
+}
+
+pub(crate) fn overloaded(detail: &str) -> Refusal {
+    Refusal::new(Cause::Overloaded)
+        .with_message(UNAVAILABLE)
+        .with_detail(detail)
+}
+
+pub(crate) fn contended() -> Refusal {
+    overloaded("too many writes to one account at once")
+}
+
+/// For work that authenticates nobody: a store's failure comes with the stock words of a 503.
+pub(crate) fn about_accounts(failure: Refusal) -> Refusal {
+    let has_stock_words = failure.message() == Refusal::new(Cause::Unavailable).message();
+    if has_stock_words {
+        failure.with_message(UNAVAILABLE)
+    } else {
+        failure
+    }
+}
+
+/// Whether the same call may work later, with nothing put right.
+pub(crate) fn is_outage(failure: &Refusal) -> bool {
+    matches!(failure.cause(), Cause::Unavailable | Cause::Overloaded)
+}
+
+pub(crate) fn no_account() -> Refusal {
+    Refusal::new(Cause::NoAccount)
+}
+
+pub(crate) fn address_taken() -> Refusal {
+    Refusal::new(Cause::Conflict).with_message("An account with this e-mail address already exists")
+}
+
+pub(crate) fn check_email(email: &str) -> Result<()> {
+    let options = Options::default()
+        .without_display_text()
+        .without_domain_literal()
+        .with_required_tld();
+    let parsed = EmailAddress::parse_with_options(email, options);
+    parsed.map(drop).map_err(|_| {
+        Refusal::new(Cause::BadRequest).with_message("Field `email` is not an e-mail address")
+    })
+}

@@ -1,0 +1,262 @@
+//! A change to a profile: stored first, then delivered.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
+use tower_keycloak_login::internal::bad_request;
+use uuid::Uuid;
+
+use crate::Result;
+use crate::account::Account;
+use crate::accounts::{Accounts, MAX_ATTEMPTS};
+use crate::fields::{Direction, MAX_NAME_CHARS, Writer};
+use crate::refusals::{address_taken, check_email, contended, is_outage};
+use crate::rules::lease::Lease;
+use crate::state::SyncState;
+use crate::store::Written;
+
+/// Keycloak's default limit.
+const MAX_ATTRIBUTE_CHARS: usize = 2048;
+const LONGEST_WAIT_TO_STORE: Duration = Duration::from_secs(3);
+
+/// Who asks for a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Author {
+    Admin,
+    KeycloakToken,
+    LegacyToken,
+    /// The user, with a token that we have not been shown.
+    EitherToken,
+}
+
+/// A row just before and just after a change was stored.
+struct Stored {
+    before: Account,
+    after: Account,
+}
+
+impl Stored {
+    fn changed<'a>(&self, names: &[&'a str]) -> Vec<&'a str> {
+        let differs = |name: &&str| match *name {
+            "email" => self.before.address() != self.after.address(),
+            name => self.before.field(name) != self.after.field(name),
+        };
+        names.iter().copied().filter(differs).collect()
+    }
+}
+
+impl Accounts {
+    /// Changes fields, by their names in the [`FieldMap`](crate::FieldMap); an empty value clears
+    /// one. A field that is unknown, or not `writer`'s to write, refuses the whole change.
+    ///
+    /// If Keycloak is down the change is kept, and delivered later. What Keycloak refuses is set
+    /// back, and that refusal is the error.
+    ///
+    /// A legacy token never changes the address. This method cannot see the caller's token, so it
+    /// refuses [`Writer::User`] a new address while a legacy token that has opened the account is
+    /// still valid. [`update_own_profile`](Self::update_own_profile) tells the two kinds apart.
+    pub async fn update_profile(
+        &self,
+        id: Uuid,
+        changes: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
+        writer: Writer,
+    ) -> Result<Account> {
+        let author = match writer {
+            Writer::Admin => Author::Admin,
+            Writer::User => Author::EitherToken,
+        };
+        let changes = self.check_changes(changes, writer)?;
+        self.update(id, &changes, author).await
+    }
+
+    /// As [`update_profile`](Self::update_profile) with [`Writer::User`], for the caller's own
+    /// account. A new address is 403 with a legacy token.
+    pub async fn update_own_profile(
+        &self,
+        user: &Principal,
+        changes: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
+    ) -> Result<Account> {
+        let author = match user.origin() {
+            Origin::Legacy => Author::LegacyToken,
+            _ => Author::KeycloakToken,
+        };
+        let changes = self.check_changes(changes, Writer::User)?;
+        self.update(self.resolve(user).await?.id, &changes, author)
+            .await
+    }
+
+    async fn update(
+        &self,
+        id: Uuid,
+        changes: &[(String, String)],
+        author: Author,
+    ) -> Result<Account> {
+        // With the lock and the lease first, no other caller delivers this change and gets its
+        // refusal. But a sync that hangs must not keep the change from being stored.
+        let deadline = Instant::now() + LONGEST_WAIT_TO_STORE;
+        let lock = timeout_at(deadline, self.0.syncs.lock(id))
+            .await
+            .ok()
+            .and_then(Result::ok);
+        let stored = self
+            .store_changes(id, changes, author, lock.is_some().then_some(deadline))
+            .await?;
+        let synced = match &lock {
+            Some(lock) => self.sync_locked(lock, stored.after.clone()).await,
+            None => self.sync(id).await,
+        };
+        let names: Vec<_> = changes.iter().map(|(name, _)| name.as_str()).collect();
+        let refusal = match synced {
+            Err(failure) if is_outage(&failure) => {
+                tracing::warn!(%id, %failure, "a profile change will be delivered to Keycloak later");
+                return Ok(stored.after);
+            }
+            Err(refusal) => refusal,
+            Ok(synced) => match synced.refusal_of(&names) {
+                Some(refusal) => refusal.clone(),
+                None => return check_kept(&stored, &names, synced.logged()),
+            },
+        };
+        self.undo(stored, &names).await?;
+        Err(refusal)
+    }
+
+    /// Stores the changes, with the lease if that is free by `lease_deadline`.
+    async fn store_changes(
+        &self,
+        id: Uuid,
+        changes: &[(String, String)],
+        author: Author,
+        lease_deadline: Option<Instant>,
+    ) -> Result<Stored> {
+        for _ in 0..MAX_ATTEMPTS {
+            let mut before = self.get(id).await?;
+            if let Some(deadline) = lease_deadline {
+                before = self.await_lease(before, deadline).await?;
+            }
+            let (mut after, mut state) = (before.clone(), SyncState::of(&before)?);
+            changes
+                .iter()
+                .for_each(|(name, value)| after.set_field(name, value));
+            if after.address() != before.address() {
+                self.check_new_address(&before, &state, author)?;
+            }
+            after.needs_sync = self.subject_of(&after).is_some();
+            if after.needs_sync && lease_deadline.is_some() && !self.is_leased(&state) {
+                state.notes.lease = Some(Lease::new(&self.0.replica, self.now()));
+            }
+            state.claims_from = self.next_second();
+            state.store_in(&mut after);
+            match self.save(&mut after).await? {
+                Written::Done => return Ok(Stored { before, after }),
+                Written::Taken => return Err(address_taken()),
+                Written::Stale => {}
+            }
+        }
+        Err(contended())
+    }
+
+    fn check_new_address(
+        &self,
+        account: &Account,
+        state: &SyncState,
+        author: Author,
+    ) -> Result<()> {
+        let may_be_legacy = !state.notes.ownership.is_superseded
+            && self
+                .0
+                .legacy
+                .as_ref()
+                .is_some_and(|legacy| legacy.may_be_in_use(state.notes.legacy_token_expiry));
+        let message = match author {
+            Author::Admin => return Ok(()),
+            // The address of a row with no link decides whose Keycloak user it gets.
+            _ if account.link.is_none() => {
+                "Your address cannot be changed until your account has moved to the new login"
+            }
+            Author::LegacyToken => "Log in again to change your address",
+            Author::EitherToken if may_be_legacy => {
+                "Your address cannot be changed while a session from the old login is open"
+            }
+            Author::EitherToken | Author::KeycloakToken => return Ok(()),
+        };
+        Err(Refusal::new(Cause::Forbidden).with_message(message))
+    }
+
+    /// Sets back what was stored and not delivered, so that no refused change arrives later.
+    async fn undo(&self, stored: Stored, names: &[&str]) -> Result<()> {
+        let undo = |account: &mut Account, state: &mut SyncState| {
+            for name in stored.changed(names) {
+                let value = stored.after.field(name);
+                if account.field(name) == value && state.agreed(name).0 != value.unwrap_or_default()
+                {
+                    account.set_field(name, stored.before.field(name).unwrap_or_default());
+                    account.email_verified |= name == "email" && stored.before.email_verified;
+                }
+            }
+            Ok(())
+        };
+        self.modify(self.get(stored.after.id).await?, undo)
+            .await
+            .map(drop)
+    }
+
+    fn check_changes(
+        &self,
+        changes: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
+        writer: Writer,
+    ) -> Result<Vec<(String, String)>> {
+        changes
+            .into_iter()
+            .map(|(name, value)| self.check_change(name.as_ref(), value.as_ref().trim(), writer))
+            .collect()
+    }
+
+    fn check_change(&self, name: &str, value: &str, writer: Writer) -> Result<(String, String)> {
+        let Some(field) = self.0.fields.get(name) else {
+            return Err(bad_request(format!(
+                "Field {:?} is unknown",
+                name.chars().take(64).collect::<String>()
+            )));
+        };
+        if writer < field.writer || field.direction == Direction::FromKeycloak {
+            return Err(Refusal::new(Cause::Forbidden)
+                .with_message(format!("Field `{name}` is not yours to change")));
+        }
+        let most = if field.is_attribute() {
+            MAX_ATTRIBUTE_CHARS
+        } else {
+            MAX_NAME_CHARS
+        };
+        if value.chars().count() > most || value.contains('\0') {
+            return Err(bad_request(format!(
+                "Field `{name}` must be text of at most {most} characters"
+            )));
+        }
+        if name == "email" {
+            check_email(value)?;
+        }
+        Ok((name.into(), value.into()))
+    }
+}
+
+/// A change that was stored without the lease may have been refused, and set back, in another sync.
+fn check_kept(stored: &Stored, names: &[&str], account: Account) -> Result<Account> {
+    let since = Stored {
+        before: stored.before.clone(),
+        after: account,
+    };
+    let kept = since.changed(names);
+    match stored
+        .changed(names)
+        .iter()
+        .find(|name| !kept.contains(name))
+    {
+        Some(name) => {
+            Err(Refusal::new(Cause::Conflict)
+                .with_message(format!("Field `{name}` was not accepted")))
+        }
+        None => Ok(since.after),
+    }
+}
