@@ -1,5 +1,6 @@
 //! The `tower-keycloak` command.
 
+mod conflicts;
 mod doctor;
 mod users;
 mod variables;
@@ -32,6 +33,8 @@ enum Command {
     MigrateUsers(users::Migrate),
     /// Reconciles the users in DATABASE_URL with Keycloak
     SyncUsers,
+    /// Lists the users in DATABASE_URL whose link to Keycloak is in question, or settles them
+    Conflicts(conflicts::Options),
 }
 
 /// Whether all went well.
@@ -40,6 +43,7 @@ async fn run(arguments: Arguments) -> Result<bool> {
     match arguments.command {
         Command::Doctor(options) => doctor::run(&variables, options).await,
         Command::MigrateUsers(options) => users::migrate(&variables, options).await,
+        Command::Conflicts(options) => conflicts::run(&variables, options).await,
         Command::SyncUsers => users::sync(&variables).await,
     }
 }

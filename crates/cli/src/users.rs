@@ -22,6 +22,9 @@ pub(crate) struct Migrate {
     /// How users get a password in Keycloak
     #[arg(long, value_enum, default_value_t = PasswordChoice::Keep)]
     passwords: PasswordChoice,
+    /// Also gives DEFAULT_FEATURE_ROLES to moved users who count as having had them
+    #[arg(long)]
+    regrant_default_roles: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -34,7 +37,7 @@ enum PasswordChoice {
     ResetEmail,
 }
 
-async fn accounts(variables: &Variables) -> Result<Accounts> {
+pub(crate) async fn accounts(variables: &Variables) -> Result<Accounts> {
     let config = variables.config()?;
     let database = Database::new(
         variables
@@ -51,7 +54,9 @@ async fn accounts(variables: &Variables) -> Result<Accounts> {
         Accounts::builder(&config, SqlUserStore::open(&database).await?).fields(fields);
     match variables.list("DEFAULT_FEATURE_ROLES") {
         defaults if defaults.is_empty() => {
-            eprintln!("DEFAULT_FEATURE_ROLES is not set, so users get no feature roles")
+            eprintln!(
+                "DEFAULT_FEATURE_ROLES is not set, so users get no feature roles until a run that has it"
+            )
         }
         defaults => builder = builder.feature_roles(roles.defaults(defaults)),
     }
@@ -74,6 +79,11 @@ async fn fields_of(admin: &AdminClient) -> Result<FieldMap> {
 }
 
 pub(crate) async fn migrate(variables: &Variables, options: Migrate) -> Result<bool> {
+    if options.regrant_default_roles && variables.list("DEFAULT_FEATURE_ROLES").is_empty() {
+        return Err(
+            "DEFAULT_FEATURE_ROLES: is missing, and --regrant-default-roles needs it".into(),
+        );
+    }
     let accounts = accounts(variables).await?;
     if !options.dry_run
         && let Err(refusal) = accounts.declare_attributes().await
@@ -85,6 +95,7 @@ pub(crate) async fn migrate(variables: &Variables, options: Migrate) -> Result<b
     let migration = accounts
         .migration()
         .dry_run(options.dry_run)
+        .regrant_default_roles(options.regrant_default_roles)
         .concurrency(options.concurrency.into());
     let migration = migration.passwords(match options.passwords {
         PasswordChoice::Keep => Passwords::Keep,
@@ -116,19 +127,22 @@ pub(crate) async fn sync(variables: &Variables) -> Result<bool> {
     Ok(sum_up(&report?, "changed"))
 }
 
-fn show(bar: &ProgressBar, account: &Account, outcome: &Outcome) {
+pub(crate) fn one_cell(text: &str) -> String {
+    text.replace(char::is_control, " ")
+}
+
+pub(crate) fn show(bar: &ProgressBar, account: &Account, outcome: &Outcome) {
     bar.inc(1);
     let (kind, text) = match outcome {
         Outcome::Failed(refusal) => ("failed", refusal.to_string()),
         Outcome::TemporaryPassword(password) => ("password", password.expose_secret().into()),
         _ => return,
     };
-    let one_cell = |text: &str| text.replace(char::is_control, " ");
     let email = one_cell(account.email.as_deref().unwrap_or_default());
     bar.suspend(|| println!("{kind}\t{}\t{email}\t{}", account.id, one_cell(&text)));
 }
 
-fn sum_up(report: &Report, done: &str) -> bool {
+pub(crate) fn sum_up(report: &Report, done: &str) -> bool {
     eprintln!(
         "{} {done}, {} needed nothing, {} failed",
         report.done, report.skipped, report.failed

@@ -10,7 +10,11 @@ use tower_keycloak_tests::{
 
 use crate::{command, run};
 
-on_real_keycloak!(a_dry_run_a_report_and_a_reconciliation);
+on_real_keycloak!(
+    a_dry_run_a_report_and_a_reconciliation,
+    conflicts_are_listed_and_settled,
+    a_later_run_grants_the_default_roles
+);
 
 struct Setup {
     realm: Realm,
@@ -151,7 +155,7 @@ async fn a_dry_run_a_report_and_a_reconciliation(keycloak: Keycloak) {
         dry.stdout.starts_with("failed\t")
             && dry
                 .stdout
-                .contains("taken@x.test\tconflict: a Keycloak user who has not verified")
+                .contains("taken@x.test\tconflict: a Keycloak user has this address")
     );
     assert_eq!(
         admin.users().find_by_email("ada@x.test").await.unwrap(),
@@ -242,4 +246,96 @@ async fn a_dry_run_a_report_and_a_reconciliation(keycloak: Keycloak) {
             .stderr
             .contains("DATABASE_URL: is missing")
     );
+}
+
+async fn conflicts_are_listed_and_settled(keycloak: Keycloak) {
+    let emails = ["alice", "bob", "carol", "nobody"].map(|name| format!("{name}@example.test"));
+    let setup = with_users(&keycloak, emails.clone().into_iter()).await;
+    let conflicts = async |arguments: &[&str], input: &str| {
+        run(
+            &[&["conflicts"], arguments].concat(),
+            &setup.variables,
+            input,
+        )
+        .await
+    };
+    let listed = conflicts(&[], "").await;
+    assert!(
+        listed.succeeded && listed.stderr.contains("3 to decide"),
+        "{}",
+        listed.stderr
+    );
+    let line_of = |name: &str| {
+        listed
+            .stdout
+            .lines()
+            .find(|line| line.contains(name))
+            .unwrap()
+    };
+    let alice: Vec<_> = line_of("alice").split('\t').collect();
+    assert_eq!(
+        [alice[1], alice[2], alice[4]],
+        ["unverified-row", "alice@example.test", "alice"]
+    );
+
+    let bad_line = conflicts(&["detach", "--stdin"], &format!("{}\nbob", alice[0])).await;
+    assert!(!bad_line.succeeded && bad_line.stderr.contains("line 2"));
+    assert!(!conflicts(&["approve"], "").await.succeeded);
+    let bob = format!("{}\r\n\r\n", line_of("bob"));
+    for (arguments, input, summary) in [
+        (&["detach", alice[0]][..], "", "1 detached"),
+        (&["approve", "--stdin"], &bob, "1 approved"),
+        (&["detach", "--all", "linked-unverified"], "", "0 detached"),
+        (&["approve", "--all", "unverified-row"], "", "1 approved"),
+        (&["list"], "", "0 to decide"),
+    ] {
+        let ran = conflicts(arguments, input).await;
+        assert!(
+            ran.succeeded && ran.stderr.contains(summary),
+            "{arguments:?}: {}{}",
+            ran.stdout,
+            ran.stderr
+        );
+    }
+    let again = conflicts(&["approve", alice[0]], "").await;
+    assert!(!again.succeeded && again.stdout.contains("has no conflict"));
+    let rows = setup.store.page(Selection::All, None, 9).await.unwrap();
+    let mut linked: Vec<_> = rows
+        .into_iter()
+        .filter_map(|row| row.link.and(row.email))
+        .collect();
+    linked.sort();
+    assert_eq!(linked, emails[1..3]);
+}
+
+async fn a_later_run_grants_the_default_roles(keycloak: Keycloak) {
+    let setup = with_users(&keycloak, ["ada@x.test".into()].into_iter()).await;
+    let (with, roles) = (&setup.variables[..], setup.admin.client_roles("api"));
+    let without = &with[..with.len() - 1];
+    for (arguments, variables, held) in [
+        (&["migrate-users"][..], without, 0),
+        (&["sync-users"], without, 0),
+        (&["migrate-users"], with, 1),
+        (&["migrate-users"], with, 0),
+        (&["migrate-users", "--regrant-default-roles"], with, 1),
+    ] {
+        let ran = run(arguments, variables, "").await;
+        assert!(ran.succeeded, "{}{}", ran.stdout, ran.stderr);
+        let ada = setup
+            .admin
+            .users()
+            .find_by_email("ada@x.test")
+            .await
+            .unwrap()
+            .unwrap();
+        assert_eq!(
+            roles.direct(Holder::User(&ada.id)).await.unwrap().len(),
+            held,
+            "{arguments:?}"
+        );
+        roles
+            .remove(Holder::User(&ada.id), ["editor"])
+            .await
+            .unwrap();
+    }
 }
