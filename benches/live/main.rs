@@ -3,6 +3,7 @@
 
 mod delay;
 mod migration;
+mod rechecks;
 mod soak;
 mod throughput;
 
@@ -25,6 +26,9 @@ async fn main() {
     }
     if wants("migration") {
         migration::run(&keycloak).await;
+    }
+    if wants("rechecks") {
+        rechecks::run(&keycloak).await;
     }
     if wants("throughput") {
         throughput::run(&keycloak).await;

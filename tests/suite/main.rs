@@ -10,6 +10,7 @@ mod contract;
 mod csrf;
 mod differential;
 mod dpop;
+mod events;
 mod feeds;
 #[cfg(feature = "sql")]
 mod formats;
@@ -26,6 +27,7 @@ mod permissions;
 #[cfg(feature = "sql")]
 mod preflights;
 mod protocols;
+mod rechecks;
 mod revocation;
 mod sessions;
 #[cfg(feature = "sql")]

@@ -9,7 +9,12 @@ use tower_keycloak::{AuthLayer, Principal, Redis, RequireLayer, Validator};
 
 async fn me(user: Principal) -> Json<Value> {
     let roles: Vec<_> = user.roles().collect();
-    Json(json!({"subject": user.subject(), "username": user.username(), "roles": roles}))
+    let (groups, organizations): (Vec<_>, Vec<_>) =
+        (user.groups().collect(), user.organizations().collect());
+    Json(json!({
+        "subject": user.subject(), "username": user.username(),
+        "roles": roles, "groups": groups, "organizations": organizations,
+    }))
 }
 
 #[tokio::main]

@@ -201,10 +201,13 @@ impl World {
 
     /// Waits until we say what Keycloak says, and gives that.
     pub async fn agreed(&self, token: &str) -> Option<Access> {
-        let keycloaks = Ok(self.keycloaks(token).await);
+        let keycloaks = self.keycloaks(token).await;
         let what = format!("we say {keycloaks:?}");
-        eventually(&what, async || self.ours(token).await == keycloaks).await;
-        keycloaks.unwrap()
+        eventually(&what, async || {
+            self.ours(token).await.as_ref() == Ok(&keycloaks)
+        })
+        .await;
+        keycloaks
     }
 
     pub async fn password_login(&self, client: &str, user: &str, scope: &str) -> Option<Tokens> {

@@ -1,6 +1,7 @@
 //! `doctor`: why is this token refused?
 
 mod access;
+mod rechecks;
 mod report;
 mod server;
 mod token;
@@ -114,6 +115,7 @@ impl Doctor {
         }
         self.check_client().await;
         self.check_rights().await;
+        self.check_budget().await;
         match token {
             Some(token) => self.check_token(token, roles).await,
             None if roles.is_empty() => self.report.skip("token", "pipe one in to check it"),

@@ -114,14 +114,20 @@ impl Doctor {
                 "token introspection",
                 "needs a client secret, and a token that could be active",
             ),
-            Some(introspecting) => match introspecting.verify(credential).await {
-                Ok(_) => self.report.ok("token introspection", "active"),
-                Err(refusal) => self.report.fail_if(
-                    self.introspects(),
-                    "token introspection",
-                    refused("an active token", &refusal),
-                ),
-            },
+            Some(introspecting) => {
+                let answer = introspecting.verify(credential).await;
+                match &answer {
+                    Ok(_) => self.report.ok("token introspection", "active"),
+                    Err(refusal) => self.report.fail_if(
+                        self.introspects(),
+                        "token introspection",
+                        refused("an active token", refusal),
+                    ),
+                }
+                if let Ok(own) = &by_signature {
+                    self.check_rechecks(own, &answer).await;
+                }
+            }
         }
         if let Ok(principal) = verdict.as_ref().or(by_signature.as_ref()) {
             self.check_roles(principal, roles).await;

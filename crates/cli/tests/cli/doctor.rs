@@ -5,7 +5,7 @@ use axum::extract::Request;
 use serde_json::{Value, json};
 use tower_keycloak_testkit::{FakeRealm, Token};
 use tower_keycloak_tests::{
-    Call, Keycloak, Realm, claims_of, give_rights, on_real_keycloak, serve, unique,
+    Call, Keycloak, Realm, Version, claims_of, give_rights, on_real_keycloak, serve, unique,
 };
 
 use crate::run;
@@ -14,7 +14,8 @@ on_real_keycloak!(
     a_healthy_set_up_passes,
     faults_of_the_set_up_are_named,
     faults_of_the_token_are_named,
-    logouts_that_cannot_arrive_are_named
+    logouts_that_cannot_arrive_are_named,
+    what_cannot_be_checked_again_is_named
 );
 
 async fn healthy(keycloak: &Keycloak, change: impl FnOnce(&mut Value)) -> Realm {
@@ -413,6 +414,47 @@ async fn logouts_that_cannot_arrive_are_named(keycloak: Keycloak) {
         diagnose(&pollers, &[], &[], &token, "failure").await,
         &["events are off"],
     );
+}
+
+async fn what_cannot_be_checked_again_is_named(keycloak: Keycloak) {
+    for (rights, words) in [
+        (&["view-events"][..], "the mapper of the claim 'groups'"),
+        (
+            &["view-events", "view-clients", "view-realm"],
+            "the mapper 'groups' of the client 'spa'",
+        ),
+    ] {
+        let realm = healthy(&keycloak, |realm| {
+            give_rights(realm, "api", rights);
+            let config = &mut realm["clients"][1]["protocolMappers"][1]["config"];
+            config["introspection.token.claim"] = json!("false");
+        });
+        let realm = realm.await;
+        let token = realm.login("spa", "alice").await.access_token;
+        let no_budget = [("KEYCLOAK_RECHECK_BUDGET", "0")];
+        assert_names(
+            diagnose(&realm, &no_budget, &[], &token, "warning").await,
+            &[
+                words,
+                "Add to token introspection",
+                "KEYCLOAK_RECHECK_BUDGET",
+            ],
+        );
+        let token = realm.login("unmapped", "alice").await.access_token;
+        let warnings = diagnose(
+            &realm,
+            &[("KEYCLOAK_AUDIENCE", "unmapped")],
+            &[],
+            &token,
+            "warning",
+        )
+        .await;
+        assert_eq!(
+            warnings.contains("pass unchecked"),
+            keycloak.version == Version::V26_7,
+            "{warnings}"
+        );
+    }
 }
 
 #[tokio::test]

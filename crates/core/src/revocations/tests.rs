@@ -109,7 +109,12 @@ fn a_check_ends_with_an_answer_from_after_keycloak_has_settled() {
         (of_alice(EDIT, 5_000), Some(5_999), "optional"),
         (of_alice(EDIT, 5_000), Some(6_000), "good"),
     ] {
-        let found = standing(&[change.clone()], &alice("web", "1"), 4, asked_at);
+        let found = standing(
+            std::slice::from_ref(&change),
+            &alice("web", "1"),
+            4,
+            asked_at,
+        );
         assert_eq!(in_short(found), expected, "{change:?} {asked_at:?}");
     }
 }

@@ -32,10 +32,8 @@ fn what_is_unknown_has_its_user_or_else_the_realm_checked() {
     assert_eq!(of_user("SOMETHING_NEW", json!({})), realm);
     assert_eq!(of_user("SOMETHING_NEW_ERROR", json!({})), realm);
     let alice = Change::user("alice", Loss::Anything);
-    assert_eq!(
-        of_user("SOMETHING_NEW", json!({"userId": "alice"}))[..],
-        [alice.clone()]
-    );
+    let changes = of_user("SOMETHING_NEW", json!({"userId": "alice"}));
+    assert_eq!(changes, std::slice::from_ref(&alice));
     for operation in ["CREATE", "UPDATE", "DELETE", "ACTION", "MERGE"] {
         for resource in ["USER", "CUSTOM"] {
             let line = format!("{operation} {resource} users/alice/something-new");

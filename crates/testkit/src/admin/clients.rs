@@ -3,7 +3,7 @@ use std::sync::Arc;
 use axum::extract::Query;
 use axum::http::StatusCode;
 use axum::response::Response;
-use axum::routing::{get, post, put};
+use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -18,7 +18,7 @@ const MANAGE_CLIENTS: &[&str] = &["manage-clients"];
 pub(super) fn routes() -> Router<Arc<Server>> {
     Router::new()
         .route("/clients", get(list).post(create))
-        .route("/clients/{client}", put(update).delete(remove))
+        .route("/clients/{client}", get(show).put(update).delete(remove))
         .route(
             "/clients/{client}/protocol-mappers/models",
             post(add_mapper),
@@ -58,6 +58,10 @@ async fn list(
     )
 }
 
+async fn show(call: Call) -> Outcome<Json<Client>> {
+    call.administer(VIEW_CLIENTS, |realm| Ok(Json(call.client(realm)?.clone())))
+}
+
 async fn create(call: Call, Json(client): Json<Client>) -> Outcome<Response> {
     call.administer(MANAGE_CLIENTS, |realm| {
         if realm.client(&client.client_id).is_some() {
@@ -66,7 +70,7 @@ async fn create(call: Call, Json(client): Json<Client>) -> Outcome<Response> {
                 &format!("Client {} already exists", client.client_id),
             ));
         }
-        let response = call.created(&client.id);
+        let response = call.created_in(realm, "CLIENT", &client.id);
         realm.add_client(client);
         Ok(response)
     })
@@ -88,8 +92,8 @@ async fn remove(call: Call) -> Outcome<StatusCode> {
 
 async fn add_mapper(call: Call, Json(mapper): Json<Mapper>) -> Outcome<Response> {
     call.administer(MANAGE_CLIENTS, |realm| {
-        let response = call.created(&mapper.id);
+        let id = mapper.id.clone();
         call.client(realm)?.protocol_mappers.push(mapper);
-        Ok(response)
+        Ok(call.created_in(realm, "PROTOCOL_MAPPER", &id))
     })
 }

@@ -12,7 +12,7 @@ use axum::extract::OriginalUri;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -112,10 +112,22 @@ impl Call {
         self.authorise(any_of)?;
         self.in_realm(|realm, issuer| {
             work(realm, issuer)?;
-            let within_realm = self.path().splitn(5, '/').nth(4).unwrap_or_default();
-            realm.record_admin_event(operation, resource, within_realm);
+            realm.record_admin_event(operation, resource, &self.path_within_realm());
             Ok(StatusCode::NO_CONTENT)
         })
+    }
+
+    /// As [`created`](Self::created), and stores the admin event.
+    fn created_in(&self, realm: &mut Realm, resource: &'static str, id: &str) -> Response {
+        let path = format!("{}/{id}", self.path_within_realm());
+        realm.record_admin_event("CREATE", resource, &path);
+        self.created(id)
+    }
+
+    /// Decoded, as Keycloak stores it.
+    fn path_within_realm(&self) -> String {
+        let encoded = self.path().splitn(5, '/').nth(4).unwrap_or_default();
+        percent_decode_str(encoded).decode_utf8_lossy().into()
     }
 
     /// 201, with the new thing's address under the request's.

@@ -52,6 +52,7 @@ async fn update(call: Call, Json(change): Json<Map<String, Value>>) -> Outcome<S
 async fn logout_all(call: Call) -> Outcome<Json<Value>> {
     let ended = call.change(MANAGE_USERS, ("ACTION", "REALM"), |realm, _| {
         realm.sessions.clear();
+        realm.settings.not_before = realm.clock.seconds();
         Ok(())
     });
     ended.map(|_| Json(json!({})))
@@ -80,6 +81,6 @@ async fn add_key(call: Call, Json(component): Json<Component>) -> Outcome<Respon
         }
         let key = Arc::new(SigningKey::new(Algorithm::Rs256));
         realm.keys.push(key.clone());
-        Ok(call.created(&key.id))
+        Ok(call.created_in(realm, "COMPONENT", &key.id))
     })
 }

@@ -79,9 +79,9 @@ async fn create(call: Call, Json(role): Json<Role>) -> Outcome<Response> {
                 &format!("Role with name {} already exists", role.name),
             ));
         }
-        let response = call.created(&role.name);
+        let name = role.name.clone();
         roles.push(role);
-        Ok(response)
+        Ok(call.created_in(realm, call.either("REALM_ROLE", "CLIENT_ROLE"), &name))
     })
 }
 

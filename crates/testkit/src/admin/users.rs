@@ -142,7 +142,7 @@ async fn create(call: Call, Json(mut user): Json<User>) -> Outcome<Response> {
         user.credentials
             .iter()
             .try_for_each(|password| check_password(realm, password))?;
-        let response = call.created(&user.id);
+        let response = call.created_in(realm, "USER", &user.id);
         realm.users.push(user);
         Ok(response)
     })
@@ -298,7 +298,9 @@ async fn profile(call: Call) -> Outcome<Json<Value>> {
 
 async fn set_profile(call: Call, Json(profile): Json<Value>) -> Outcome<Json<Value>> {
     call.administer(&["manage-realm"], |realm| {
-        realm.profile.0 = profile.clone();
+        if std::mem::replace(&mut realm.profile.0, profile.clone()) != profile {
+            realm.record_admin_event("UPDATE", "USER_PROFILE", "users/profile");
+        }
         Ok(Json(profile))
     })
 }

@@ -12,6 +12,8 @@ pub(crate) struct Client {
     pub(crate) client_id: String,
     #[serde(default = "yes")]
     pub(crate) enabled: bool,
+    #[serde(default)]
+    pub(crate) not_before: u64,
     pub(crate) secret: Option<String>,
     #[serde(default)]
     pub(crate) public_client: bool,

@@ -5,13 +5,15 @@ use super::{Realm, new_id};
 #[derive(Debug, Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct UserEvent {
-    pub(crate) id: String,
+    id: String,
     pub(crate) time: u64,
     #[serde(rename = "type")]
     pub(crate) kind: &'static str,
-    pub(crate) client_id: String,
-    pub(crate) user_id: String,
-    pub(crate) session_id: String,
+    client_id: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    user_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    session_id: Option<String>,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -21,28 +23,39 @@ pub(crate) struct AdminEvent {
     pub(crate) time: u64,
     pub(crate) operation_type: &'static str,
     resource_type: &'static str,
+    #[serde(skip_serializing_if = "String::is_empty")]
     resource_path: String,
 }
 
 impl Realm {
+    /// An event of a session that exists.
     pub(crate) fn record_user_event(
         &mut self,
         kind: &'static str,
         client_id: &str,
         session_id: &str,
     ) {
-        if let Some(session) = self
-            .sessions
-            .get(session_id)
-            .filter(|_| self.settings.events_enabled)
-        {
+        if let Some(session) = self.sessions.get(session_id) {
+            let user_id = session.user_id.clone();
+            self.record_event_of(kind, client_id, Some(user_id), Some(session_id.into()));
+        }
+    }
+
+    pub(crate) fn record_event_of(
+        &mut self,
+        kind: &'static str,
+        client_id: &str,
+        user_id: Option<String>,
+        session_id: Option<String>,
+    ) {
+        if self.settings.events_enabled {
             self.user_events.push(UserEvent {
                 id: new_id(),
                 time: self.clock.milliseconds(),
                 kind,
                 client_id: client_id.into(),
-                user_id: session.user_id.clone(),
-                session_id: session_id.into(),
+                user_id,
+                session_id,
             });
         }
     }

@@ -40,6 +40,8 @@ pub(crate) struct Settings {
     #[serde(default)]
     pub(crate) revoke_refresh_token: bool,
     #[serde(default)]
+    pub(crate) not_before: u64,
+    #[serde(default)]
     pub(crate) events_enabled: bool,
     #[serde(default)]
     pub(crate) admin_events_enabled: bool,

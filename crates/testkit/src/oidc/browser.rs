@@ -45,6 +45,7 @@ impl LoginRequest {
     }
 
     fn send_back(self, realm: &mut Realm, issuer: &str, session_id: &str) -> Response {
+        realm.record_user_event("LOGIN", &self.client_id, session_id);
         let code = new_id();
         let mut parameters = vec![("iss", issuer), ("code", &code)];
         parameters.extend(self.state.as_deref().map(|state| ("state", state)));

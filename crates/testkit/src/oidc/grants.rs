@@ -27,11 +27,21 @@ pub(super) async fn token(call: Call, Form(form): Form<ClientForm>) -> Outcome<J
         if form.scope.as_deref() == Some("") {
             return Err(Failure::oauth(400, "invalid_scope", "Invalid scopes: "));
         }
-        let subject = match form.grant_type.as_str() {
-            "password" => password(realm, &client, &form)?,
-            "client_credentials" => service_account(realm, &client, &form)?,
-            "authorization_code" => redeem_code(realm, &client, &form)?,
-            "refresh_token" => refresh(realm, issuer, &client, &form)?,
+        let (subject, events) = match form.grant_type.as_str() {
+            "password" => (
+                password(realm, &client, &form),
+                Some(["LOGIN", "LOGIN_ERROR"]),
+            ),
+            "client_credentials" => (
+                service_account(realm, &client, &form),
+                Some(["CLIENT_LOGIN", "CLIENT_LOGIN_ERROR"]),
+            ),
+            "authorization_code" => (
+                redeem_code(realm, &client, &form),
+                Some(["CODE_TO_TOKEN", "CODE_TO_TOKEN_ERROR"]),
+            ),
+            // A stock realm stores no event of a refresh.
+            "refresh_token" => (refresh(realm, issuer, &client, &form), None),
             _ => {
                 return Err(Failure::oauth(
                     400,
@@ -40,6 +50,26 @@ pub(super) async fn token(call: Call, Form(form): Form<ClientForm>) -> Outcome<J
                 ));
             }
         };
+        match (&subject, events) {
+            (
+                Ok(Subject {
+                    user, session_id, ..
+                }),
+                Some([kind, _]),
+            ) => {
+                let user_id = Some(user.id.clone());
+                realm.record_event_of(kind, &client.client_id, user_id, session_id.clone());
+            }
+            (Err(_), Some([_, kind])) => {
+                let session_id = realm
+                    .codes
+                    .get(&form.code)
+                    .map(|code| code.session_id.clone());
+                realm.record_event_of(kind, &client.client_id, None, session_id);
+            }
+            (_, None) => {}
+        }
+        let subject = subject?;
         let grant = Grant {
             issuer,
             client: &client,

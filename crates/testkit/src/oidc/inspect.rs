@@ -22,6 +22,7 @@ pub(crate) struct Issued {
     pub(crate) azp: String,
     pub(crate) jti: String,
     pub(crate) exp: u64,
+    iat: u64,
     pub(crate) sub: Option<String>,
     pub(crate) sid: Option<String>,
     pub(crate) scope: String,
@@ -57,6 +58,10 @@ impl Issued {
 
     /// The user, while they are enabled and the token's client takes part in their session.
     fn user<'r>(&self, realm: &'r Realm) -> Option<&'r User> {
+        let client = realm.client(&self.azp).filter(|client| client.enabled)?;
+        if self.iat < client.not_before.max(realm.settings.not_before) {
+            return None;
+        }
         let user = match &self.sid {
             Some(sid) => {
                 let session = realm
