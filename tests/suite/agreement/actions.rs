@@ -465,7 +465,7 @@ impl Round {
             }
             "use a code twice" => {
                 let (user, client) = (self.dice.pick(&USERS)?, self.dice.pick(&CLIENTS)?);
-                let code = self.world.code(client, user, "openid").await?;
+                let code = self.browser_code(client, user, "openid").await?;
                 let first = self.world.redeem(client, &code).await?;
                 self.world.agreed(&first.access_token).await;
                 self.hold(user, first);

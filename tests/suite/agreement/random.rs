@@ -5,7 +5,7 @@
 //! on each difference, and `AGREEMENT_SEED` for the first round's seed.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use serde_json::Value;
 use tower_keycloak_tests::{Keycloak, Tokens, claims_of, on_real_keycloak};
@@ -16,6 +16,10 @@ use super::world::{CLIENTS, Setup, USERS, World};
 on_real_keycloak!(after_each_random_action_we_answer_as_keycloak_does);
 
 const MAX_TOKENS: usize = 20;
+/// A difference that lasts this long is a wrong answer, however busy the machine is.
+const HANG: Duration = Duration::from_secs(30);
+/// In the long run, which has the machine to itself.
+const LONGEST_LAG: Duration = Duration::from_secs(2);
 
 /// SplitMix64.
 pub struct Dice(u64);
@@ -64,17 +68,27 @@ impl Round {
         });
     }
 
+    /// Keycloak gives a token a second's slack against the start of its session. So a login in the
+    /// same browser right after a token was ended would bring that token back, which we never do.
+    pub async fn browser_code(&mut self, client: &str, user: &str, scope: &str) -> Option<String> {
+        let ended = (self.held.iter()).filter(|held| held.user == user && !held.is_active);
+        let issue_times = ended.map(|held| claims_of(&held.tokens.access_token)["iat"].as_u64());
+        let safe_from = Duration::from_secs(issue_times.flatten().max().unwrap_or(0) + 2);
+        tokio::time::sleep(safe_from.saturating_sub(UNIX_EPOCH.elapsed().unwrap())).await;
+        self.world.code(client, user, scope).await
+    }
+
     async fn log_in(&mut self) -> Option<()> {
         let (user, client) = (self.dice.pick(&USERS)?, self.dice.pick(&CLIENTS)?);
         let scopes = ["openid", "openid organization:*", "openid offline_access"];
         let scope = self.dice.pick(&scopes)?;
-        let tokens = match self.dice.below(3) {
-            _ if client == "consenting" => self.world.browser_login(client, user, scope).await,
-            0 => self.world.password_login(client, user, scope).await,
-            1 if self.dice.below(3) == 0 => {
-                self.world.grant("service", "client_credentials", &[]).await
+        let tokens = match self.dice.below(9) {
+            0 => self.world.grant("service", "client_credentials", &[]).await,
+            1..4 if client != "consenting" => self.world.password_login(client, user, scope).await,
+            _ => {
+                let code = self.browser_code(client, user, scope).await?;
+                self.world.redeem(client, &code).await
             }
-            _ => self.world.browser_login(client, user, scope).await,
         };
         self.history
             .push(format!("{user} logs in to {client} for {scope}"));
@@ -83,7 +97,7 @@ impl Round {
     }
 
     /// The time until the last difference was seen.
-    async fn compare(&mut self, limit: Duration) -> Duration {
+    async fn compare(&mut self) -> Duration {
         let (start, mut lag) = (Instant::now(), Duration::ZERO);
         for held in &mut self.held {
             let token = &held.tokens.access_token;
@@ -97,7 +111,7 @@ impl Round {
                 }
                 lag = asked_after;
                 assert!(
-                    lag < limit,
+                    lag < HANG,
                     "we say {ours:?}\nKeycloak says {keycloaks:?}\nof {}\nwith the poller {:?}\nafter {:#?}",
                     claims_of(token),
                     self.world.poller.status(),
@@ -105,6 +119,12 @@ impl Round {
                 );
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
+        }
+        if lag >= LONGEST_LAG {
+            println!(
+                "a difference lasted {lag:.2?} after {:?}",
+                self.history.last()
+            );
         }
         lag
     }
@@ -116,8 +136,6 @@ fn number(variable: &str) -> Option<u64> {
 
 async fn after_each_random_action_we_answer_as_keycloak_does(keycloak: Keycloak) {
     let long_run = number("AGREEMENT_SECONDS").map(Duration::from_secs);
-    // In the usual run the limit only ends a hang, since other tests have the processor too.
-    let limit = Duration::from_secs(if long_run.is_some() { 2 } else { 30 });
     let (start, mut done) = (Instant::now(), BTreeMap::<_, u32>::new());
     let (mut steps, mut longest) = (0, Duration::ZERO);
 
@@ -143,7 +161,7 @@ async fn after_each_random_action_we_answer_as_keycloak_does(keycloak: Keycloak)
                 }
             }
             round.log_in().await;
-            longest = longest.max(round.compare(limit).await);
+            longest = longest.max(round.compare().await);
 
             if round.dice.below(3) < round.undo.len() * 2 {
                 let (method, path, body) = round.undo.remove(0);
@@ -153,7 +171,7 @@ async fn after_each_random_action_we_answer_as_keycloak_does(keycloak: Keycloak)
                 round.history.push(format!("-- {action}"));
                 *done.entry(action).or_default() += u32::from(round.act(action).await.is_some());
             }
-            longest = longest.max(round.compare(limit).await);
+            longest = longest.max(round.compare().await);
             steps += 1;
         }
         if long_run.is_none_or(|length| start.elapsed() >= length) {
@@ -166,6 +184,7 @@ async fn after_each_random_action_we_answer_as_keycloak_does(keycloak: Keycloak)
         keycloak.version,
         start.elapsed()
     );
+    assert!(long_run.is_none() || longest < LONGEST_LAG);
     // An action that Keycloak refuses, or that finds nothing to act on, shows nothing.
     let idle: Vec<_> = done.iter().filter(|(_, times)| **times == 0).collect();
     assert!(idle.len() <= ACTIONS.len() / 4, "{idle:?}");

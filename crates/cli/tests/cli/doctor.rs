@@ -440,7 +440,7 @@ async fn what_cannot_be_checked_again_is_named(keycloak: Keycloak) {
                 "KEYCLOAK_RECHECK_BUDGET",
             ],
         );
-        let token = realm.login("unmapped", "alice").await.access_token;
+        let token = realm.login("unmapped", "carol").await.access_token;
         let warnings = diagnose(
             &realm,
             &[("KEYCLOAK_AUDIENCE", "unmapped")],
