@@ -1,6 +1,6 @@
 //! Permissions, on SQLite, PostgreSQL and SpiceDB.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use axum::routing::get;
 use axum::{Extension, Router};
@@ -162,6 +162,13 @@ async fn memberships_work(database: TestDatabase) {
         user("ada").identity(),
         user("deputy").identity(),
     );
+    for wrong in ["checker", "undeclared"] {
+        let refusal = open(roles().exclusive("checker", wrong)).await.unwrap_err();
+        assert!(
+            refusal.to_string().contains("two declared roles"),
+            "{refusal}"
+        );
+    }
     let exclusive = || roles().exclusive("researcher", "checker");
     for role in ["researcher", "checker"] {
         memberships
@@ -194,6 +201,7 @@ async fn memberships_work(database: TestDatabase) {
         ),
         (2, &boss, &deputy)
     );
+    assert!(ended.granted.at > UNIX_EPOCH);
     assert_eq!(memberships.held_by(&ada).await.unwrap().len(), 1);
 
     // Neither a replica with the old declaration nor plain SQL gets past the database.
@@ -364,8 +372,11 @@ async fn spicedb_takes_repeats_and_names_its_limit() {
             .unwrap()
     };
 
-    // The larger one is also over the size of a gRPC message.
-    for too_many in [1001, 50_000].map(checker_on) {
+    let unknown = |number| Relationship::user(&project(number), &"x".repeat(4000), &ada);
+    let refusal = spicedb.write(&[unknown(0)]).await.unwrap_err();
+    assert_eq!(refusal.cause(), Cause::Misconfigured);
+    let over_a_grpc_message = (0..1100).map(unknown).collect();
+    for too_many in [checker_on(1001), over_a_grpc_message] {
         for refusal in [
             spicedb.write(&too_many).await,
             spicedb.delete(&too_many).await,
