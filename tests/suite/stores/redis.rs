@@ -5,6 +5,7 @@ use std::time::Duration;
 use tower_keycloak::Redis;
 use tower_keycloak::login::SessionStore;
 use tower_keycloak::revocation::Revocation;
+use tower_keycloak_core::internal::{Certainty, Feed, Loss};
 use tower_keycloak_testkit::FakeRealm;
 use tower_keycloak_tests::{Flavour, RedisServer, Relay, eventually, free_port, redis_url, settle};
 
@@ -41,6 +42,30 @@ on_redis_and_valkey!(
 );
 
 const REVOCATIONS: &str = "tower-keycloak:v1:revocations";
+
+#[tokio::test]
+#[ignore = "needs Redis: run scripts/test"]
+async fn a_record_that_released_replicas_would_misread_has_a_key_of_its_own() {
+    let (realm, server) = (FakeRealm::start().await, RedisServer::start().await);
+    let start = async || Replica::start(&realm, Redis::new(&server.url()).unwrap()).await;
+    let (writer, early) = (start().await, start().await);
+    let edit = Revocation::subject(&realm.issuer(), "edited");
+    (writer.list).revoke(edit.with_certainty(Certainty::MayHaveChanged(Loss::Anything)));
+    writer.log_out("ended");
+    let has_both = async |replica: &Replica| Feed(replica.list.clone()).records().len() == 2;
+    eventually("both arrive", async || has_both(&early).await).await;
+    assert!(has_both(&start().await).await);
+    for (key, id) in [
+        (REVOCATIONS, "ended"),
+        ("tower-keycloak:v2:revocations", "edited"),
+    ] {
+        let stored = server.command(&["ZRANGE", key, "0", "-1"]);
+        assert!(
+            stored.lines().count() == 1 && stored.contains(id),
+            "{key}: {stored}"
+        );
+    }
+}
 
 /// With the default timeout, which these tests wait for.
 fn hasty(url: &str) -> Redis {
