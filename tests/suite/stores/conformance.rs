@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 use tower_keycloak_core::internal::store::{StoredRevocation, Subscription, Update};
 use tower_keycloak_testkit::{FakeRealm, conformance};
-use tower_keycloak_tests::eventually;
+use tower_keycloak_tests::{PATIENCE, eventually};
 
 use super::{HOUR, Replica, Servers, on_every_store};
 
@@ -85,7 +85,12 @@ async fn keeps_revocations(servers: &Servers) {
         let news = record(&format!("news {format}"), 400);
         let announced = Update::Revocations(vec![news.json.clone().into()]);
         store.save_revocations(format, &[news], 100).await.unwrap();
-        assert_eq!(subscription.next().await.unwrap(), announced);
+        // In a cluster, the announcement of an earlier record may still be on its way.
+        eventually("it is announced", async || {
+            let update = tokio::time::timeout(PATIENCE, subscription.next()).await;
+            update.unwrap().unwrap() == announced
+        })
+        .await;
     }
 }
 
