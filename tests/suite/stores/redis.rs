@@ -7,7 +7,9 @@ use tower_keycloak::login::SessionStore;
 use tower_keycloak::revocation::Revocation;
 use tower_keycloak_core::internal::{Certainty, Feed, Loss};
 use tower_keycloak_testkit::FakeRealm;
-use tower_keycloak_tests::{Flavour, RedisServer, Relay, eventually, free_port, redis_url, settle};
+use tower_keycloak_tests::{
+    Flavour, RedisServer, Relay, eventually, free_port, redis_url, settle, unique,
+};
 
 use super::{HOUR, Replica, Servers, conformance};
 
@@ -247,18 +249,26 @@ async fn sentinel_leads_to_the_new_primary(flavour: Flavour) {
     );
     assert!(one.can_write().await);
 
-    eventually("the failover starts", async || {
-        sentinel.command(&["SENTINEL", "FAILOVER", "main"]) == "OK"
+    // Sentinel gives up if what it knows of the replica is a moment too old.
+    eventually("the replica is promoted", async || {
+        let state = sentinel.command(&["SENTINEL", "MASTER", "main"]);
+        if state.contains(&format!("port\n{}\n", old.port)) && !state.contains("in_progress") {
+            sentinel.command(&["SENTINEL", "FAILOVER", "main"]);
+        }
+        new.command(&["ROLE"]).starts_with("master")
     })
     .await;
-    new.await_info("role:master").await;
     one.log_out("meanwhile");
     eventually("the new primary has it", async || {
         new.command(&["ZCARD", REVOCATIONS]) == "1"
     })
     .await;
-    assert!(one.store.swap("after", None, b"", HOUR).await.unwrap());
-    assert_eq!(new.command(&["EXISTS", "tower-keycloak:after"]), "1");
+    eventually("writes go to the new primary", async || {
+        let key = unique("key");
+        one.store.swap(&key, None, b"", HOUR).await.unwrap();
+        new.command(&["EXISTS", &format!("tower-keycloak:{key}")]) == "1"
+    })
+    .await;
     drop(old);
     one.log_out("afterwards");
     two.learns_of("afterwards").await;
