@@ -78,7 +78,11 @@ impl TokenBackend for Accounts {
 
     async fn logout(&self, refresh_token: &str) -> Result<()> {
         match (&self.0.keycloak, &self.0.legacy) {
-            (None, Some(legacy)) => legacy.log_out(refresh_token, &self.0.realm),
+            (None, Some(legacy)) => {
+                legacy.log_out(refresh_token, &self.0.realm)?;
+                self.0.realm.flush_revocations().await;
+                Ok(())
+            }
             _ => Ok(self.client()?.logout(refresh_token).await?),
         }
     }

@@ -132,6 +132,7 @@ impl BackchannelLogout {
         for revocation in revocations {
             self.list.revoke(revocation.at(time));
         }
+        realm_of(&self.validator).flush_revocations().await;
         Ok(())
     }
 }

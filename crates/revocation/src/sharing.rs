@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use tokio::sync::broadcast::Receiver;
-use tower_keycloak_core::internal::store::{BATCH, FORMATS, Subscription, Update, save_records};
+use tower_keycloak_core::internal::store::{FORMATS, Subscription, Update, Writer, save_records};
 use tower_keycloak_core::internal::{Feed, Record};
 use tower_keycloak_core::revocation::RevocationList;
 use tower_keycloak_core::{Refusal, Store};
@@ -17,7 +17,7 @@ const RECONNECT_INTERVAL: Duration = Duration::from_millis(250);
 /// Keeps a [`RevocationList`] in Redis or a database, so that it survives a restart and reaches the
 /// other replicas.
 ///
-/// Validation never waits for the store. After each connection, and whenever the store has lost
+/// Validation never waits for the store, and a logout only while the store works. After each connection, and whenever the store has lost
 /// data, a replica reads all that the store has and writes all that it has itself. So a late start,
 /// an outage or an emptied store loses nothing that a running replica knows.
 ///
@@ -49,9 +49,11 @@ impl RevocationSharing {
 
     /// Starts on the current tokio runtime.
     pub fn spawn(self) -> FeedHandle {
+        let writer = Writer::of(&self.list.0);
         FeedHandle::spawn(self.store.backend().name(), async move |reporter| {
             loop {
-                if let Err(failure) = self.share(&reporter).await {
+                if let Err(failure) = self.share(&reporter, &writer).await {
+                    writer.failed();
                     reporter.report(Err(failure.detail().unwrap_or_default().into()));
                 }
                 tokio::time::sleep(RECONNECT_INTERVAL).await;
@@ -60,38 +62,46 @@ impl RevocationSharing {
     }
 
     /// Ends without an error when the store needs to be refilled.
-    async fn share(&self, reporter: &Reporter) -> Result<(), Refusal> {
+    async fn share(&self, reporter: &Reporter, writer: &Writer) -> Result<(), Refusal> {
         // Listen to both sides before reading either, so that nothing falls in between.
         let mut made_here = self.list.subscribe();
         let mut subscription = self.store.backend().subscribe(FORMATS).await?;
-        let own = self.list.records();
+        let (ticket, own) = (writer.ticket(), self.list.records());
         if self.receive(&mut *subscription).await? == Update::Lost {
             return Ok(());
         }
         save_records(&self.store, own, self.list.now()).await?;
+        writer.saved(ticket);
         reporter.report(Ok(()));
 
         tokio::select! {
             lost = self.receive(&mut *subscription) => drop(lost?),
-            Err(failure) = self.send(&mut made_here) => return Err(failure),
+            Err(failure) = self.send(&mut made_here, writer) => return Err(failure),
         }
         tracing::info!("the store no longer has a revocation that it had, so it is refilled");
         Ok(())
     }
 
-    async fn send(&self, made_here: &mut Receiver<Record>) -> Result<Infallible, Refusal> {
+    async fn send(
+        &self,
+        made_here: &mut Receiver<Record>,
+        writer: &Writer,
+    ) -> Result<Infallible, Refusal> {
         loop {
-            let mut received = vec![made_here.recv().await];
-            while received.len() < BATCH && !made_here.is_empty() {
-                received.push(made_here.recv().await);
-            }
-            let records = received.into_iter().collect::<Result<_, _>>();
+            let first = tokio::select! {
+                received = made_here.recv() => Some(received.ok()),
+                () = writer.wanted() => None,
+            };
+            let ticket = writer.ticket();
+            let rest = (0..made_here.len()).map(|_| made_here.try_recv().ok());
+            let records: Option<Vec<_>> = first.into_iter().chain(rest).collect();
             // After falling behind, only the whole list is sure to have everything.
-            let records = records.unwrap_or_else(|_| {
+            let records = records.unwrap_or_else(|| {
                 *made_here = self.list.subscribe();
                 self.list.records()
             });
             save_records(&self.store, records, self.list.now()).await?;
+            writer.saved(ticket);
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod conformance;
 mod lease;
+mod logouts;
 mod rate_limits;
 mod redis;
 mod sql;

@@ -142,6 +142,7 @@ impl OAuthClient {
             self.realm.note_logout(&claims.text("sid")?, Duration::ZERO);
             Some(())
         });
+        self.realm.flush_revocations().await;
         Ok(())
     }
 
@@ -160,6 +161,7 @@ impl OAuthClient {
             )),
             _ => Some(Revocation::token(issuer, &claims.text("jti")?)),
         });
+        self.realm.flush_revocations().await;
         Ok(())
     }
 

@@ -75,6 +75,7 @@ struct Shared {
     budget: Mutex<Budget>,
     changed: watch::Sender<()>,
     made_here: broadcast::Sender<Record>,
+    writers: crate::store::Writers,
 }
 
 /// The limits of a [`RevocationList`].
@@ -120,6 +121,7 @@ impl RevocationListBuilder {
             budget: Mutex::default(),
             changed: watch::Sender::default(),
             made_here: broadcast::Sender::new(UNSHARED_BACKLOG),
+            writers: Default::default(),
         }))
     }
 }
@@ -259,6 +261,10 @@ impl RevocationList {
     fn retention(&self) -> Duration {
         self.0.limits.max_token_lifetime
             + Duration::from_secs(self.0.leeway.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn writers(&self) -> &crate::store::Writers {
+        &self.0.writers
     }
 
     fn table(&self) -> RwLockReadGuard<'_, Table> {

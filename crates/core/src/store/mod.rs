@@ -1,5 +1,6 @@
 //! What a store must do, so that everything replicas share is written once for Redis and SQL.
 
+mod flush;
 mod lease;
 mod records;
 
@@ -9,8 +10,10 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+pub use flush::Writer;
+pub(crate) use flush::Writers;
 pub use lease::Lease;
-pub use records::{BATCH, FORMATS, save_records};
+pub use records::{FORMATS, save_records};
 
 use crate::dpop::ReplayStore;
 use crate::{Cause, Refusal};

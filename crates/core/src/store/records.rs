@@ -10,7 +10,7 @@ use crate::{Cause, Refusal};
 /// never meets one that it cannot read.
 pub const FORMATS: &[u8] = &[1, 2];
 /// The most records in one write.
-pub const BATCH: usize = 500;
+const BATCH: usize = 500;
 
 /// Writes the records that have not expired by `now`.
 pub async fn save_records(

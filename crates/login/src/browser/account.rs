@@ -62,6 +62,7 @@ pub(super) async fn logout(
             realm.note_logout(id, site.sessions.outlives_logout_by());
         }
         site.sessions.end(&head.headers, &mut cookies).await?;
+        realm.flush_revocations().await;
         tracing::info!(subject = record.subject, "logged out");
 
         let half_done = "You are logged out here, but Keycloak could not be told";
