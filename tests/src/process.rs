@@ -7,6 +7,8 @@ use std::sync::{Arc, Mutex};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
+use crate::{Call, eventually};
+
 /// A running example, which is killed when this is dropped.
 pub struct Process {
     pub url: String,
@@ -97,6 +99,13 @@ impl Process {
             .collect();
         assert!(!promised.is_empty(), "{:?}", self.banner);
         assert_eq!(got, promised, "{:?}\n{output}", self.banner);
+        self.ready().await;
+    }
+
+    /// Waits until its readiness probe says so.
+    pub async fn ready(&self) {
+        let is_ready = async || Call::get(self.at("/ready")).send().await.status == 200;
+        eventually("the example is ready", is_ready).await;
     }
 }
 

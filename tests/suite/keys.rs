@@ -214,7 +214,7 @@ async fn a_key_set_may_have_256_keys() {
 }
 
 #[tokio::test]
-async fn a_key_set_that_cannot_be_used_gives_no_verdict() {
+async fn a_key_set_that_cannot_be_used_gives_no_answer() {
     let ok = |body: Value| ResponseTemplate::new(200).set_body_json(body);
     let (redirected, huge, many, empty) = tokio::join!(
         with_published(|_, real| ResponseTemplate::new(302).insert_header("location", real)),

@@ -4,6 +4,8 @@
 mod accounts;
 mod admin;
 mod agreement;
+#[cfg(feature = "sql")]
+mod assembly;
 mod browser;
 mod browser_app;
 mod contract;

@@ -100,6 +100,16 @@ impl AccountsBuilder {
         self
     }
 
+    #[doc(hidden)]
+    pub fn uses_keycloak(&self) -> bool {
+        self.uses_keycloak
+    }
+
+    #[doc(hidden)]
+    pub fn has_legacy_tokens(&self) -> bool {
+        self.legacy_tokens.is_some()
+    }
+
     /// Checks the settings, and waits for nothing.
     pub fn build(self) -> Result<Accounts, ConfigError> {
         let realm = Realm::new(&self.config)?;

@@ -61,6 +61,7 @@ impl TokenBackend for Accounts {
 
     async fn refresh(&self, refresh_token: &str) -> Result<Tokens> {
         if let (None, Some(legacy)) = (&self.0.keycloak, &self.0.legacy) {
+            self.0.realm.started().await?;
             let (tokens, user) = legacy.refresh(refresh_token)?;
             return self.resolve(&user).await.map(|_| tokens);
         }

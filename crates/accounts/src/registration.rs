@@ -15,9 +15,8 @@ use tower_keycloak_core::Identity;
 use tower_keycloak_core::{Cause, Refusal};
 use tower_keycloak_layers::AuthLayer;
 use tower_keycloak_login::RateLimit;
-use tower_keycloak_login::internal::{
-    JsonFields, Message, bad_request, check_rate, finish_routes, uninterrupted, verify_fresh,
-};
+use tower_keycloak_login::internal::{check_rate, verify_fresh};
+use tower_keycloak_routes::{JsonFields, Message, bad_request, finish_routes, uninterrupted};
 use uuid::Uuid;
 
 use crate::fields::MAX_NAME_CHARS;

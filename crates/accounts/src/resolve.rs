@@ -46,15 +46,9 @@ impl Accounts {
         let user = principal.identity();
         let writes = self.0.writes.so_far(&user);
         let is_current = |cached: &Arc<Cached>| cached.writes >= writes;
-        loop {
-            let cached = self
-                .0
-                .cache
-                .get_or_load(user.clone(), is_current, load)
-                .await?;
-            if is_current(&cached) {
-                return Ok(cached);
-            }
+        match self.0.cache.get(&user).filter(is_current) {
+            Some(cached) => Ok(cached),
+            None => self.0.cache.load(user, is_current, load).await,
         }
     }
 

@@ -20,6 +20,7 @@ impl Verifier for Accounts {
         let Some(legacy) = self.legacy_verifier(credential) else {
             return self.keycloak()?.validator.verify(credential).await;
         };
+        self.0.realm.started().await?;
         let principal = legacy.verify(credential.expose_token()).await?;
         if self.0.keycloak.is_some() {
             let checked = Box::pin(self.check_legacy_user(&principal)).await;

@@ -1,5 +1,7 @@
 //! Where a realm is, and how we call it.
 
+use std::sync::Arc;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
@@ -8,11 +10,13 @@ use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
 use crate::clock::SharedClock;
-use crate::config::Setting;
+use crate::config::Background;
 use crate::config::address::realm_name;
-use crate::revocations::{Certainty, IssuerRevocations, Revocation, RevocationList};
+use crate::revocations::{
+    Certainty, DEFAULT_CALLS_PER_SECOND, IssuerRevocations, Revocation, RevocationList,
+};
 use crate::transport::{Reply, Transport, TransportError};
-use crate::{Algorithm, Config, ConfigError, Provider, Validation};
+use crate::{Algorithm, Config, ConfigError, Provider, Refusal, Validation};
 
 /// A checked [`Config`]'s connection to its realm.
 #[derive(Debug, Clone)]
@@ -40,12 +44,30 @@ pub struct Realm {
     pub revocations: Option<RevocationList>,
     /// Calls a second that may check tokens again.
     pub recheck_budget: u32,
+    background: Option<Arc<dyn Background>>,
 }
 
 impl Realm {
     /// Checks the settings.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        config.realm()
+        let (urls, settings) = (config.check()?, &config.settings);
+        Ok(Self {
+            issuer: config.issuer(),
+            public: urls.public,
+            provider: settings.provider,
+            backend: urls.backend,
+            validation: settings.validation,
+            leeway: settings.jwt_leeway,
+            allow_http: settings.allow_http,
+            algorithms: settings.algorithms.clone(),
+            client_id: settings.client_id.clone(),
+            client_secret: settings.client_secret.clone().map(|secret| secret.0),
+            transport: config.transport()?,
+            clock: config.clock.clone(),
+            revocations: settings.list().cloned(),
+            recheck_budget: settings.recheck_budget.unwrap_or(DEFAULT_CALLS_PER_SECOND),
+            background: config.background.clone(),
+        })
     }
 
     /// Time since the epoch, by the configured clock.
@@ -70,13 +92,23 @@ impl Realm {
         list.revoke(Revocation::session(&self.issuer, session_id).with_certainty(Certainty::Ended));
     }
 
-    /// All but the keys are at Keycloak's own paths.
-    pub(crate) fn require_keycloak(&self) -> Result<(), ConfigError> {
-        match self.provider {
-            Provider::Keycloak => Ok(()),
-            Provider::Oidc => {
-                Err(Setting::PROVIDER.error("is oidc, which supports local validation only"))
-            }
+    /// An empty revocation list, on our clock.
+    pub fn new_revocation_list(&self) -> RevocationList {
+        let clock = self.clock.clone();
+        RevocationList::builder()
+            .clock(move || clock.0.now())
+            .build()
+    }
+
+    pub(crate) fn has_started(&self) -> bool {
+        (self.background.as_ref()).is_none_or(|background| background.has_started())
+    }
+
+    /// Waits until the revocations from before this process have been read, or could not be.
+    pub async fn started(&self) -> Result<(), Refusal> {
+        match &self.background {
+            Some(background) if !background.has_started() => background.started().await,
+            _ => Ok(()),
         }
     }
 

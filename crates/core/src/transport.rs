@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
@@ -32,13 +33,13 @@ pub struct Reply {
 }
 
 /// A call that got no usable reply.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{address}: {problem}")]
+#[derive(Debug, Clone)]
 pub struct TransportError {
     address: String,
     problem: String,
     /// Whether the server surely never saw the request.
     pub unsent: bool,
+    source: Option<Arc<reqwest::Error>>,
 }
 
 impl Transport {
@@ -81,11 +82,8 @@ impl Transport {
 
     /// Sends the request and reads the whole reply.
     pub async fn send(&self, request: RequestBuilder) -> Result<Reply, TransportError> {
-        let request = request.build().map_err(|error| TransportError {
-            address: "the request".into(),
-            problem: explain(error),
-            unsent: true,
-        })?;
+        let request =
+            (request.build()).map_err(|error| TransportError::of("the request", error))?;
         let (url, started) = (request.url().clone(), std::time::Instant::now());
         let reply = self.exchange(request, &url).await;
         let was_answered = reply
@@ -100,31 +98,29 @@ impl Transport {
         request: reqwest::Request,
         url: &Url,
     ) -> Result<Reply, TransportError> {
-        let failure = |problem, unsent| TransportError {
-            // A query may hold personal data.
-            address: url[..url::Position::AfterPath].into(),
+        // A query may hold personal data.
+        let address = &url[..url::Position::AfterPath];
+        let failure = |problem| TransportError {
+            address: address.into(),
             problem,
-            unsent,
+            unsent: false,
+            source: None,
         };
-        let broken = |error: reqwest::Error| {
-            let unsent = error.is_connect();
-            failure(explain(error), unsent)
-        };
+        let broken = |error| TransportError::of(address, error);
 
         let mut response = self.client.execute(request).await.map_err(broken)?;
         if response.status().is_redirection() || response.url() != url {
             return Err(failure(
                 "answered with a redirect; configure the final address".into(),
-                false,
             ));
         }
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(broken)? {
             if body.len() + chunk.len() > self.max_reply_bytes {
-                return Err(failure(
-                    format!("the reply is over {} bytes", self.max_reply_bytes),
-                    false,
-                ));
+                return Err(failure(format!(
+                    "the reply is over {} bytes",
+                    self.max_reply_bytes
+                )));
             }
             body.extend_from_slice(&chunk);
         }
@@ -140,22 +136,46 @@ pub(crate) fn default_client() -> Result<reqwest::Client, String> {
     reqwest::Client::builder()
         .redirect(reqwest::redirect::Policy::none())
         .build()
-        .map_err(explain)
+        .map_err(|error| explain(&error))
 }
 
 /// reqwest's own message leaves out the part that helps, such as "connection refused".
-fn explain(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let chain = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source());
+fn explain(error: &reqwest::Error) -> String {
+    let chain = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
     chain
         .map(ToString::to_string)
         .collect::<Vec<_>>()
         .join(": ")
 }
 
+impl TransportError {
+    fn of(address: &str, error: reqwest::Error) -> Self {
+        let error = error.without_url();
+        Self {
+            address: address.into(),
+            problem: explain(&error),
+            unsent: error.is_connect() || error.is_builder(),
+            source: Some(Arc::new(error)),
+        }
+    }
+}
+
+impl fmt::Display for TransportError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.address, self.problem)
+    }
+}
+
+/// By hand, so that the source is reqwest's error and not the `Arc` around it.
+impl Error for TransportError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self.source.as_deref()?)
+    }
+}
+
 impl From<TransportError> for Refusal {
     fn from(error: TransportError) -> Self {
-        Cause::Unavailable.because(error.to_string())
+        (Cause::Unavailable.because(error.to_string())).with_source(error)
     }
 }
 

@@ -88,7 +88,7 @@ pub trait Verifier: Send + Sync + 'static {
     /// Judges the credential, waiting if need be.
     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal>;
 
-    /// Gives the verdict of [`verify`](Self::verify) if that takes no waiting, which spares the
+    /// Gives the result of [`verify`](Self::verify) if that takes no waiting, which spares the
     /// request a boxed future.
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
         let _ = credential;

@@ -1,7 +1,6 @@
 //! Ready-made axum routes for logging in: [`BrowserLogin`] for pages, and [`TokenRoutes`] for
 //! clients that hold their own tokens.
 
-mod body;
 mod browser;
 mod cookies;
 mod gate;
@@ -9,7 +8,6 @@ mod rate_limit;
 mod secret;
 mod session;
 mod store;
-mod task;
 mod token;
 
 pub use browser::{BrowserLogin, BrowserLoginBuilder, Session, SessionLayer};
@@ -22,10 +20,8 @@ pub use token::{TokenBackend, TokenRoutes};
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::body::{JsonFields, bad_request};
     pub use crate::browser::CsrfGuard;
     pub use crate::gate::verify_fresh;
     pub use crate::rate_limit::check_rate;
-    pub use crate::task::uninterrupted;
-    pub use crate::token::{Message, end_refused_session, finish_routes};
+    pub use crate::token::end_refused_session;
 }

@@ -1,3 +1,6 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use tokio::sync::watch;
 use tower_keycloak_core::TaskHandle;
 use tower_keycloak_core::internal::spawn_owned;
@@ -17,12 +20,15 @@ pub enum FeedStatus {
     Degraded(String),
 }
 
-/// A running revocation source, which stops when this is dropped.
+/// A running revocation source. Dropping this stops it, and logs a warning.
 #[derive(Debug)]
-#[must_use = "the feed stops when its handle is dropped"]
+#[must_use = "the source stops when its handle is dropped"]
 pub struct FeedHandle {
     _task: TaskHandle,
     status: watch::Receiver<FeedStatus>,
+    has_caught_up: Arc<AtomicBool>,
+    /// `None` once it is stopped on purpose.
+    name: Option<&'static str>,
 }
 
 impl FeedHandle {
@@ -31,13 +37,34 @@ impl FeedHandle {
         F: Future<Output = ()> + Send + 'static,
     {
         let (sender, status) = watch::channel(FeedStatus::Starting);
-        let _task = spawn_owned(run(Reporter { name, sender }));
-        Self { _task, status }
+        let has_caught_up = Arc::<AtomicBool>::default();
+        let reporter = Reporter {
+            name,
+            sender,
+            has_caught_up: has_caught_up.clone(),
+        };
+        Self {
+            _task: spawn_owned(run(reporter)),
+            status,
+            has_caught_up,
+            name: Some(name),
+        }
     }
 
     /// How it is doing now.
     pub fn status(&self) -> FeedStatus {
         self.status.borrow().clone()
+    }
+
+    /// Whether it ever has, whatever happened since.
+    #[doc(hidden)]
+    pub fn has_caught_up(&self) -> bool {
+        self.has_caught_up.load(Ordering::Acquire)
+    }
+
+    /// Stops it, with no warning.
+    pub fn stop(mut self) {
+        self.name = None;
     }
 
     /// Waits for the end of its first attempt to catch up. Do this before serving, or tokens that
@@ -52,7 +79,20 @@ impl FeedHandle {
     }
 }
 
+impl Drop for FeedHandle {
+    fn drop(&mut self) {
+        if let Some(name) = self.name {
+            tracing::warn!(
+                feed = name,
+                "a revocation source has stopped because its handle was dropped; \
+                 keep the handle, or let `Keycloak` own the source"
+            );
+        }
+    }
+}
+
 pub(crate) struct Reporter {
+    has_caught_up: Arc<AtomicBool>,
     name: &'static str,
     sender: watch::Sender<FeedStatus>,
 }
@@ -63,6 +103,9 @@ impl Reporter {
     }
 
     pub(crate) fn report_status(&self, status: FeedStatus) {
+        if !matches!(status, FeedStatus::Failing(_)) {
+            self.has_caught_up.store(true, Ordering::Release);
+        }
         match (self.sender.send_replace(status.clone()), status) {
             (earlier, status) if earlier == status => {}
             (_, FeedStatus::Failing(problem)) => {

@@ -31,7 +31,7 @@ impl fmt::Display for AdminRole {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct AdminNames {
     pub(crate) full_admin: String,
     pub(crate) viewer: String,

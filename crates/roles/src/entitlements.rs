@@ -1,6 +1,7 @@
 use std::ops::Range;
 
-use crate::claims::{Claim, ClaimSet};
+use tower_keycloak_claims::{Claim, ClaimSet};
+
 use crate::name::{Matching, normalised_chars};
 use crate::role::SourceKind;
 use crate::{AdminRole, Role, RolePolicy, Source};

@@ -1,7 +1,7 @@
 use crate::name::Matching;
 
 /// Which roles bring which others with them.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Hierarchy {
     senior_and_junior: Vec<(String, String)>,
 }

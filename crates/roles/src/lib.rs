@@ -3,7 +3,6 @@
 //! Applications use this crate through `tower_keycloak::roles`.
 
 mod admin;
-mod claims;
 mod entitlements;
 mod hierarchy;
 mod name;
@@ -20,7 +19,6 @@ pub use role::{Role, Source};
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::claims::{Claim, ClaimSet};
     pub use crate::entitlements::Entitlements;
     pub use crate::name::owned;
 }

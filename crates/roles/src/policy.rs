@@ -16,11 +16,11 @@ use crate::name::Matching;
 ///     .implies("admin", ["manager"])
 ///     .implies("manager", ["clerk"]);
 /// ```
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 #[must_use]
 pub struct RolePolicy(pub(crate) Arc<Rules>);
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Rules {
     pub(crate) realm: bool,
     own_client: bool,
@@ -150,7 +150,7 @@ impl RolePolicy {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct ClaimPath {
     pub(crate) written: String,
     pub(crate) names: Vec<String>,

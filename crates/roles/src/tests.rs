@@ -1,4 +1,6 @@
-use crate::internal::{ClaimSet, Entitlements};
+use tower_keycloak_claims::ClaimSet;
+
+use crate::internal::Entitlements;
 use crate::{AdminRole, Requirement, RolePolicy, Source, normalise};
 
 const TOKEN: &str = r#"{

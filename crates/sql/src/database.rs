@@ -66,6 +66,20 @@ impl Database {
         self
     }
 
+    pub(crate) fn is_in_memory(&self) -> bool {
+        match &self.pool {
+            #[cfg(feature = "postgres")]
+            Pool::Postgres(_) => false,
+            // sqlx gives such a database a made-up file name.
+            #[cfg(feature = "sqlite")]
+            Pool::Sqlite(pool) => {
+                let options = pool.connect_options();
+                let name = options.get_filename().to_string_lossy();
+                name.contains("sqlx-in-memory") || name == ":memory:"
+            }
+        }
+    }
+
     fn with_pool(pool: Pool) -> Self {
         Self {
             pool,

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::{Map, Value, json};
-use tower_keycloak_core::internal::{Voucher, owned};
+use tower_keycloak_core::internal::{IssuerContext, owned};
 use tower_keycloak_core::{Config, Origin, Principal};
 use tower_keycloak_roles::RolePolicy;
 
@@ -114,9 +114,9 @@ impl Token {
         let config = Config::new(issuer)
             .client_id(FakeRealm::CLIENT_ID)
             .roles(roles);
-        let voucher = Arc::new(Voucher::new(issuer, Origin::Own, &config));
-        voucher
-            .dangerous_vouch(&claims.to_string())
+        let context = Arc::new(IssuerContext::new(issuer, Origin::Own, &config));
+        context
+            .dangerous_principal(&claims.to_string())
             .expect("the token has `sub`, and is current")
     }
 

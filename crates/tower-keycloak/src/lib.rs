@@ -21,8 +21,11 @@
 //! Every request takes one path. The [`AuthLayer`] finds its credential, a [`Validator`] turns
 //! that into a [`Principal`], and guards such as [`RequireLayer`] and [`WriteGuardLayer`] decide on
 //! the principal. Whichever says no gives a [`Refusal`], which becomes one response and one
-//! `tracing` event: 401 if the credential is bad, 403 if it is not enough, and 503 if no verdict
+//! `tracing` event: 401 if the credential is bad, 403 if it is not enough, and 503 if no answer
 //! was possible.
+//!
+//! [`Keycloak`] assembles a production set-up from these parts and from revocation, a store and
+//! browser login, and reports its health.
 //!
 //! # Features
 //!
@@ -45,6 +48,11 @@
 //! Types of axum 0.8, http 1, reqwest 0.13, secrecy 0.10, serde_json 1, sqlx 0.9, tower-http 0.7,
 //! utoipa 6 and uuid 1 appear in the API, so use those versions where you pass one.
 
+mod keycloak;
+
+#[cfg(feature = "axum")]
+pub use keycloak::KeycloakLayer;
+pub use keycloak::{Keycloak, KeycloakBuilder};
 pub use tower_keycloak_core::{
     Algorithm, Cause, Config, ConfigError, Identity, Origin, Principal, Provider, Refusal, StepUp,
     Store, TaskHandle, Tenants, Validation, Validator,
@@ -68,6 +76,11 @@ pub mod openapi;
 /// Tokens that are bound to their sender's key (RFC 9449).
 pub mod dpop {
     pub use tower_keycloak_core::dpop::{Dpop, MemoryReplayStore, ReplayStore};
+}
+
+/// The report of [`Keycloak::health`].
+pub mod health {
+    pub use crate::keycloak::{Health, HealthState, PartHealth, PartState};
 }
 
 /// Where roles come from, and what a route requires.

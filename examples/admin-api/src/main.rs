@@ -7,20 +7,18 @@ use std::time::Duration;
 
 use axum::Router;
 use example_support::{Example, admin as settings, variable};
-use tower_keycloak::admin::AdminClient;
 use tower_keycloak::login::{RateLimit, TokenRoutes};
-use tower_keycloak::oauth::OAuthClient;
 use tower_keycloak::roles::AdminRole;
-use tower_keycloak::{AuthLayer, Config, Principal, Validator, WriteGuardLayer};
+use tower_keycloak::{Keycloak, Principal, WriteGuardLayer};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-fn router(config: &Config) -> example_support::Result<Router> {
-    let auth = AuthLayer::new(Validator::new(config)?);
+fn router(keycloak: &Keycloak) -> example_support::Result<Router> {
+    let auth = keycloak.auth_layer();
     #[cfg(feature = "dev-bypass")]
     let auth = auth.dangerous_dev_bypass()?;
 
-    let login = TokenRoutes::new(OAuthClient::new(config)?, auth.clone())
+    let login = TokenRoutes::new(keycloak.oauth()?, auth.clone())
         .gate(|user: &Principal| user.require_admin(AdminRole::Viewer).map(drop))
         .rate_limit(
             RateLimit::new()
@@ -28,7 +26,7 @@ fn router(config: &Config) -> example_support::Result<Router> {
                 .per_address(300, MINUTE),
         );
 
-    let admin = AdminClient::new(config)?;
+    let admin = keycloak.admin()?;
     let features =
         settings::feature_roles(admin.clone(), &settings::feature_roles_client("admin-api"));
     Ok(Router::new()
@@ -36,13 +34,15 @@ fn router(config: &Config) -> example_support::Result<Router> {
         .route_layer(WriteGuardLayer::new())
         .route_layer(auth.clone())
         .nest("/api/admin/auth", login.router())
+        .merge(keycloak.router())
         .layer(auth.cors(&variable("CORS_ORIGINS").unwrap_or_default())?))
 }
 
 #[tokio::main]
 async fn main() -> example_support::Result {
     let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let app = router(&example.introspecting().roles(settings::role_policy()))?;
+    let config = example.introspecting().roles(settings::role_policy());
+    let app = router(&Keycloak::builder(config).build()?)?;
     example.announce(&[
         r#"ALICE=$(curl -s {url}/api/admin/auth/login -d '{"email":"alice@example.test","password":"alice-password"}' | cut -d'"' -f4)"#,
         r#"curl -i {url}/api/admin/auth/login -d '{"email":"carol@example.test","password":"carol-password"}' # 403"#,

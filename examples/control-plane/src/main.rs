@@ -14,7 +14,7 @@ use example_support::{Example, variable};
 use sqlx::AnyPool;
 use tower_keycloak::accounts::{Accounts, FieldMap, SqlUserStore};
 use tower_keycloak::permissions::{MemberRoles, PermissionLayer, Permissions};
-use tower_keycloak::{AuthLayer, Database, Origin, Principal, Refusal, Tenants};
+use tower_keycloak::{Database, Keycloak, Origin, Principal, Refusal};
 
 use crate::hosted_auth::HostedAuth;
 
@@ -44,12 +44,13 @@ fn is_at_home(user: &Principal, request: &Parts) -> bool {
     matches!(user.origin(), Origin::Tenant(id) if request.uri.path().starts_with(&format!("/v1/workspaces/{id}/")))
 }
 
-fn router(app: App, tenants: Tenants) -> Router {
+fn router(app: App, keycloak: &Keycloak) -> Router {
     workspaces::routes(&app)
         .merge(secrets::routes(&app))
         .merge(hosted_auth::routes(&app))
         .route_layer(app.accounts.layer())
-        .route_layer(AuthLayer::new(tenants).admit_tenants(is_at_home))
+        .route_layer(keycloak.layer())
+        .merge(keycloak.router())
         .merge(hosted_auth::public_routes())
         .with_state(app)
 }
@@ -62,14 +63,17 @@ async fn main() -> example_support::Result {
         Database::new(&url)?,
         example_support::sql::open(&url, TABLES).await?,
     );
-    let accounts = Accounts::builder(&example.config, SqlUserStore::open(&database).await?)
-        .fields(FieldMap::basic())
+    let keycloak = Keycloak::builder(example.config.clone())
+        .tenants(is_at_home)
+        .accounts(SqlUserStore::open(&database).await?, |accounts, _| {
+            Ok(accounts.fields(FieldMap::basic()))
+        })
         .build()?;
     let (roles, permissions) = access::open(&database).await?;
     let permissions = permissions
         .global_admin(&variable("PLATFORM_ADMIN_ROLE").unwrap_or_else(|| "platform_admin".into()));
 
-    let tenants = Tenants::new(&example.config)?;
+    let tenants = keycloak.tenants()?;
     let hosted = HostedAuth::new(&example, pool.clone(), tenants.clone())?;
     // Other replicas' changes arrive through the database.
     let _following = tenants
@@ -80,12 +84,12 @@ async fn main() -> example_support::Result {
     let app = router(
         App {
             pool,
-            accounts,
+            accounts: keycloak.accounts()?.clone(),
             roles,
             permissions,
             hosted,
         },
-        tenants,
+        &keycloak,
     );
     example.announce(&[
         "ALICE=$({login alice})",

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use tower::{ServiceBuilder, ServiceExt, service_fn};
 use tower_keycloak::roles::{Requirement, Source};
 use tower_keycloak::service::Body;
-use tower_keycloak::{AuthLayer, Principal, RequireLayer, Validator, WriteGuardLayer};
+use tower_keycloak::{Keycloak, Principal, RequireLayer, WriteGuardLayer};
 
 type Reply = Result<Response<Body>, Infallible>;
 
@@ -23,16 +23,23 @@ const MAX_NOTE_BYTES: usize = 64 * 1024;
 
 #[derive(Clone)]
 struct App {
-    auth: AuthLayer,
+    keycloak: Keycloak,
     admins: RequireLayer,
     notes: Arc<Mutex<Vec<String>>>,
 }
 
 impl App {
     async fn route(self, request: Request<Incoming>) -> Reply {
-        let protected = ServiceBuilder::new().layer(&self.auth);
+        let protected = ServiceBuilder::new().layer(self.keycloak.auth_layer());
         match (request.method(), request.uri().path()) {
             (&Method::GET, "/public") => reply(StatusCode::OK, json!("Hello, anyone")),
+            (&Method::GET, "/ready") => match self.keycloak.health().is_ready() {
+                true => reply(StatusCode::OK, json!({"status": "ready"})),
+                false => reply(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    json!({"status": "not_ready"}),
+                ),
+            },
             (&Method::GET, "/me") => protected.service_fn(me).oneshot(request).await,
             (&Method::GET, "/admin") => {
                 let welcome = |_| async { reply(StatusCode::OK, json!("Welcome, admin")) };
@@ -107,7 +114,7 @@ fn reply(status: StatusCode, body: Value) -> Reply {
 async fn main() -> example_support::Result {
     let (example, listener) = Example::start(include_str!("../realm.json")).await?;
     let app = App {
-        auth: AuthLayer::new(Validator::new(&example.config)?),
+        keycloak: Keycloak::builder(example.config.clone()).build()?,
         admins: RequireLayer::new(Requirement::any_role(["admin"]).from_source(Source::Realm)),
         notes: Arc::default(),
     };

@@ -177,3 +177,29 @@ async fn without_keycloak_the_legacy_users_still_log_in() {
         .await
         .expect(401);
 }
+
+#[tokio::test]
+async fn without_keycloak_a_logout_survives_a_restart() {
+    let database = TestDatabase::sqlite();
+    let variables = [
+        ("USE_KEYCLOAK", "false".into()),
+        ("JWT_SECRET", "x".repeat(32)),
+        ("DATABASE_URL", database.url.clone()),
+    ];
+    let app = Process::start(BINARY, &variables).await;
+    app.ready().await;
+    let mut bodies = Vec::new();
+    for _ in 0..2 {
+        let tokens = login(&app, "henry@example.test", "henry-old-password").send().await;
+        bodies.push(json!({"refresh_token": tokens.expect(200).string("refresh_token")}));
+    }
+    let logout = Call::post(app.at("/api/auth/logout")).json(bodies[0].clone());
+    logout.send().await.expect(200);
+    drop(app);
+
+    let app = Process::start(BINARY, &variables).await;
+    for (body, works) in bodies.into_iter().zip([false, true]) {
+        let answer = Call::post(app.at("/api/auth/refresh")).json(body).send().await;
+        assert!(answer.status < 500 && (answer.status == 200) == works, "{answer:?}");
+    }
+}

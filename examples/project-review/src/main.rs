@@ -7,15 +7,14 @@ use axum::extract::State;
 use axum::response::Html;
 use axum::routing::get;
 use axum::{Json, Router};
-use example_support::{Example, variable};
+use example_support::{Example, variable, with_store};
 use html_escape::encode_text;
 use serde_json::{Value, json};
 use sqlx::AnyPool;
 use tower_keycloak::accounts::{Account, Accounts, FieldMap, SqlUserStore, Uuid};
-use tower_keycloak::login::{BrowserLogin, Session, Sessions};
+use tower_keycloak::login::{Session, Sessions};
 use tower_keycloak::permissions::{Memberships, Permissions, ResourceRoles};
-use tower_keycloak::revocation::{RedisSharing, RevocationList};
-use tower_keycloak::{Database, Principal, Redis, Refusal, Validator};
+use tower_keycloak::{Database, Keycloak, Principal, Refusal};
 
 type Result<T> = std::result::Result<T, Refusal>;
 
@@ -80,28 +79,23 @@ fn session_keys() -> Vec<String> {
 #[tokio::main]
 async fn main() -> example_support::Result {
     let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let revocations = RevocationList::new();
-    let config = example.config.clone().revocations(revocations.clone());
-    let redis = variable("REDIS_URL")
-        .map(|url| Redis::new(&url))
-        .transpose()?;
-    let sharing = redis.map(|redis| RedisSharing::new(&redis, &revocations).spawn());
-    if let Some(sharing) = &sharing {
-        sharing.started().await;
-    }
-    let login = BrowserLogin::builder(&Validator::new(&config)?, &example.public_url())
-        .sessions(Sessions::in_cookies(session_keys()))
-        // realm.json registers the URL.
-        .post_logout_redirect()
-        .build()?;
-
     let url = example.database_url();
     let database = Database::new(&url)?;
+    let keycloak = with_store(Keycloak::builder(example.config.clone()))?
+        .browser_login_with(&example.public_url(), |login| {
+            // realm.json registers the URL that the logout page leads back to.
+            login
+                .sessions(Sessions::in_cookies(session_keys()))
+                .post_logout_redirect()
+        })
+        .accounts(SqlUserStore::open(&database).await?, |accounts, _| {
+            Ok(accounts.fields(FieldMap::basic()))
+        })
+        .build()?;
+
     let app = App {
         pool: example_support::sql::open(&url, reviews::TABLE).await?,
-        accounts: Accounts::builder(&config, SqlUserStore::open(&database).await?)
-            .fields(FieldMap::basic())
-            .build()?,
+        accounts: keycloak.accounts()?.clone(),
         memberships: Memberships::open(&database, [project_roles()]).await?,
     };
     let router = Router::new()
@@ -110,8 +104,8 @@ async fn main() -> example_support::Result {
         .merge(members::routes())
         .merge(reviews::routes(&Permissions::new(app.memberships.clone())))
         .route_layer(app.accounts.layer())
-        .route_layer(login.layer())
-        .nest("/auth", login.router())
+        .route_layer(keycloak.layer())
+        .merge(keycloak.router())
         .with_state(app);
 
     example.announce(&[

@@ -7,7 +7,8 @@ const BINARY: &str = env!("CARGO_BIN_EXE_project-review");
 
 on_every_keycloak!(
     a_project_is_staffed_and_reviewed,
-    keycloaks_logout_page_leads_back
+    keycloaks_logout_page_leads_back,
+    a_copied_cookie_stays_refused_after_a_restart
 );
 
 #[tokio::test]
@@ -173,4 +174,21 @@ async fn keycloaks_logout_page_leads_back(keycloak: Keycloak) {
     let lapsed = Call::post(app.at("/auth/logout")).send().await;
     let page = Call::get(lapsed.string("logout_url")).send().await;
     assert_eq!(page.header("location"), app.at("/"), "{page:?}");
+}
+
+async fn a_copied_cookie_stays_refused_after_a_restart(keycloak: Keycloak) {
+    let realm = keycloak.import(include_str!("../realm.json"), |_| {}).await;
+    let database = TestDatabase::beside(&keycloak).await;
+    let own = vec![("DATABASE_URL", database.url.clone()), ("SESSION_KEYS", "k".repeat(32))];
+    let variables = [realm.variables("review"), own].concat();
+    let app = Process::start(BINARY, &variables).await;
+    let (leaving, staying) = (User::log_in(&app, "alice").await, User::log_in(&app, "bob").await);
+    leaving.call("POST", "/auth/logout", Value::Null).await.expect(200);
+    let browsers = [leaving.browser, staying.browser];
+    drop(app);
+
+    let app = Process::start(BINARY, &variables).await;
+    for (browser, status) in browsers.iter().zip([401, 200]) {
+        browser.with_cookies(Call::get(app.at("/api/me"))).send().await.expect(status);
+    }
 }

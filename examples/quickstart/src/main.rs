@@ -9,11 +9,11 @@ use axum::{Json, Router};
 use example_support::Example;
 use serde_json::{Value, json};
 use tower_keycloak::roles::{Requirement, Source};
-use tower_keycloak::{AuthLayer, Principal, RequireLayer, Validator, WriteGuardLayer};
+use tower_keycloak::{Keycloak, Principal, RequireLayer, WriteGuardLayer};
 
 type Notes = Arc<Mutex<Vec<String>>>;
 
-fn router(validator: Validator) -> Router {
+fn router(keycloak: &Keycloak) -> Router {
     let admins = RequireLayer::new(Requirement::any_role(["admin"]).from_source(Source::Realm));
     Router::new()
         .route("/me", get(me))
@@ -25,7 +25,8 @@ fn router(validator: Validator) -> Router {
                 .route_layer(WriteGuardLayer::new()),
         )
         // A layer covers the routes above it.
-        .route_layer(AuthLayer::new(validator))
+        .route_layer(keycloak.layer())
+        .merge(keycloak.router())
         .route("/public", get("Hello, anyone\n"))
         .with_state(Notes::default())
 }
@@ -47,7 +48,7 @@ async fn add_note(State(notes): State<Notes>, note: String) -> (StatusCode, Json
 #[tokio::main]
 async fn main() -> example_support::Result {
     let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let app = router(Validator::new(&example.config)?);
+    let app = router(&Keycloak::builder(example.config.clone()).build()?);
     example.announce(example_support::NOTES_TOUR);
     Ok(axum::serve(listener, app).await?)
 }

@@ -2,10 +2,9 @@
 
 use axum::routing::get;
 use axum::{Json, Router};
-use example_support::{Example, variable};
+use example_support::{Example, list, variable, with_store};
 use serde_json::{Value, json};
-use tower_keycloak::revocation::{BackchannelLogout, EventPoller, RedisSharing, RevocationList};
-use tower_keycloak::{AuthLayer, Principal, Redis, RequireLayer, Validator};
+use tower_keycloak::{Keycloak, Principal, RequireLayer};
 
 async fn me(user: Principal) -> Json<Value> {
     let roles: Vec<_> = user.roles().collect();
@@ -20,33 +19,22 @@ async fn me(user: Principal) -> Json<Value> {
 #[tokio::main]
 async fn main() -> example_support::Result {
     let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let list = RevocationList::new();
-    let config = example.config.clone().revocations(list.clone());
-    let validator = Validator::new(&config)?;
-
-    // Each feed runs for as long as its handle lives.
-    let mut feeds = Vec::new();
-    if let Some(url) = variable("REDIS_URL") {
-        feeds.push(RedisSharing::new(&Redis::new(&url)?, &list).spawn());
-    }
+    // The single-page client obtains the tokens, so it is the one that Keycloak tells of logouts.
+    let mut builder = with_store(Keycloak::builder(example.config.clone()))?
+        .backchannel_logout(list("BACKCHANNEL_CLIENTS", "web"));
     if example.is_on_stand_in() || variable("KEYCLOAK_CLIENT_SECRET").is_some() {
-        feeds.push(EventPoller::new(&config)?.spawn());
+        builder = builder.revocation();
     }
-    for feed in &feeds {
-        feed.started().await;
-    }
+    let keycloak = builder.build()?;
 
-    // The single-page client obtains the tokens, so it is the one that Keycloak tells.
-    let told = variable("BACKCHANNEL_CLIENTS").unwrap_or_else(|| "web".into());
-    let backchannel = BackchannelLogout::new(&validator)?.clients(told.split(',').map(str::trim));
     let app = Router::new()
         .route("/me", get(me))
         .route(
             "/admin",
             get("Welcome, admin\n").route_layer(RequireLayer::any_role(["admin"])),
         )
-        .route_layer(AuthLayer::new(validator))
-        .route("/backchannel-logout", backchannel.route());
+        .route_layer(keycloak.layer())
+        .merge(keycloak.router());
 
     example.announce(&[
         "TOKENS=$(curl -s {issuer}/protocol/openid-connect/token -d 'grant_type=password&client_id=web&username=alice&password=alice-password')",

@@ -3,7 +3,7 @@
 use tower_keycloak::admin::{AdminClient, FeatureRoles};
 use tower_keycloak::roles::RolePolicy;
 
-use crate::variable;
+use crate::{list, variable};
 
 /// From `FULL_ADMIN_ROLE` and `VIEWER_ROLE`.
 pub fn role_policy() -> RolePolicy {
@@ -36,8 +36,4 @@ pub fn feature_roles(admin: AdminClient, client_id: &str) -> FeatureRoles {
     FeatureRoles::new(admin, client_id)
         .defaults(default_feature_roles())
         .grantable(grantable)
-}
-
-fn list(name: &str, default: &str) -> Vec<String> {
-    tower_keycloak_core::internal::list(&variable(name).unwrap_or_else(|| default.into()))
 }

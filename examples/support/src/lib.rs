@@ -240,6 +240,23 @@ pub fn variable(name: &str) -> Option<String> {
     Some(typed::tidy(&value).to_owned()).filter(|value| !value.is_empty())
 }
 
+/// A comma-separated variable.
+pub fn list(name: &str, default: &str) -> Vec<String> {
+    typed::list(&variable(name).unwrap_or_else(|| default.into()))
+}
+
+/// Keeps the auth state in `REDIS_URL`, or else in `DATABASE_URL`, or else in memory.
+#[cfg(feature = "store")]
+pub fn with_store(
+    builder: tower_keycloak::KeycloakBuilder,
+) -> Result<tower_keycloak::KeycloakBuilder> {
+    Ok(match (variable("REDIS_URL"), variable("DATABASE_URL")) {
+        (Some(url), _) => builder.store(tower_keycloak::Redis::new(&url)?),
+        (None, Some(url)) => builder.store(tower_keycloak::Database::new(&url)?),
+        (None, None) => builder,
+    })
+}
+
 /// A variable that is true or false, in the usual spellings.
 pub fn flag(name: &str, default: bool) -> Result<bool> {
     let value = variable(name).map_or(Ok(default), |value| typed::flag(&value));

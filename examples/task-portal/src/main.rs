@@ -6,12 +6,10 @@ use axum::Router;
 use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::Html;
 use axum::routing::get;
-use example_support::{Example, variable};
-use tower_keycloak::login::{BrowserLogin, Sessions};
-use tower_keycloak::revocation::{BackchannelLogout, RedisSharing, RevocationList};
-use tower_keycloak::{Redis, Validator};
+use example_support::{Example, with_store};
+use tower_keycloak::Keycloak;
 
-fn router(login: &BrowserLogin, backchannel: BackchannelLogout) -> Router {
+fn router(keycloak: &Keycloak) -> Router {
     let policy = [(
         CONTENT_SECURITY_POLICY,
         "default-src 'self'; frame-ancestors 'none'",
@@ -22,9 +20,8 @@ fn router(login: &BrowserLogin, backchannel: BackchannelLogout) -> Router {
             get((policy, Html(include_str!("../assets/index.html")))),
         )
         .nest("/api/tasks", tasks::routes())
-        .route_layer(login.layer())
-        .nest("/auth", login.router())
-        .route("/backchannel-logout", backchannel.route())
+        .route_layer(keycloak.layer())
+        .merge(keycloak.router())
         .route(
             "/app.js",
             get((
@@ -44,25 +41,12 @@ fn router(login: &BrowserLogin, backchannel: BackchannelLogout) -> Router {
 #[tokio::main]
 async fn main() -> example_support::Result {
     let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let revocations = RevocationList::new();
-    let validator = Validator::new(&example.config.clone().revocations(revocations.clone()))?;
-
-    let redis = variable("REDIS_URL")
-        .map(|url| Redis::new(&url))
-        .transpose()?;
-    let sharing = redis
-        .as_ref()
-        .map(|redis| RedisSharing::new(redis, &revocations).spawn());
-    if let Some(sharing) = &sharing {
-        sharing.started().await;
-    }
-    let login = BrowserLogin::builder(&validator, &example.public_url())
-        .sessions(redis.map(Sessions::in_store).unwrap_or_default())
-        // realm.json registers the URL.
-        .post_logout_redirect()
+    let keycloak = with_store(Keycloak::builder(example.config.clone()))?
+        // realm.json registers the URL that the logout page leads back to.
+        .browser_login_with(&example.public_url(), |login| login.post_logout_redirect())
         .build()?;
 
-    let app = router(&login, BackchannelLogout::new(&validator)?);
+    let app = router(&keycloak);
     example.announce(&[
         "ALICE=$({login alice})",
         "curl -i {url}/api/tasks # 401",

@@ -4,11 +4,9 @@ use axum::Router;
 use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code};
 use axum::response::Response;
 use axum::routing::any;
-use example_support::Example;
+use example_support::{Example, list};
 use tower_keycloak::login::TokenRoutes;
-use tower_keycloak::oauth::OAuthClient;
-use tower_keycloak::revocation::{BackchannelLogout, RevocationList};
-use tower_keycloak::{AuthLayer, Principal, TokenSources, Validator};
+use tower_keycloak::{Keycloak, Principal, TokenSources};
 
 /// A page cannot set headers on a socket, so it calls `new WebSocket(url, ["bearer", token])`.
 const PROTOCOL: &str = "bearer";
@@ -44,23 +42,18 @@ async fn echo(socket: &mut WebSocket, user: &Principal) {
 #[tokio::main]
 async fn main() -> example_support::Result {
     let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let config = example.config.clone().revocations(RevocationList::new());
-    let validator = Validator::new(&config)?;
-    let auth = AuthLayer::new(validator.clone());
+    let keycloak = Keycloak::builder(example.config.clone())
+        .backchannel_logout(list("BACKCHANNEL_CLIENTS", ""))
+        .build()?;
+    let auth = keycloak.auth_layer();
     let app = Router::new()
         .route("/ws", any(connect))
         .route_layer(
             auth.clone()
                 .source(TokenSources::new().websocket_protocol(PROTOCOL)),
         )
-        .nest(
-            "/auth",
-            TokenRoutes::new(OAuthClient::new(&config)?, auth).router(),
-        )
-        .route(
-            "/backchannel-logout",
-            BackchannelLogout::new(&validator)?.route(),
-        );
+        .nest("/auth", TokenRoutes::new(keycloak.oauth()?, auth).router())
+        .merge(keycloak.router());
 
     example.announce(&[
         "ALICE=$({login alice})",

@@ -58,7 +58,7 @@ impl Legacy {
         claims["sub"] = session.user_id.as_str().into();
         Ok((
             self.issue(&session),
-            self.issuer.dangerous_vouch(&claims.to_string())?,
+            self.issuer.dangerous_principal(&claims.to_string())?,
         ))
     }
 

@@ -13,7 +13,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value, json};
 use tower_keycloak_core::Identity;
 use tower_keycloak_core::internal::owned;
-use tower_keycloak_core::internal::{Voucher, hs256_payload};
+use tower_keycloak_core::internal::{IssuerContext, hs256_payload};
 use tower_keycloak_core::{Cause, Config, ConfigError, Origin, Principal, Refusal};
 
 pub(crate) use hashes::Hashes;
@@ -109,7 +109,7 @@ pub(crate) fn link(user_id: String) -> Identity {
 pub(crate) struct Legacy {
     settings: LegacyTokens,
     key: hmac::Key,
-    issuer: Arc<Voucher>,
+    issuer: Arc<IssuerContext>,
 }
 
 impl Legacy {
@@ -129,7 +129,7 @@ impl Legacy {
         }
         Ok(Self {
             key: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
-            issuer: Arc::new(Voucher::new(ISSUER, Origin::Legacy, config)),
+            issuer: Arc::new(IssuerContext::new(ISSUER, Origin::Legacy, config)),
             settings,
         })
     }
@@ -173,7 +173,7 @@ impl Legacy {
 
         let principal = self
             .issuer
-            .dangerous_vouch(&Value::from(claims).to_string())?;
+            .dangerous_principal(&Value::from(claims).to_string())?;
         match &self.settings.check {
             Some(check)
                 if !check

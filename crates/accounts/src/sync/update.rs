@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
-use tower_keycloak_login::internal::bad_request;
+use tower_keycloak_routes::bad_request;
 use uuid::Uuid;
 
 use crate::Result;

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
-use super::typed::{self, flag, seconds, tidy};
-use super::{Config, ConfigError, Provider, Setting, Validation, address};
-use crate::jose::{ALL_ALGORITHMS, Algorithm};
+use super::settings::Settings;
+use super::typed::{self, tidy};
+use super::{Config, ConfigError, Provider, Setting, address};
 use crate::refusal::Excerpt;
 
 impl Config {
@@ -39,47 +39,18 @@ impl Config {
             .map(|(name, value)| (name.as_ref().to_owned(), tidy(value.as_ref()).to_owned()));
         let values = Values(tidied.collect());
 
-        let mut kind = Provider::default();
-        values.read(Setting::PROVIDER, provider, &mut kind)?;
-        let issuer = match (kind, values.text(Setting::ISSUER)) {
+        let mut settings = Settings::read(&values)?;
+        settings.issuer = match (settings.provider, values.text(Setting::ISSUER)) {
             (Provider::Keycloak, _) => values.issuer()?,
             (Provider::Oidc, issuer) => issuer
                 .ok_or_else(|| Setting::ISSUER.error("is missing"))?
                 .into(),
         };
-        let mut config = Self::new(issuer).provider(kind);
-        config.internal_url = values.text(Setting::INTERNAL_URL).map(Into::into);
-        config.audience = values
-            .text(Setting::AUDIENCE)
-            .map(typed::list)
-            .unwrap_or_default();
-        config.client_id = values.text(Setting::CLIENT_ID).map(Into::into);
-        config.client_secret = values.text(Setting::CLIENT_SECRET).map(Into::into);
-        values.read(Setting::STRICT_AUDIENCE, flag, &mut config.strict_audience)?;
-        values.read(Setting::ALGORITHMS, algorithms, &mut config.algorithms)?;
-        values.read(Setting::VALIDATION, validation, &mut config.validation)?;
-        values.read(Setting::JWT_LEEWAY, seconds, &mut config.jwt_leeway)?;
-        values.read(Setting::JWKS_TTL, seconds, &mut config.jwks_ttl)?;
-        values.read(
-            Setting::INTROSPECTION_TTL,
-            seconds,
-            &mut config.introspection_ttl,
-        )?;
-        values.read(Setting::MAX_STALENESS, seconds, &mut config.max_staleness)?;
-        values.read(Setting::OUTAGE_GRACE, seconds, &mut config.outage_grace)?;
-        values.read(
-            Setting::DANGEROUS_LOCAL_FALLBACK,
-            flag,
-            &mut config.local_fallback,
-        )?;
-        values.read(Setting::RECHECK_BUDGET, rate, &mut config.recheck_budget)?;
-        values.read(Setting::TIMEOUT, seconds, &mut config.timeout)?;
-        values.read(Setting::DANGEROUS_ALLOW_HTTP, flag, &mut config.allow_http)?;
-        Ok(config)
+        Ok(Self::with_settings(settings))
     }
 }
 
-struct Values(BTreeMap<String, String>);
+pub(super) struct Values(BTreeMap<String, String>);
 
 impl Values {
     fn text(&self, setting: Setting) -> Option<&str> {
@@ -87,7 +58,7 @@ impl Values {
         (!value.is_empty()).then_some(value)
     }
 
-    fn read<T>(
+    pub(super) fn read<T>(
         &self,
         setting: Setting,
         parse: fn(&str) -> Result<T, String>,
@@ -136,56 +107,6 @@ impl Values {
     }
 }
 
-fn provider(value: &str) -> Result<Provider, String> {
-    match value.to_ascii_lowercase().as_str() {
-        "keycloak" => Ok(Provider::Keycloak),
-        "oidc" => Ok(Provider::Oidc),
-        _ => Err(format!(
-            "expected keycloak or oidc, found {}",
-            Excerpt(value)
-        )),
-    }
-}
-
-fn algorithms(value: &str) -> Result<Vec<Algorithm>, String> {
-    let named = |name: &String| {
-        let is_meant = |known: &&Algorithm| known.to_string().eq_ignore_ascii_case(name);
-        ALL_ALGORITHMS
-            .iter()
-            .find(is_meant)
-            .copied()
-            .ok_or_else(|| {
-                format!(
-                    "expected RS, PS or ES with 256, 384 or 512, or EdDSA, found {}",
-                    Excerpt(name)
-                )
-            })
-    };
-    typed::list(value).iter().map(named).collect()
-}
-
-fn rate(value: &str) -> Result<Option<u32>, String> {
-    let wrong = |_| {
-        format!(
-            "expected a whole number of calls a second, found {}",
-            Excerpt(value)
-        )
-    };
-    value.parse().map(Some).map_err(wrong)
-}
-
-fn validation(value: &str) -> Result<Validation, String> {
-    match value.to_ascii_lowercase().as_str() {
-        "hybrid" => Ok(Validation::Hybrid),
-        "local" => Ok(Validation::Local),
-        "introspect" | "introspection" => Ok(Validation::Introspect),
-        _ => Err(format!(
-            "expected local, hybrid or introspect, found {}",
-            Excerpt(value)
-        )),
-    }
-}
-
 /// Configuration crates hand over a value as whichever type it looks like.
 #[derive(Deserialize)]
 #[serde(
@@ -216,8 +137,8 @@ impl<'de> Deserialize<'de> for Config {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let mut variables = Vec::new();
         for (name, field) in BTreeMap::<String, Option<Field>>::deserialize(deserializer)? {
-            let Some(setting) = Setting::ALL.iter().find(|setting| setting.0 == name) else {
-                let known: Vec<_> = Setting::ALL.iter().map(|setting| setting.0).collect();
+            let Some(setting) = Setting::ALL.iter().find(|setting| setting.field() == name) else {
+                let known: Vec<_> = Setting::ALL.iter().map(|setting| setting.field()).collect();
                 return Err(D::Error::custom(format!(
                     "unknown field {}, expected one of: {}",
                     Excerpt(&name),

@@ -1,7 +1,9 @@
 pub(crate) mod address;
+mod assembly;
 mod check;
 mod load;
 mod setting;
+mod settings;
 pub(crate) mod typed;
 
 use std::fmt;
@@ -12,11 +14,13 @@ use secrecy::{ExposeSecret, SecretString};
 use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::owned;
 
+pub use assembly::Background;
 pub use setting::ConfigError;
 pub(crate) use setting::Setting;
 
+use self::assembly::SharedParts;
+use self::settings::{SameList, Secret, Settings};
 use crate::clock::SharedClock;
-use crate::jose::ALL_ALGORITHMS;
 use crate::revocations::RevocationList;
 use crate::{Algorithm, Clock, Origin};
 
@@ -30,8 +34,8 @@ pub enum Validation {
     Local,
     /// Asks Keycloak about every request, so a logout counts at once. Needs a client secret.
     Introspect,
-    /// Checks the signature here, and has Keycloak confirm each token at first sight and then in
-    /// the background, so that no verdict is older than [`Config::max_staleness`]. Needs a client
+    /// Checks the signature here, and has Keycloak confirm each token at its first request and then in
+    /// the background, so that no answer is older than [`Config::max_staleness`]. Needs a client
     /// secret.
     Hybrid,
 }
@@ -65,80 +69,49 @@ pub enum Provider {
 #[derive(Clone)]
 #[must_use]
 pub struct Config {
-    issuer: String,
-    provider: Provider,
-    internal_url: Option<String>,
-    audience: Vec<String>,
-    pub(crate) strict_audience: bool,
-    algorithms: Vec<Algorithm>,
-    pub(crate) client_id: Option<String>,
-    client_secret: Option<SecretString>,
-    pub(crate) validation: Validation,
-    pub(crate) jwt_leeway: Duration,
-    pub(crate) jwks_ttl: Duration,
-    pub(crate) introspection_ttl: Duration,
-    pub(crate) max_staleness: Duration,
-    pub(crate) outage_grace: Duration,
-    pub(crate) recheck_budget: Option<u32>,
-    timeout: Duration,
-    allow_http: bool,
-    pub(crate) local_fallback: bool,
-    pub(crate) cache_bytes: u64,
-    pub(crate) roles: RolePolicy,
-    pub(crate) origin: Origin,
-    pub(crate) revocations: Option<RevocationList>,
+    pub(crate) settings: Settings,
     pub(crate) clock: SharedClock,
     http_client: Arc<OnceLock<Result<reqwest::Client, String>>>,
+    shared_parts: Option<Arc<SharedParts>>,
+    pub(crate) background: Option<Arc<dyn Background>>,
 }
 
 impl Config {
     /// Starts from the realm's public address, as in a token's `iss`.
     pub fn new(issuer: impl Into<String>) -> Self {
-        Self {
+        Self::with_settings(Settings {
             issuer: issuer.into(),
-            internal_url: None,
-            audience: Vec::new(),
-            strict_audience: false,
-            algorithms: ALL_ALGORITHMS.into(),
-            client_id: None,
-            client_secret: None,
-            validation: Validation::default(),
-            jwt_leeway: Duration::from_secs(60),
-            jwks_ttl: Duration::from_secs(300),
-            introspection_ttl: Duration::ZERO,
-            max_staleness: Duration::from_secs(30),
-            outage_grace: Duration::from_secs(60),
-            recheck_budget: None,
-            revocations: None,
-            timeout: crate::transport::DEFAULT_TIMEOUT,
-            provider: Provider::default(),
-            allow_http: false,
-            local_fallback: false,
-            cache_bytes: 64 * 1024 * 1024,
-            roles: RolePolicy::default(),
-            origin: Origin::default(),
+            ..Settings::default()
+        })
+    }
+
+    fn with_settings(settings: Settings) -> Self {
+        Self {
+            settings,
             clock: SharedClock::default(),
             http_client: Arc::default(),
+            shared_parts: None,
+            background: None,
         }
     }
 
     /// What kind of server it is; Keycloak by default.
     pub fn provider(mut self, provider: Provider) -> Self {
-        self.provider = provider;
+        self.settings.provider = provider;
         self
     }
 
     /// Where this service reaches Keycloak, when that is not the issuer's address: the server's
     /// URL, with `/auth` if it has that prefix there.
     pub fn internal_url(mut self, url: impl Into<String>) -> Self {
-        self.internal_url = Some(url.into());
+        self.settings.internal_url = Some(url.into());
         self
     }
 
     /// The clients whose tokens pass: one of them must be in `aud` or `azp`. The default is the
     /// [client id](Self::client_id).
     pub fn audience(mut self, clients: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        self.audience = owned(clients);
+        self.settings.audience = owned(clients);
         self
     }
 
@@ -147,7 +120,7 @@ impl Config {
     /// `azp` only says which client obtained a token. If that client also calls another API, the
     /// other API can replay its tokens here; this setting prevents that.
     pub fn strict_audience(mut self, strict: bool) -> Self {
-        self.strict_audience = strict;
+        self.settings.strict_audience = strict;
         self
     }
 
@@ -156,66 +129,67 @@ impl Config {
     ///
     /// Each key serves one algorithm: the one that it names, or else the first here that fits it.
     pub fn algorithms(mut self, allowed: impl IntoIterator<Item = Algorithm>) -> Self {
-        self.algorithms = allowed.into_iter().collect();
+        self.settings.algorithms = allowed.into_iter().collect();
         self
     }
 
     /// This service's own client.
     pub fn client_id(mut self, id: impl Into<String>) -> Self {
-        self.client_id = Some(id.into()).filter(|id| !id.is_empty());
+        self.settings.client_id = Some(id.into()).filter(|id| !id.is_empty());
         self
     }
 
     /// That client's secret.
     pub fn client_secret(mut self, secret: impl Into<SecretString>) -> Self {
-        self.client_secret =
-            Some(secret.into()).filter(|secret| !secret.expose_secret().is_empty());
+        self.settings.client_secret = Some(secret.into())
+            .filter(|secret| !secret.expose_secret().is_empty())
+            .map(Secret);
         self
     }
 
     /// How tokens are checked; [`Validation::Local`] by default.
     pub fn validation(mut self, validation: Validation) -> Self {
-        self.validation = validation;
+        self.settings.validation = validation;
         self
     }
 
     /// How far Keycloak's clock and ours may differ; 60 seconds by default.
     pub fn jwt_leeway(mut self, leeway: Duration) -> Self {
-        self.jwt_leeway = leeway;
+        self.settings.jwt_leeway = leeway;
         self
     }
 
     /// The time between key refreshes, and so how long a removed key goes on working; 300 seconds
     /// by default.
     pub fn jwks_ttl(mut self, interval: Duration) -> Self {
-        self.jwks_ttl = interval;
+        self.settings.jwks_ttl = interval;
         self
     }
 
     /// How long [`Validation::Introspect`] reuses an answer, and so how long a logout may go
     /// unnoticed. With the default of zero, every request asks.
     pub fn introspection_ttl(mut self, lifetime: Duration) -> Self {
-        self.introspection_ttl = lifetime;
+        self.settings.introspection_ttl = lifetime;
         self
     }
 
-    /// The oldest verdict that [`Validation::Hybrid`] acts on while Keycloak answers; 30 seconds
+    /// The oldest answer that [`Validation::Hybrid`] acts on while Keycloak answers; 30 seconds
     /// by default.
     pub fn max_staleness(mut self, age: Duration) -> Self {
-        self.max_staleness = age;
+        self.settings.max_staleness = age;
         self
     }
 
     /// How much longer than that a confirmed token keeps working while Keycloak is down; 60
     /// seconds by default.
     pub fn outage_grace(mut self, grace: Duration) -> Self {
-        self.outage_grace = grace;
+        self.settings.outage_grace = grace;
         self
     }
 
     /// Turns revocation on: every validation consults this list, and every logout adds to it.
     pub fn revocations(mut self, list: RevocationList) -> Self {
-        self.revocations = Some(list);
+        self.settings.revocations = Some(SameList(list));
         self
     }
 
@@ -225,20 +199,20 @@ impl Config {
     ///
     /// All validators of one revocation list share the budget, and the lowest setting holds.
     pub fn recheck_budget(mut self, calls_per_second: u32) -> Self {
-        self.recheck_budget = Some(calls_per_second);
+        self.settings.recheck_budget = Some(calls_per_second);
         self
     }
 
     /// The limit on each call to Keycloak; 5 seconds by default.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
+        self.settings.timeout = timeout;
         self
     }
 
     /// Allows plain HTTP to more than loopback. Anyone on that network can then read the client
     /// secret and forge keys.
     pub fn dangerous_allow_http(mut self, allow: bool) -> Self {
-        self.allow_http = allow;
+        self.settings.allow_http = allow;
         self
     }
 
@@ -246,30 +220,31 @@ impl Config {
     /// Userinfo is then asked, and can only refuse. A token that was logged out passes if Keycloak
     /// is down altogether.
     pub fn dangerous_local_fallback(mut self, fall_back: bool) -> Self {
-        self.local_fallback = fall_back;
+        self.settings.local_fallback = fall_back;
         self
     }
 
     /// The memory for verified tokens; 64 MiB by default. Zero turns the cache off.
     pub fn cache_bytes(mut self, bytes: u64) -> Self {
-        self.cache_bytes = bytes;
+        self.settings.cache_bytes = bytes;
         self
     }
 
     /// Which claims give roles.
     pub fn roles(mut self, policy: RolePolicy) -> Self {
-        self.roles = policy;
+        self.settings.roles = policy;
         self
     }
 
     pub(crate) fn origin(mut self, origin: Origin) -> Self {
-        self.origin = origin;
+        self.settings.origin = origin;
         self
     }
 
     /// The clock against which tokens expire.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.clock = SharedClock(Arc::new(clock));
+        self.shared_parts = None;
         self
     }
 
@@ -279,6 +254,7 @@ impl Config {
     /// client that follows redirects has by then sent the request on.
     pub fn http_client(mut self, client: reqwest::Client) -> Self {
         self.http_client = Arc::new(OnceLock::from(Ok(client)));
+        self.shared_parts = None;
         self
     }
 }
@@ -288,11 +264,14 @@ impl fmt::Debug for Config {
         // An address that does not parse may hold a password.
         let shown = |typed: &str| address::parse(typed).map(String::from);
         f.debug_struct("Config")
-            .field("issuer", &shown(&self.issuer))
-            .field("internal_url", &self.internal_url.as_deref().map(shown))
-            .field("audience", &self.audience)
-            .field("client_id", &self.client_id)
-            .field("validation", &self.validation)
+            .field("issuer", &shown(&self.settings.issuer))
+            .field(
+                "internal_url",
+                &self.settings.internal_url.as_deref().map(shown),
+            )
+            .field("audience", &self.settings.audience)
+            .field("client_id", &self.settings.client_id)
+            .field("validation", &self.settings.validation)
             .finish_non_exhaustive()
     }
 }

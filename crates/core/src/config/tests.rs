@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use crate::realm::Realm;
 use crate::{Config, ConfigError, Validation, Validator};
 
 const ISSUER: &str = "https://sso.example/realms/acme";
@@ -33,7 +34,7 @@ fn the_issuer_is_found_however_it_is_typed() {
 #[test]
 fn prefixes_and_odd_realm_names_carry_over() {
     let config = load("URL=https://sso.example/auth/;REALM=a b;INTERNAL_URL=http://[::1]:8080/kc/");
-    let realm = config.unwrap().realm().unwrap();
+    let realm = Realm::new(&config.unwrap()).unwrap();
     assert_eq!(
         realm.issuer.as_str(),
         "https://sso.example/auth/realms/a%20b"
@@ -54,17 +55,20 @@ fn lists_flags_and_times_are_read_as_typed() {
         ("NO", false),
     ] {
         let config = load(&format!("ISSUER={ISSUER};STRICT_AUDIENCE={typed}")).unwrap();
-        assert_eq!(config.strict_audience, meant, "{typed}");
+        assert_eq!(config.settings.strict_audience, meant, "{typed}");
     }
     let config = load(&format!(
         "ISSUER={ISSUER};JWT_LEEWAY=\"5\";JWKS_TTL=9s;VALIDATION=Introspect\r"
     ))
     .unwrap();
     assert_eq!(
-        (config.jwt_leeway.as_secs(), config.jwks_ttl.as_secs()),
+        (
+            config.settings.jwt_leeway.as_secs(),
+            config.settings.jwks_ttl.as_secs()
+        ),
         (5, 9)
     );
-    assert_eq!(config.validation, Validation::Introspect);
+    assert_eq!(config.settings.validation, Validation::Introspect);
 }
 
 #[test]
@@ -72,10 +76,13 @@ fn the_defaults_are_as_documented() {
     let config = load(&format!("ISSUER={ISSUER};CLIENT_ID=api")).unwrap();
     assert_eq!(config.audiences().unwrap(), ["api"]);
     assert_eq!(
-        (config.jwt_leeway.as_secs(), config.jwks_ttl.as_secs()),
+        (
+            config.settings.jwt_leeway.as_secs(),
+            config.settings.jwks_ttl.as_secs()
+        ),
         (60, 300)
     );
-    assert_eq!(config.validation, Validation::Local);
+    assert_eq!(config.settings.validation, Validation::Local);
 }
 
 #[test]
@@ -157,13 +164,16 @@ fn serde_takes_the_same_settings() {
         "jwt_leeway": 5, "timeout": 0.5, "strict_audience": true, "client_id": null,
     }))
     .unwrap();
-    assert_eq!(config.realm().unwrap().issuer.as_str(), ISSUER);
+    assert_eq!(Realm::new(&config).unwrap().issuer.as_str(), ISSUER);
     assert_eq!(config.audiences().unwrap(), ["a", "b"]);
     assert_eq!(
-        (config.jwt_leeway.as_secs(), config.timeout),
+        (
+            config.settings.jwt_leeway.as_secs(),
+            config.settings.timeout
+        ),
         (5, Duration::from_millis(500))
     );
-    assert!(config.strict_audience);
+    assert!(config.settings.strict_audience);
 
     for field in ["audiance", "jwt_leeway"] {
         let error =
@@ -191,7 +201,7 @@ fn algorithms_are_read_in_any_case_and_keep_their_order() {
     use crate::Algorithm::{Ed25519, Ps256};
     let config = load(&format!("ISSUER={ISSUER};ALGORITHMS=eddsa, PS256")).unwrap();
     assert_eq!(
-        config.for_realm("other").unwrap().algorithms,
+        config.for_realm("other").unwrap().settings.algorithms,
         [Ed25519, Ps256]
     );
 }

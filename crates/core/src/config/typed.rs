@@ -3,7 +3,8 @@
 use std::env::VarError;
 use std::time::Duration;
 
-use super::ConfigError;
+use super::{ConfigError, Provider, Validation};
+use crate::jose::{ALL_ALGORITHMS, Algorithm};
 use crate::refusal::Excerpt;
 
 /// Drops surrounding white space and one pair of quotes.
@@ -55,4 +56,62 @@ pub(super) fn seconds(value: &str) -> Result<Duration, String> {
     number
         .and_then(|number| Duration::try_from_secs_f64(number).ok())
         .ok_or_else(|| format!("expected a number of seconds, found {}", Excerpt(value)))
+}
+
+pub(super) fn text<T: for<'a> From<&'a str>>(value: &str) -> Result<Option<T>, String> {
+    Ok(Some(value.into()))
+}
+
+pub(super) fn items(value: &str) -> Result<Vec<String>, String> {
+    Ok(list(value))
+}
+
+pub(super) fn provider(value: &str) -> Result<Provider, String> {
+    match value.to_ascii_lowercase().as_str() {
+        "keycloak" => Ok(Provider::Keycloak),
+        "oidc" => Ok(Provider::Oidc),
+        _ => Err(format!(
+            "expected keycloak or oidc, found {}",
+            Excerpt(value)
+        )),
+    }
+}
+
+pub(super) fn algorithms(value: &str) -> Result<Vec<Algorithm>, String> {
+    let named = |name: &String| {
+        let is_meant = |known: &&Algorithm| known.to_string().eq_ignore_ascii_case(name);
+        ALL_ALGORITHMS
+            .iter()
+            .find(is_meant)
+            .copied()
+            .ok_or_else(|| {
+                format!(
+                    "expected RS, PS or ES with 256, 384 or 512, or EdDSA, found {}",
+                    Excerpt(name)
+                )
+            })
+    };
+    list(value).iter().map(named).collect()
+}
+
+pub(super) fn rate(value: &str) -> Result<Option<u32>, String> {
+    let wrong = |_| {
+        format!(
+            "expected a whole number of calls a second, found {}",
+            Excerpt(value)
+        )
+    };
+    value.parse().map(Some).map_err(wrong)
+}
+
+pub(super) fn validation(value: &str) -> Result<Validation, String> {
+    match value.to_ascii_lowercase().as_str() {
+        "hybrid" => Ok(Validation::Hybrid),
+        "local" => Ok(Validation::Local),
+        "introspect" | "introspection" => Ok(Validation::Introspect),
+        _ => Err(format!(
+            "expected local, hybrid or introspect, found {}",
+            Excerpt(value)
+        )),
+    }
 }

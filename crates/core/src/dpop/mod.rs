@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use http::request::Parts;
-use tower_keycloak_roles::internal::ClaimSet;
+use tower_keycloak_claims::ClaimSet;
 use url::Url;
 
 pub use replay::{MemoryReplayStore, ReplayStore};

@@ -1,7 +1,7 @@
 use std::ops::Deref;
 use std::time::Duration;
 
-use tower_keycloak_roles::internal::ClaimSet;
+use tower_keycloak_claims::ClaimSet;
 
 use crate::{Cause, Refusal};
 

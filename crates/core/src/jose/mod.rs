@@ -9,7 +9,7 @@ mod jws;
 use std::sync::LazyLock;
 
 use base64::Engine;
-use tower_keycloak_roles::internal::ClaimSet;
+use tower_keycloak_claims::ClaimSet;
 
 pub use algorithm::{ALL_ALGORITHMS, Algorithm};
 pub(crate) use claims::Claims;

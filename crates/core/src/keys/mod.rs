@@ -87,6 +87,12 @@ impl Keys {
         !self.shared.current.load().is_empty()
     }
 
+    pub(crate) fn failure(&self) -> Option<Refusal> {
+        let progress = self.shared.progress.borrow();
+        let has_none = progress.finished > 0 && self.shared.current.load().is_empty();
+        (progress.failure.clone()).or_else(|| has_none.then(no_usable_key))
+    }
+
     pub(crate) async fn ready(&self) {
         let mut progress = self.shared.progress.subscribe();
         while !self.is_ready() && progress.changed().await.is_ok() {}
@@ -109,7 +115,7 @@ impl Keys {
             Err(if self.is_ready() {
                 Cause::UnknownKey.because(format!("the realm has no signing key {id}"))
             } else {
-                Cause::Misconfigured.because("the realm publishes no signing key that we can use")
+                no_usable_key()
             })
         })
     }
@@ -179,6 +185,10 @@ impl Keys {
             Err(Cause::Unavailable.because(format!("Keycloak sent no keys within {patience:?}")))
         })
     }
+}
+
+fn no_usable_key() -> Refusal {
+    Cause::Misconfigured.because("the realm publishes no signing key that we can use")
 }
 
 impl Drop for Keys {

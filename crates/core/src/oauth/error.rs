@@ -13,6 +13,7 @@ use crate::{Cause, Refusal};
 pub struct GrantError {
     kind: GrantErrorKind,
     detail: String,
+    source: Option<TransportError>,
 }
 
 /// The kind of a [`GrantError`].
@@ -38,6 +39,7 @@ impl GrantErrorKind {
         GrantError {
             kind: self,
             detail: detail.into(),
+            source: None,
         }
     }
 }
@@ -106,7 +108,11 @@ impl From<ErrorReply> for GrantError {
 
 impl From<TransportError> for GrantError {
     fn from(error: TransportError) -> Self {
-        GrantErrorKind::Unavailable.because(error.to_string())
+        Self {
+            kind: GrantErrorKind::Unavailable,
+            detail: error.to_string(),
+            source: Some(error),
+        }
     }
 }
 
@@ -121,6 +127,7 @@ impl From<GrantError> for Refusal {
             GrantErrorKind::Misconfigured => Cause::Misconfigured,
             GrantErrorKind::Unavailable => Cause::Unavailable,
         };
-        cause.because(error.detail)
+        let refusal = cause.because(error.detail);
+        error.source.into_iter().fold(refusal, Self::with_source)
     }
 }

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 use serde::de::DeserializeOwned;
-use tower_keycloak_roles::internal::{ClaimSet, owned};
+use tower_keycloak_claims::ClaimSet;
+use tower_keycloak_roles::internal::owned;
 
 pub use error::{GrantError, GrantErrorKind};
 pub use service_account::ServiceAccount;
@@ -50,12 +51,12 @@ pub struct OAuthClient {
 impl OAuthClient {
     /// Checks the settings, and makes no call.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        Self::of_realm(config.realm()?)
+        Self::of_realm(Realm::new(config)?)
     }
 
     #[doc(hidden)]
     pub fn of_realm(realm: Realm) -> Result<Self, ConfigError> {
-        realm.require_keycloak()?;
+        realm.provider.require_keycloak()?;
         if realm.client_id.is_none() {
             return Err(Setting::CLIENT_ID.error("is missing; obtaining tokens needs it"));
         }

@@ -52,10 +52,10 @@ struct Held {
 impl ServiceAccount {
     /// Checks the settings, which need a client id and secret, and makes no call.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        Self::of_client(OAuthClient::new(config)?)
+        config.shared(|| Self::of_client(OAuthClient::new(config)?))
     }
 
-    pub(crate) fn of_client(client: OAuthClient) -> Result<Self, ConfigError> {
+    fn of_client(client: OAuthClient) -> Result<Self, ConfigError> {
         if client.realm.client_secret.is_none() {
             return Err(Setting::CLIENT_SECRET.error("is missing; a service account needs it"));
         }

@@ -40,7 +40,7 @@ impl Principal {
     /// }
     /// ```
     pub async fn ended(&self) -> Refusal {
-        let context = &self.0.voucher;
+        let context = &self.0.context;
         let mut changes = context.revocations.as_ref().map(|list| list.changes());
         let mut latest = self.clone();
         loop {
@@ -70,7 +70,7 @@ impl Principal {
 
     /// `None` if the check is put off, or cannot be made and need not be.
     async fn checked_again(&self, check: Check) -> Result<Option<Self>, Refusal> {
-        let context = &self.0.voucher;
+        let context = &self.0.context;
         let validator = context.validator.get().and_then(|weak| weak.upgrade());
         let token = self.0.token.as_ref().and_then(|token| token.open(&self.1));
         let (Some(validator), Some(token), Some(list)) = (validator, token, &context.revocations)

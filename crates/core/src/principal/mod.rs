@@ -1,4 +1,5 @@
 mod access;
+mod context;
 mod ended;
 mod identity;
 mod near_miss;
@@ -6,7 +7,6 @@ mod sealed;
 mod standing;
 mod step_up;
 mod token_kind;
-mod voucher;
 
 use std::fmt;
 use std::ops::Range;
@@ -18,12 +18,12 @@ use serde::Deserialize;
 use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::Entitlements;
 
+pub use context::{IssuerContext, Origin};
 pub(crate) use ended::Revalidate;
 pub use identity::Identity;
 pub(crate) use sealed::{SealKey, SealedToken};
 pub(crate) use standing::{Asked, revoked};
 pub use step_up::StepUp;
-pub use voucher::{Origin, Voucher};
 
 /// A caller whose token has been verified. Cheap to clone.
 ///
@@ -52,7 +52,7 @@ pub struct Principal(Arc<Facts>, SealKey);
 #[repr(C)]
 struct Facts {
     // What every cache hit reads comes first, beside the reference count.
-    voucher: Arc<Voucher>,
+    context: Arc<IssuerContext>,
     expires_at: Duration,
     /// From then on, a revocation of it could have been forgotten.
     covered_until: Duration,
@@ -81,7 +81,7 @@ struct Facts {
 impl Principal {
     /// The realm that issued the token (`iss`).
     pub fn issuer(&self) -> &str {
-        &self.0.voucher.issuer
+        &self.0.context.issuer
     }
 
     /// The user's id within the issuer (`sub`). Never empty.
@@ -99,7 +99,7 @@ impl Principal {
 
     /// Whose realm that is. Set by configuration, never by a claim.
     pub fn origin(&self) -> &Origin {
-        &self.0.voucher.origin
+        &self.0.context.origin
     }
 
     /// `preferred_username`.
@@ -190,7 +190,7 @@ impl Principal {
     }
 
     pub(crate) fn role_policy(&self) -> &RolePolicy {
-        &self.0.voucher.roles
+        &self.0.context.roles
     }
 
     pub(crate) fn time_left(&self) -> Duration {

@@ -1,6 +1,6 @@
 //! Explains a missing role where the token has something very like it.
 
-use tower_keycloak_roles::internal::{Claim, ClaimSet};
+use tower_keycloak_claims::{Claim, ClaimSet};
 use tower_keycloak_roles::{Requirement, Source, normalise};
 
 use super::Principal;

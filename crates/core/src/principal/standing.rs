@@ -27,7 +27,7 @@ impl Principal {
     /// that the revocation list asks for.
     #[inline]
     pub(crate) fn pending_check(&self, now: Duration) -> Result<Option<Check>, Refusal> {
-        let context = &self.0.voucher;
+        let context = &self.0.context;
         context.check_expiry(self.expiry(), now)?;
         if self.is_withdrawn() {
             return Err(
@@ -58,7 +58,7 @@ impl Principal {
     }
 
     pub(crate) fn is_withdrawn(&self) -> bool {
-        self.0.voucher.is_withdrawn.load(Ordering::Acquire)
+        self.0.context.is_withdrawn.load(Ordering::Acquire)
     }
 
     /// When Keycloak was asked, if its answer made this principal.
@@ -68,7 +68,7 @@ impl Principal {
 
     /// By the clock of whoever verified it.
     pub(crate) fn now(&self) -> Duration {
-        self.0.voucher.now()
+        self.0.context.now()
     }
 
     pub(crate) fn issue_time(&self) -> Option<Duration> {

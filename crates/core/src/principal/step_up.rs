@@ -1,7 +1,7 @@
 use std::time::Duration;
 
+use tower_keycloak_claims::{Claim, ClaimSet};
 use tower_keycloak_roles::internal::owned;
-use tower_keycloak_roles::internal::{Claim, ClaimSet};
 
 use super::Principal;
 use crate::{Cause, Refusal};

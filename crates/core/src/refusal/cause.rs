@@ -111,7 +111,7 @@ impl Cause {
         let forbidden = with(StatusCode::FORBIDDEN);
         // Callers learn no more than they can act on; the log has the rest.
         let invalid = |name| unauthorized(name, "Invalid token");
-        let no_verdict =
+        let no_answer =
             |name| with(StatusCode::SERVICE_UNAVAILABLE)(name, "Authentication is unavailable");
         match self {
             Self::MissingCredential => {
@@ -165,9 +165,9 @@ impl Cause {
             Self::AccountDeleted => forbidden("account_deleted", "Account has been deleted"),
             Self::PermissionDenied => forbidden("permission_denied", "Access denied"),
             Self::Forbidden => forbidden("forbidden", "Access denied"),
-            Self::Unavailable => no_verdict("unavailable"),
-            Self::Overloaded => no_verdict("overloaded"),
-            Self::Misconfigured => no_verdict("misconfigured"),
+            Self::Unavailable => no_answer("unavailable"),
+            Self::Overloaded => no_answer("overloaded"),
+            Self::Misconfigured => no_answer("misconfigured"),
             Self::MissingAuthLayer => with(StatusCode::INTERNAL_SERVER_ERROR)(
                 "missing_auth_layer",
                 "Authentication is not set up",

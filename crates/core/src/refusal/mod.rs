@@ -118,7 +118,7 @@ impl Refusal {
         self.0.cause
     }
 
-    /// 401 if the credential is bad, 403 if it is not enough, 5xx if no verdict was possible. The
+    /// 401 if the credential is bad, 403 if it is not enough, 5xx if no answer was possible. The
     /// ready-made routes also use other 4xx; each [`Cause`] names its own.
     pub fn status(&self) -> StatusCode {
         self.cause().facts().status

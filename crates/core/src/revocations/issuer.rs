@@ -13,7 +13,7 @@ use super::record::{Basis, Record};
 use super::skew::{Measurement, Skew};
 use super::standing::{Case, Losses, Standing};
 use super::target::Target;
-use super::{Revocation, RevocationList, lock};
+use super::{RevocationList, lock};
 use crate::Principal;
 
 /// How long a skipped check shows in the status, unless its cause is sure to last.
@@ -62,9 +62,9 @@ impl IssuerRevocations {
         this
     }
 
-    /// As [`RevocationList::revoke`].
-    pub fn revoke(&self, revocation: Revocation) {
-        self.list.revoke(revocation);
+    /// The list of all issuers.
+    pub fn whole(&self) -> &RevocationList {
+        &self.list
     }
 
     /// How long ago a token that still passes can have been issued.

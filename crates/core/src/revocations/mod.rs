@@ -248,6 +248,10 @@ impl RevocationList {
         Duration::from_nanos(next(last))
     }
 
+    pub(crate) fn is_clone_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub(crate) fn limit_rechecks(&self, calls_per_second: u32) {
         lock(&self.0.budget).limit_to(calls_per_second);
     }

@@ -111,9 +111,10 @@ impl Case<'_> {
             Basis::Keycloak | Basis::Final => Need::Required,
         };
         let is_narrow = record.target.is_narrow();
-        let settled_at = match need != Need::Optional && is_narrow {
-            true => entry.noted_at + SETTLING_TIME,
-            false => entry.noted_at,
+        let settled_at = match record.basis {
+            Basis::Keycloak => entry.noted_at + SETTLING_TIME,
+            Basis::Final if is_narrow => entry.noted_at + SETTLING_TIME,
+            Basis::Final | Basis::Optional => entry.noted_at,
         };
         if self.issued_at >= record.check_before || self.asked_at >= Some(settled_at) {
             return Standing::Good;

@@ -6,7 +6,7 @@ use super::standing::Case;
 use super::table::Table;
 use super::{Certainty, Feed, Loss, Need, Record, Revocation, RevocationList, Standing};
 use crate::jose::Claims;
-use crate::principal::Voucher;
+use crate::principal::IssuerContext;
 use crate::{Config, Origin, Principal};
 
 const REMOVAL: Certainty = Changed(Loss::Anything);
@@ -28,11 +28,15 @@ fn of_alice(certainty: Certainty, at_ms: u64) -> Record {
 }
 
 fn alice(client: &str, token_id: &str) -> Principal {
-    let voucher = Arc::new(Voucher::new("issuer", Origin::Own, &Config::new("issuer")));
+    let context = Arc::new(IssuerContext::new(
+        "issuer",
+        Origin::Own,
+        &Config::new("issuer"),
+    ));
     let claims = format!(
         r#"{{"sub": "alice", "exp": 1000, "sid": "s", "azp": "{client}", "jti": "{token_id}"}}"#
     );
-    (voucher.vouch(&Claims::parse(&claims).unwrap(), None, None)).unwrap()
+    (context.principal(&Claims::parse(&claims).unwrap(), None, None)).unwrap()
 }
 
 /// With each record noted at second 6.

@@ -59,6 +59,14 @@ impl Writer {
 }
 
 impl RevocationList {
+    /// Whether a task writes it to a store, and that is not known to fail.
+    #[doc(hidden)]
+    pub fn is_shared(&self) -> bool {
+        let writers = (self.writers().0.lock()).unwrap_or_else(PoisonError::into_inner);
+        let mut alive = writers.iter().filter_map(Weak::upgrade);
+        alive.any(|writer| !writer.borrow().is_failing)
+    }
+
     /// Waits until all that has been revoked here is in the list's store, if it has one, so that a
     /// restart forgets nothing. The library's own logouts do this before they answer.
     ///

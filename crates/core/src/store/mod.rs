@@ -62,6 +62,11 @@ pub trait Backend: fmt::Debug + Send + Sync + 'static {
     /// `redis` or `database`, for logs and health reports.
     fn name(&self) -> &'static str;
 
+    /// Whether it outlives this process.
+    fn is_durable(&self) -> bool {
+        true
+    }
+
     /// The value, unless it has expired.
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Refusal>;
 

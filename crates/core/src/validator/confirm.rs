@@ -95,7 +95,7 @@ impl Signed {
                 Err(refusal.unwrap_or_else(|| Refusal::new(Cause::Revoked)))
             }
             WithoutAnswer::Stays(result, _) => {
-                if let Some(list) = &self.shared.rules.voucher.revocations {
+                if let Some(list) = &self.shared.rules.context.revocations {
                     list.note_gap(&Gap::NoSecret, Duration::ZERO);
                 }
                 result
@@ -168,7 +168,7 @@ impl Signed {
     async fn ask(&self, token: &[u8], key: Arc<Key>) -> Result<Arc<Verified>, Refusal> {
         let introspector = self.introspector.as_ref();
         let introspector = introspector.ok_or_else(|| Refusal::new(Cause::Misconfigured))?;
-        let (rules, asked) = (&self.shared.rules, self.shared.rules.voucher.asking());
+        let (rules, asked) = (&self.shared.rules, self.shared.rules.context.asking());
         let answer = match self.watching_for_outage(introspector, token).await {
             Err(failure) if failure.status().is_server_error() => return Err(failure),
             answer => answer.unwrap_or_else(Answer::Inactive),
@@ -243,7 +243,7 @@ impl Signed {
         own: Option<&Principal>,
         answer: String,
     ) -> Result<String, Refusal> {
-        match (own, &self.shared.rules.voucher.revocations, &self.hybrid) {
+        match (own, &self.shared.rules.context.revocations, &self.hybrid) {
             (Some(own), Some(list), None) => Ok(restored(own, &answer, list)?.unwrap_or(answer)),
             _ => Ok(answer),
         }
@@ -254,7 +254,7 @@ impl Signed {
         let own =
             own.filter(|own| self.hybrid.is_none() && self.need_of(own) <= Some(Need::Optional))?;
         let client = own.client_id().unwrap_or_default().into();
-        let list = self.shared.rules.voucher.revocations.as_ref()?;
+        let list = self.shared.rules.context.revocations.as_ref()?;
         list.note_gap(&Gap::NoAudience { client }, own.time_left());
         Some(own.clone())
     }

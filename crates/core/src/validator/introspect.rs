@@ -6,18 +6,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use http::StatusCode;
 use serde::Deserialize;
 use tokio::sync::Semaphore;
-use tower_keycloak_roles::internal::{Claim, ClaimSet};
+use tower_keycloak_claims::{Claim, ClaimSet};
 
 use super::Shared;
 use super::optional::OptionalChecks;
 use super::rules::shown;
 use crate::config::Setting;
-use crate::jose::{Claims, Jws};
-use crate::oauth::{GrantErrorKind, OAuthClient, ServiceAccount};
+use crate::jose::{Claims, Jws, with_unverified_claims};
+use crate::oauth::{GrantErrorKind, ServiceAccount};
+use crate::realm::Realm;
 use crate::refusal::Excerpt;
 use crate::shared::SharedCalls;
 use crate::transport::Reply;
-use crate::{Cause, ConfigError, Refusal};
+use crate::{Cause, Config, ConfigError, Refusal, Validation};
 
 const MAX_CALLS_IN_FLIGHT: usize = 1024;
 
@@ -54,8 +55,8 @@ struct ErrorReply {
 }
 
 impl Introspector {
-    pub(super) fn new(shared: Arc<Shared>) -> Result<Self, ConfigError> {
-        shared.realm.require_keycloak()?;
+    pub(super) fn new(config: &Config, shared: Arc<Shared>) -> Result<Self, ConfigError> {
+        shared.realm.provider.require_keycloak()?;
         if shared.realm.client_id.is_none() {
             return Err(
                 Setting::CLIENT_ID.error("is missing; the modes hybrid and introspect need it")
@@ -67,10 +68,10 @@ impl Introspector {
             );
         }
         let timeout = shared.realm.transport.timeout();
-        let list = shared.rules.voucher.revocations.clone();
+        let list = shared.rules.context.revocations.clone();
         Ok(Self {
             calls: Semaphore::new(MAX_CALLS_IN_FLIGHT),
-            account: ServiceAccount::of_client(OAuthClient::of_realm(shared.realm.clone())?)?,
+            account: ServiceAccount::new(config)?,
             control: SharedCalls::new(),
             ignores_audience: AtomicBool::new(false),
             optional: list.map(|list| OptionalChecks::new(list, timeout)),
@@ -91,7 +92,7 @@ impl Introspector {
         })?;
         let token =
             str::from_utf8(token).map_err(|_| Cause::Malformed.because("the token is not text"))?;
-        let reply = introspect(&self.shared, token).await?;
+        let reply = introspect(&self.shared.realm, token).await?;
         let answer = match reply.status {
             StatusCode::OK => self.read(reply, unverified).await?,
             _ => self.read_error(&reply).await?,
@@ -136,38 +137,23 @@ impl Introspector {
     }
 
     async fn read_error(&self, reply: &Reply) -> Result<Answer, Refusal> {
-        let ErrorReply {
-            error,
-            error_description: words,
-        } = serde_json::from_slice(&reply.body).unwrap_or_default();
-        let words = if words.is_empty() { error } else { words };
-        let said = |cause: Cause, meaning: &str| {
-            let (status, words) = (reply.status, Excerpt(&words));
-            cause.because(format!(
-                "introspection answered {status} ({words}){meaning}"
-            ))
-        };
-        let misconfigured = |meaning| said(Cause::Misconfigured, meaning);
+        let words = words_of(reply);
         let is_closed = ["Realm not enabled", "Realm does not exist"].contains(&&*words);
-        let failure = match reply.status.as_u16() {
-            401 => misconfigured("; check KEYCLOAK_CLIENT_ID and KEYCLOAK_CLIENT_SECRET"),
-            403 => misconfigured("; our client must be confidential, and its realm enabled"),
-            404 => misconfigured("; check the realm's name and the /auth prefix"),
+        match reply.status.as_u16() {
+            403 | 404 if is_closed => Ok(Answer::RealmClosed(failure(reply))),
             // Keycloak 26.7 says this of a token whose user has left its organization, and also
             // when its database fails or a client policy forbids the call.
             400 if self.answers_the_control().await => {
                 let meaning = ", for this token alone; its user may have left its organization";
-                return Ok(Answer::Rejected(said(Cause::Inactive, meaning)));
+                Ok(Answer::Rejected(quoting(reply, Cause::Inactive, meaning)))
             }
             // These could be about the token too, and are then no outage, nor the caller's fault.
-            413 | 422 | 431 | 500 if self.answers_the_control().await => misconfigured(
+            413 | 422 | 431 | 500 if self.answers_the_control().await => Err(quoting(
+                reply,
+                Cause::Misconfigured,
                 ", for this token alone; check its client's mappers, and any proxy's size limits",
-            ),
-            _ => said(Cause::Unavailable, ""),
-        };
-        match failure.cause() {
-            Cause::Misconfigured if is_closed => Ok(Answer::RealmClosed(failure)),
-            _ => Err(failure),
+            )),
+            _ => Err(failure(reply)),
         }
     }
 
@@ -175,27 +161,80 @@ impl Introspector {
     async fn answers_the_control(&self) -> bool {
         let call = || {
             let (shared, account) = (self.shared.clone(), self.account.clone());
-            async move {
-                let tokens = account.tokens().await;
-                let token = match &tokens {
-                    Ok(tokens) => tokens.access_token(),
-                    // Our client has no service account.
-                    Err(error) if error.kind() == GrantErrorKind::Misconfigured => "control",
-                    Err(_) => return false,
-                };
-                let reply = introspect(&shared, token).await;
-                reply.is_ok_and(|reply| {
-                    reply.status == StatusCode::OK && is_active(&reply).is_some()
-                })
-            }
+            async move { control(&shared.realm, &account).await.is_ok() }
         };
         self.control.run((), call).await
     }
 }
 
-async fn introspect(shared: &Shared, token: &str) -> Result<Reply, Refusal> {
+/// Checks that Keycloak takes our client's credentials, and will call good tokens active.
+pub async fn check_client(realm: &Realm, account: &ServiceAccount) -> Result<(), Refusal> {
+    let issuer = control(realm, account).await?;
+    match issuer.filter(|issuer| *issuer != realm.issuer) {
+        // Only local mode without revocation never introspects.
+        Some(other) if realm.validation != Validation::Local || realm.revocations.is_some() => {
+            Err(other_issuer(realm, &other))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Introspects our own token, and gives its issuer if we have one.
+async fn control(realm: &Realm, account: &ServiceAccount) -> Result<Option<String>, Refusal> {
+    let tokens = match account.tokens().await {
+        Ok(tokens) => Some(tokens),
+        // Our client may have no service account.
+        Err(error) if error.kind() == GrantErrorKind::Misconfigured => None,
+        Err(error) => return Err(error.into()),
+    };
+    let token = tokens.as_ref().map_or("control", |own| own.access_token());
+    let reply = introspect(realm, token).await?;
+    if reply.status != StatusCode::OK || is_active(&reply).is_none() {
+        return Err(failure(&reply));
+    }
+    let issuer = |claims: &ClaimSet<'_>| Some(claims.text("iss")?.into_owned());
+    Ok(with_unverified_claims(token.as_bytes(), issuer))
+}
+
+/// What an error means if it is not about one token.
+fn failure(reply: &Reply) -> Refusal {
+    let meaning = match reply.status.as_u16() {
+        401 => "; check KEYCLOAK_CLIENT_ID and KEYCLOAK_CLIENT_SECRET",
+        403 => "; our client must be confidential, and its realm enabled",
+        404 => "; check the realm's name and the /auth prefix",
+        _ => return quoting(reply, Cause::Unavailable, ""),
+    };
+    quoting(reply, Cause::Misconfigured, meaning)
+}
+
+fn quoting(reply: &Reply, cause: Cause, meaning: &str) -> Refusal {
+    let (status, words) = (reply.status, words_of(reply));
+    let words = Excerpt(&words);
+    cause.because(format!(
+        "introspection answered {status} ({words}){meaning}"
+    ))
+}
+
+fn words_of(reply: &Reply) -> String {
+    let reply: ErrorReply = serde_json::from_slice(&reply.body).unwrap_or_default();
+    match reply.error_description.is_empty() {
+        true => reply.error,
+        false => reply.error_description,
+    }
+}
+
+fn other_issuer(realm: &Realm, announced: &str) -> Refusal {
+    Cause::Misconfigured.because(format!(
+        "Keycloak calls the token inactive because its issuer, {}, is not the address that we \
+         asked, where Keycloak calls itself {}; start Keycloak with --hostname set to its full public URL",
+        realm.issuer,
+        Excerpt(announced),
+    ))
+}
+
+async fn introspect(realm: &Realm, token: &str) -> Result<Reply, Refusal> {
     let form = [("token", token), ("token_type_hint", "access_token")];
-    Ok((shared.realm.post_form(&["token", "introspect"], &form)).await?)
+    Ok(realm.post_form(&["token", "introspect"], &form).await?)
 }
 
 fn is_active(reply: &Reply) -> Option<bool> {
@@ -210,12 +249,7 @@ async fn explain_inactive(shared: &Shared, unverified: &Claims<'_>) -> Refusal {
         && let Some(announced) = shared.keys.announced_issuer().await
         && announced != realm.issuer.as_str()
     {
-        return Cause::Misconfigured.because(format!(
-            "Keycloak calls the token inactive because its issuer, {}, is not the address that we \
-             asked, where Keycloak calls itself {}; start Keycloak with --hostname set to its full public URL",
-            realm.issuer,
-            Excerpt(&announced),
-        ));
+        return other_issuer(realm, &announced);
     }
     let client = realm.client_id.as_deref().unwrap_or_default();
     if unverified.get("sub").is_none() && unverified.get("aud").is_none() {

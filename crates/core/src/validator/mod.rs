@@ -14,6 +14,7 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 
+pub use introspect::check_client;
 pub use other_tokens::{TokenKind, realm_of, verified_claims};
 
 pub use tenants::{TenantResolver, Tenants};
@@ -46,7 +47,7 @@ use crate::{Config, ConfigError, Credential, Principal, Refusal, Validation, Ver
 /// ```
 #[derive(Clone)]
 pub struct Validator {
-    parts: Arc<Shared>,
+    shared: Arc<Shared>,
     mode: Mode,
 }
 
@@ -55,6 +56,7 @@ struct Shared {
     realm: Realm,
     rules: Rules,
     keys: Keys,
+    caches: Arc<Caches>,
 }
 
 #[derive(Clone)]
@@ -69,47 +71,55 @@ impl Validator {
     /// A background task fetches the keys, and ends with the last clone. Outside a tokio runtime,
     /// it starts at first use.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        Ok(Self::with_caches(config, Arc::new(Caches::new(config.cache_bytes)))?.started())
+        Ok(Self::unstarted(config)?.started())
+    }
+
+    /// It calls Keycloak only once it is used.
+    #[doc(hidden)]
+    pub fn unstarted(config: &Config) -> Result<Self, ConfigError> {
+        config.shared(|| {
+            Self::with_caches(config, Arc::new(Caches::new(config.settings.cache_bytes)))
+        })
     }
 
     fn started(self) -> Self {
-        self.parts.keys.keep_refreshing();
+        self.shared.keys.keep_refreshing();
         self
     }
 
     fn issuer(&self) -> &str {
-        &self.parts.realm.issuer
+        &self.shared.realm.issuer
     }
 
     fn with_caches(config: &Config, caches: Arc<Caches>) -> Result<Self, ConfigError> {
-        let realm = config.realm()?;
+        let realm = Realm::new(config)?;
         let rules = Rules::new(config, &realm)?;
-        let keys = Keys::new(realm.clone(), config.jwks_ttl);
-        if let Some(list) = &rules.voucher.revocations {
+        let keys = Keys::new(realm.clone(), config.settings.jwks_ttl);
+        if let Some(list) = &rules.context.revocations {
             keys.follow(list);
         }
-        let parts = Arc::new(Shared { realm, rules, keys });
-        let introspector = Introspector::new(parts.clone());
+        let shared = Arc::new(Shared {
+            realm,
+            rules,
+            keys,
+            caches,
+        });
+        let introspector = Introspector::new(config, shared.clone());
         let signed = |introspector| {
-            Mode::Signed(Arc::new(Signed::new(
-                config,
-                parts.clone(),
-                caches,
-                introspector,
-            )))
+            Mode::Signed(Arc::new(Signed::new(config, shared.clone(), introspector)))
         };
-        let mode = match config.validation {
+        let mode = match config.settings.validation {
             Validation::Local => signed(introspector.ok()),
             Validation::Hybrid => signed(Some(introspector?)),
             Validation::Introspect => {
-                Mode::Remote(Arc::new(Remote::new(config, parts.clone(), introspector?)))
+                Mode::Remote(Arc::new(Remote::new(config, shared.clone(), introspector?)))
             }
         };
-        let _ = parts.rules.voucher.validator.set(match &mode {
+        let _ = shared.rules.context.validator.set(match &mode {
             Mode::Signed(signed) => Arc::downgrade(signed) as Weak<dyn Revalidate>,
             Mode::Remote(remote) => Arc::downgrade(remote) as _,
         });
-        Ok(Self { parts, mode })
+        Ok(Self { shared, mode })
     }
 
     /// Validates a bearer token.
@@ -119,19 +129,28 @@ impl Validator {
 
     /// Whether the realm's keys have been fetched, for a readiness probe. It stays true through a
     /// later outage, so that Keycloak's failure does not take every replica out of service.
+    ///
+    /// It says nothing of the client secret or of revocation; `Keycloak::health` covers those too.
     pub fn is_ready(&self) -> bool {
-        self.parts.keys.is_ready()
+        self.shared.keys.is_ready()
+    }
+
+    /// Why the latest fetch of the JWKS failed, if it did.
+    #[doc(hidden)]
+    pub fn key_failure(&self) -> Option<Refusal> {
+        self.shared.keys.failure()
     }
 
     /// Waits, without a time limit, until [`is_ready`](Self::is_ready).
     pub async fn ready(&self) {
-        self.parts.keys.ready().await;
+        self.shared.keys.ready().await;
     }
 }
 
 #[async_trait]
 impl Verifier for Validator {
     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal> {
+        self.shared.realm.started().await?;
         let token = credential.expose_token();
         credential.held_by(match &self.mode {
             Mode::Signed(signed) => signed.validate(token).await?,
@@ -151,7 +170,7 @@ impl Verifier for Validator {
 impl Shared {
     /// The token for [`Principal::ended`], which has a use for it only with a revocation list.
     fn sealed(&self, signed: &Arc<[u8]>, jws: &Jws<'_>, key: &SealKey) -> Option<SealedToken> {
-        self.rules.voucher.revocations.as_ref()?;
+        self.rules.context.revocations.as_ref()?;
         self.realm.client_secret.as_ref()?;
         SealedToken::new(signed.clone(), jws.encoded_signature, key)
     }
@@ -160,7 +179,7 @@ impl Shared {
 impl fmt::Debug for Validator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Validator")
-            .field("issuer", &self.parts.realm.issuer.as_str())
+            .field("issuer", &self.shared.realm.issuer.as_str())
             .finish_non_exhaustive()
     }
 }

@@ -17,7 +17,7 @@ pub enum TokenKind {
 
 /// The validator's realm.
 pub fn realm_of(validator: &Validator) -> &Realm {
-    &validator.parts.realm
+    &validator.shared.realm
 }
 
 /// The claims' JSON, if the realm signed a current token of this kind for one of these clients.
@@ -27,11 +27,11 @@ pub async fn verified_claims(
     kind: TokenKind,
     clients: &[String],
 ) -> Result<String, Refusal> {
-    let parts = &*validator.parts;
+    let shared = &*validator.shared;
     let jws = Jws::split(token.as_bytes())?;
     let payload = jws.payload()?;
     let claims = Claims::parse(&payload)?;
-    parts.rules.check_issuer(&claims)?;
+    shared.rules.check_issuer(&claims)?;
     let expected = match kind {
         TokenKind::Id => "ID",
         TokenKind::Logout => "Logout",
@@ -45,7 +45,7 @@ pub async fn verified_claims(
             Cause::WrongTokenType.because(format!("expected `typ` {expected:?}, found {found}"))
         );
     }
-    parts.rules.voucher.check_times(&claims)?;
+    shared.rules.context.check_times(&claims)?;
     claims
         .time("iat")?
         .ok_or_else(|| Cause::Malformed.because("the token has no `iat`"))?;
@@ -57,7 +57,7 @@ pub async fn verified_claims(
     }
     // OpenID Connect Core, section 3.1.3.7, step 3.
     let is_stranger = |audience: &str| {
-        !clients.iter().any(|client| client == audience) && !parts.rules.is_listed(audience)
+        !clients.iter().any(|client| client == audience) && !shared.rules.is_listed(audience)
     };
     if matches!(kind, TokenKind::Id) && claims.has_audience(is_stranger) {
         return Err(Cause::WrongAudience.because(format!(
@@ -65,6 +65,6 @@ pub async fn verified_claims(
             shown(&claims, "aud")
         )));
     }
-    parts.keys.signer(&jws).await?;
+    shared.keys.signer(&jws).await?;
     Ok(payload)
 }

@@ -33,17 +33,17 @@ struct Kept {
 
 impl Remote {
     pub(super) fn new(config: &Config, shared: Arc<Shared>, introspector: Introspector) -> Self {
-        let bytes = if config.introspection_ttl.is_zero() {
+        let bytes = if config.settings.introspection_ttl.is_zero() {
             0
         } else {
-            config.cache_bytes
+            config.settings.cache_bytes
         };
         let weigh = |kept: &Kept| {
             // With the sealed token, which is about as long as its claims.
             let copies = 1 + u64::from(kept.result.as_ref().is_ok_and(Principal::has_token));
             weight(&kept.result) as u64 * copies
         };
-        if config.local_fallback {
+        if config.settings.local_fallback {
             tracing::warn!(
                 "while introspection is unreachable, tokens will pass on their signature"
             );
@@ -51,16 +51,16 @@ impl Remote {
         Self {
             fallback: OAuthClient::of_realm(shared.realm.clone())
                 .ok()
-                .filter(|_| config.local_fallback),
+                .filter(|_| config.settings.local_fallback),
             shared,
             introspector,
             answers: SharedCache::weighed(
                 usual_count(bytes),
                 bytes,
                 weigh,
-                config.introspection_ttl,
+                config.settings.introspection_ttl,
             ),
-            answer_lifetime: config.introspection_ttl,
+            answer_lifetime: config.settings.introspection_ttl,
         }
     }
 
@@ -83,7 +83,7 @@ impl Remote {
 
     /// Only Keycloak's lasting answers are worth the room, and junk must not push them out.
     async fn ask(&self, token: &[u8]) -> Result<Kept, Refusal> {
-        let asked = self.shared.rules.voucher.asking();
+        let asked = self.shared.rules.context.asking();
         let result = match self.introspector.ask(token).await? {
             Answer::Active(claims) => {
                 let (jws, (_, key)) = (Jws::split(token)?, fingerprint(token));
@@ -100,7 +100,9 @@ impl Remote {
     }
 
     async fn fall_back(&self, token: &[u8], client: &OAuthClient, outage: Refusal) -> Validated {
-        let Shared { rules, keys, realm } = &*self.shared;
+        let Shared {
+            rules, keys, realm, ..
+        } = &*self.shared;
         let jws = Jws::split(token)?;
         let payload = jws.payload()?;
         let claims = Claims::parse(&payload)?;

@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use tower_keycloak_roles::internal::Claim;
+use tower_keycloak_claims::Claim;
 
 use crate::jose::Claims;
-use crate::principal::{Asked, SealedToken, Voucher};
+use crate::principal::{Asked, IssuerContext, SealedToken};
 use crate::realm::Realm;
 use crate::refusal::Excerpt;
 use crate::{Cause, Config, ConfigError, Principal, Provider, Refusal};
 
 pub(super) struct Rules {
-    pub(super) voucher: Arc<Voucher>,
+    pub(super) context: Arc<IssuerContext>,
     audiences: Vec<String>,
     strict_audience: bool,
     provider: Provider,
@@ -27,12 +27,16 @@ impl Rules {
             .cloned()
             .unwrap_or_default();
         Ok(Self {
-            voucher: Arc::new(Voucher {
+            context: Arc::new(IssuerContext {
                 own_client,
-                ..Voucher::new(realm.issuer.as_str(), config.origin.clone(), config)
+                ..IssuerContext::new(
+                    realm.issuer.as_str(),
+                    config.settings.origin.clone(),
+                    config,
+                )
             }),
             audiences,
-            strict_audience: config.strict_audience,
+            strict_audience: config.settings.strict_audience,
             provider: realm.provider,
         })
     }
@@ -41,7 +45,7 @@ impl Rules {
     pub(super) fn screen(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
         self.check_issuer(claims)?;
         check_kind(claims, self.provider)?;
-        self.voucher.check_times(claims)
+        self.context.check_times(claims)
     }
 
     /// Finishes the checks of claims that were screened, and have since proved authentic.
@@ -51,13 +55,13 @@ impl Rules {
         asked: Option<Asked>,
         token: Option<SealedToken>,
     ) -> Result<Principal, Refusal> {
-        let principal = self.voucher.vouch(claims, asked, token)?;
+        let principal = self.context.principal(claims, asked, token)?;
         self.check_audience(claims)?;
         Ok(principal)
     }
 
     pub(super) fn check_issuer(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
-        let expected = &self.voucher.issuer;
+        let expected = &self.context.issuer;
         if claims.text("iss").is_some_and(|issuer| issuer == *expected) {
             return Ok(());
         }

@@ -60,17 +60,16 @@ impl Signed {
     pub(super) fn new(
         config: &Config,
         shared: Arc<Shared>,
-        caches: Arc<Caches>,
         introspector: Option<Introspector>,
     ) -> Self {
         Self {
+            caches: shared.caches.clone(),
             shared,
-            caches,
             owner: Owner::new(),
             introspector,
-            hybrid: (config.validation == Validation::Hybrid).then_some(Staleness {
-                limit: config.max_staleness,
-                grace: config.outage_grace,
+            hybrid: (config.settings.validation == Validation::Hybrid).then_some(Staleness {
+                limit: config.settings.max_staleness,
+                grace: config.settings.outage_grace,
             }),
             outage_until: AtomicU64::new(0),
         }
@@ -93,6 +92,7 @@ impl Signed {
             },
             // Its signature would be checked twice.
             None if self.hybrid.is_some() => return Ok(None),
+            None if !self.shared.realm.has_started() => return Ok(None),
             None => self.first_request(fingerprint, &seal_key, &jws)?,
         };
         Ok(match step {
@@ -192,7 +192,7 @@ impl Signed {
             return Ok(Step::NeedsAnswer(Question::required(&entry.key, None)));
         }
         let (Some(principal), Some(list)) =
-            (&entry.refused, &self.shared.rules.voucher.revocations)
+            (&entry.refused, &self.shared.rules.context.revocations)
         else {
             return Err(refusal.clone());
         };
@@ -213,7 +213,9 @@ impl Signed {
         seal_key: &SealKey,
         jws: &Jws<'_>,
     ) -> Result<Step, Refusal> {
-        let Shared { rules, keys, realm } = &*self.shared;
+        let Shared {
+            rules, keys, realm, ..
+        } = &*self.shared;
         keys.keep_refreshing();
         let payload = jws.payload()?;
         let claims = Claims::parse(&payload)?;

@@ -87,11 +87,11 @@ pub trait TenantResolver: Send + Sync + 'static {
 impl Tenants {
     /// The application's own realm, and no tenant yet. Its `cache_bytes` bounds the shared cache.
     pub fn new(own: &Config) -> Result<Self, ConfigError> {
-        let caches = Arc::new(Caches::new(own.cache_bytes));
+        let validator = Validator::new(own)?;
         Ok(Self(Arc::new(Shared {
             config: own.clone(),
-            own: Validator::with_caches(own, caches.clone())?.started(),
-            caches,
+            caches: validator.shared.caches.clone(),
+            own: validator,
             known: RwLock::default(),
         })))
     }
@@ -133,7 +133,7 @@ impl Tenants {
         Ok(spawn_owned(async move {
             loop {
                 tokio::time::sleep(interval).await;
-                let patience = this.0.own.parts.realm.transport.timeout();
+                let patience = this.0.own.shared.realm.transport.timeout();
                 match tokio::time::timeout(patience, this.refresh(&resolver)).await {
                     Ok(Ok(())) => {}
                     Ok(Err(failure)) => {
@@ -156,7 +156,7 @@ impl Tenants {
             .origin(Origin::Tenant(id.into()))
             .sharing_client_with(&self.0.config);
         let earlier = known.by_id.get(id);
-        if earlier.is_some_and(|(earlier, _)| earlier.validates_like(&config)) {
+        if earlier.is_some_and(|(earlier, _)| earlier.settings == config.settings) {
             return Ok(());
         }
         let validator = Validator::with_caches(&config, self.0.caches.clone())?;
@@ -255,7 +255,7 @@ impl Known {
     fn remove(&mut self, id: &str) {
         if let Some((_, validator)) = self.by_id.remove(id) {
             self.by_issuer.remove(validator.issuer());
-            validator.parts.rules.voucher.withdraw();
+            validator.shared.rules.context.withdraw();
             self.note_edit(id);
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::HeaderName;
 use http::request::Parts;
 use serde_json::json;
-use tower_keycloak_core::internal::{Voucher, flag, variable};
+use tower_keycloak_core::internal::{IssuerContext, flag, variable};
 use tower_keycloak_core::{Config, ConfigError, Origin, Principal, Refusal};
 
 use super::AuthLayer;
@@ -19,7 +19,7 @@ const ISSUER: &str = "urn:tower-keycloak:dev-bypass";
 const YEAR_3000: u64 = 32_503_680_000;
 
 #[derive(Clone)]
-pub(super) struct Bypass(Arc<Voucher>);
+pub(super) struct Bypass(Arc<IssuerContext>);
 
 impl AuthLayer {
     /// Lets anyone be anyone, if `ALLOW_DEV_AUTH_BYPASS` or `DEV_AUTH_BYPASS` is true.
@@ -37,7 +37,7 @@ impl AuthLayer {
             return Ok(self);
         }
         tracing::error!("AUTHENTICATION IS BYPASSED: whoever sends x-admin-role gets that role");
-        let bypass = Bypass(Arc::new(Voucher::new(
+        let bypass = Bypass(Arc::new(IssuerContext::new(
             ISSUER,
             Origin::Development,
             &Config::new(ISSUER),
@@ -69,6 +69,6 @@ impl Bypass {
             "preferred_username": "dev@localhost",
             "realm_access": {"roles": [role]},
         });
-        Some(self.0.dangerous_vouch(&claims.to_string()))
+        Some(self.0.dangerous_principal(&claims.to_string()))
     }
 }

@@ -10,12 +10,12 @@ use serde::Serialize;
 use tower_keycloak_core::oauth::GrantErrorKind;
 use tower_keycloak_core::{Principal, Refusal};
 use tower_keycloak_roles::Role;
+use tower_keycloak_routes::uninterrupted;
 use url::Url;
 
 use super::source::{HX_REDIRECT, RequestKind};
 use super::{Session, Site};
 use crate::cookies::add_cookies;
-use crate::task::uninterrupted;
 
 pub(super) async fn show(
     State(site): State<Arc<Site>>,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tower_keycloak_core::internal::{is_private_channel, owned, parse_address, realm_of};
 use tower_keycloak_core::oauth::OAuthClient;
-use tower_keycloak_core::{ConfigError, Validator};
+use tower_keycloak_core::{ConfigError, Store, Validator};
 use tower_keycloak_layers::AuthLayer;
 use url::Url;
 
@@ -12,7 +12,7 @@ use super::return_to::ReturnTo;
 use super::{BrowserLogin, Site};
 use crate::cookies::CookieRules;
 use crate::session::{Context, Lifetimes};
-use crate::{LoginGate, Sessions};
+use crate::{LoginGate, SessionStore, Sessions};
 
 const HOUR: Duration = Duration::from_secs(3600);
 /// Browsers keep no cookie longer.
@@ -30,6 +30,7 @@ pub struct BrowserLoginBuilder {
     cookie_name: String,
     scopes: Vec<String>,
     sessions: Sessions,
+    used_logins: Option<Arc<dyn SessionStore>>,
     lifetimes: Lifetimes,
     gates: Vec<Box<dyn LoginGate>>,
 }
@@ -46,6 +47,7 @@ impl BrowserLoginBuilder {
             cookie_name: "session".into(),
             scopes: vec!["openid".into()],
             sessions: Sessions::default(),
+            used_logins: None,
             lifetimes: Lifetimes {
                 idle: HOUR / 2,
                 absolute: HOUR * 10,
@@ -121,6 +123,18 @@ impl BrowserLoginBuilder {
         self
     }
 
+    /// Keeps the sessions there, unless a later call says otherwise, and the used logins in any case.
+    #[doc(hidden)]
+    pub fn store(mut self, store: Store) -> Self {
+        self.used_logins = Some(Arc::new(store.clone()));
+        self.sessions(Sessions::in_store(store))
+    }
+
+    #[doc(hidden)]
+    pub fn keeps_sessions_in_cookies(&self) -> bool {
+        self.sessions.are_in_cookies()
+    }
+
     /// Checks the settings, and makes no call.
     pub fn build(self) -> Result<BrowserLogin, ConfigError> {
         let url = site_url(&self.public_url)
@@ -164,7 +178,7 @@ impl BrowserLoginBuilder {
             url,
             context,
             sessions,
-            logins,
+            logins: self.used_logins.unwrap_or(logins),
         })))
     }
 }

@@ -9,9 +9,9 @@ use axum::http::request::Parts;
 use futures_util::{StreamExt, stream};
 use tower_keycloak_core::{Cause, Refusal};
 use tower_keycloak_layers::internal::{is_cross_origin, opens_socket};
+use tower_keycloak_routes::bad_request;
 
 use super::Site;
-use crate::body::bad_request;
 use crate::secret::same_secret;
 
 const HEADER: &str = "x-csrftoken";

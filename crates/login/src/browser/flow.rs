@@ -11,15 +11,14 @@ use tower_keycloak_core::internal::{Excerpt, TokenKind, verified_claims};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Cause, Principal, Refusal, StepUp};
 use tower_keycloak_layers::internal::verifier_of;
+use tower_keycloak_routes::{bad_request, uninterrupted};
 
 use super::pending::{self, Goal, Pending, is_restarted};
 use super::{Site, step_up};
-use crate::body::bad_request;
 use crate::cookies::{SetCookie, add_cookies};
 use crate::gate::{admit, verify_fresh};
 use crate::secret::same_secret;
 use crate::session::Record;
-use crate::task::uninterrupted;
 
 fn parameter(request: &Parts, name: &str) -> Option<String> {
     let mut pairs = form_urlencoded::parse(request.uri.query()?.as_bytes());

@@ -19,6 +19,7 @@ use axum::routing::{get, post};
 use tower_keycloak_core::Validator;
 use tower_keycloak_layers::AuthLayer;
 use tower_keycloak_layers::internal::source_of;
+use tower_keycloak_routes::{finish_routes, never_cached};
 use url::Url;
 
 pub use builder::BrowserLoginBuilder;
@@ -28,7 +29,6 @@ pub use source::Session;
 use self::return_to::ReturnTo;
 use self::source::SessionSource;
 use crate::session::{Context, SessionBackend};
-use crate::token::{finish_routes, never_cached};
 use crate::{LoginGate, SessionStore};
 
 /// Logs browsers in with the authorization code flow and PKCE, and gives them a session cookie.
@@ -72,6 +72,11 @@ impl BrowserLogin {
     /// see it; the client must allow the redirect URI `{public_url}/auth/callback`.
     pub fn builder(validator: &Validator, public_url: &str) -> BrowserLoginBuilder {
         BrowserLoginBuilder::new(validator, public_url)
+    }
+
+    #[doc(hidden)]
+    pub fn mount(&self) -> &str {
+        &self.0.mount
     }
 
     /// The layer for your routes, in place of the auth layer.

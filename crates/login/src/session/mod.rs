@@ -72,6 +72,10 @@ impl Sessions {
         ))
     }
 
+    pub(crate) fn are_in_cookies(&self) -> bool {
+        matches!(self.0, Place::Cookie(_))
+    }
+
     /// The backend, and a store for what lasts only as long as a login.
     pub(crate) fn into_backend(
         self,

@@ -29,12 +29,12 @@ use axum::http::HeaderMap;
 use tokio::time::{Instant, sleep, timeout_at};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_routes::uninterrupted;
 
 use super::{Context, Record, SessionBackend, milliseconds};
 use crate::SessionStore;
 use crate::cookies::SetCookie;
 use crate::secret::Secret;
-use crate::task::uninterrupted;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// Beyond Keycloak's timeout: how long a request waits, and how long a dead replica's lock lasts.

@@ -10,21 +10,13 @@ use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Principal, Refusal};
 use tower_keycloak_layers::internal::verifier_of;
 use tower_keycloak_roles::AdminRole;
+use tower_keycloak_routes::{JsonFields, Message, uninterrupted};
 
 use super::{TokenRoutes, end_refused_session};
-use crate::body::JsonFields;
 use crate::gate::{admit, verify_fresh};
 use crate::rate_limit::check_rate;
-use crate::task::uninterrupted;
 
 type Routes = State<Arc<TokenRoutes>>;
-
-/// The reply of a route that only confirms.
-#[derive(Debug, Serialize)]
-pub struct Message {
-    /// For the user.
-    pub message: &'static str,
-}
 
 pub(super) async fn login(
     State(routes): Routes,

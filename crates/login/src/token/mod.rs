@@ -8,18 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::http::HeaderValue;
-use axum::http::header::{CACHE_CONTROL, PRAGMA};
-use axum::middleware::map_response;
-use axum::response::Response;
 use axum::routing::{get, post};
 use moka::future::Cache;
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_layers::AuthLayer;
-use tower_keycloak_layers::internal::render_refusal;
+use tower_keycloak_routes::{finish_routes, never_cached};
 
 pub use backend::{TokenBackend, end_refused_session};
-pub use handlers::Message;
 
 use crate::{LoginGate, RateLimit};
 
@@ -95,30 +90,6 @@ impl TokenRoutes {
             .merge(finish_routes(open, self.auth.clone()))
             .with_state(Arc::new(self))
     }
-}
-
-/// For routes outside `auth`: words their refusals as it would, and keeps replies out of caches.
-pub fn finish_routes<S: Clone + Send + Sync + 'static>(
-    routes: Router<S>,
-    auth: AuthLayer,
-) -> Router<S> {
-    routes.route_layer(map_response(move |response| {
-        no_store(render_refusal(&auth, response))
-    }))
-}
-
-pub(crate) fn never_cached<S: Clone + Send + Sync + 'static>(routes: Router<S>) -> Router<S> {
-    routes.route_layer(map_response(no_store))
-}
-
-async fn no_store(mut response: Response) -> Response {
-    response
-        .headers_mut()
-        .insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response
-        .headers_mut()
-        .insert(PRAGMA, HeaderValue::from_static("no-cache"));
-    response
 }
 
 impl fmt::Debug for TokenRoutes {

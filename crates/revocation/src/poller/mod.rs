@@ -3,6 +3,7 @@ mod change;
 mod cursor;
 mod lookups;
 mod polling;
+mod shared;
 mod user_events;
 
 use std::time::Duration;
@@ -10,9 +11,10 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 use tower_keycloak_admin::AdminClient;
 use tower_keycloak_core::internal::{IssuerRevocations, Realm};
-use tower_keycloak_core::{Config, ConfigError};
+use tower_keycloak_core::{Config, ConfigError, Store};
 
 use self::polling::Polling;
+use self::shared::SharedPolling;
 use crate::handle::Reporter;
 use crate::{FeedHandle, FeedStatus};
 
@@ -42,6 +44,7 @@ pub struct EventPoller {
     issuer: String,
     list: IssuerRevocations,
     interval: Duration,
+    store: Option<Store>,
 }
 
 impl EventPoller {
@@ -53,6 +56,7 @@ impl EventPoller {
             list: IssuerRevocations::polled(&crate::list_of(&realm)?, &realm.issuer),
             issuer: realm.issuer,
             interval: Duration::from_secs(1),
+            store: None,
         })
     }
 
@@ -62,18 +66,35 @@ impl EventPoller {
         self
     }
 
+    /// Has one replica poll at a time, of those that share this store, and another take over within
+    /// seconds. All poll while the store is unreachable.
+    ///
+    /// The others hear of revocations through a [`RevocationSharing`](crate::RevocationSharing) on the
+    /// same store. A replica without a working one polls for itself.
+    pub fn shared(mut self, store: impl Into<Store>) -> Self {
+        self.store = Some(store.into());
+        self
+    }
+
     /// Starts polling on the current tokio runtime, from as far back as a token can have been issued.
     pub fn spawn(self) -> FeedHandle {
         FeedHandle::spawn("events", |reporter| self.run(reporter))
     }
 
     async fn run(self, reporter: Reporter) {
+        let (list, retention) = (self.list.whole().clone(), self.list.retention());
+        let mut shared =
+            (self.store).map(|store| SharedPolling::new(store, list, &self.issuer, retention));
         let mut polling = Polling::new(self.admin, self.issuer, self.list.clone());
         let mut ticks = tokio::time::interval(self.interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            reporter.report_status(match (polling.poll().await, self.list.gaps()) {
+            let outcome = match &mut shared {
+                Some(shared) => shared.poll(&mut polling).await,
+                None => polling.poll().await,
+            };
+            reporter.report_status(match (outcome, self.list.gaps()) {
                 (Err(problem), _) => FeedStatus::Failing(problem),
                 (Ok(()), Some(gaps)) => FeedStatus::Degraded(gaps),
                 (Ok(()), None) => FeedStatus::Working,

@@ -20,6 +20,7 @@ pub(super) struct Polling {
     /// User events and admin events, from the first time that Keycloak answers.
     readers: Option<[Reader; 2]>,
     has_caught_up: bool,
+    is_up_to_date: bool,
 }
 
 struct Source {
@@ -44,11 +45,31 @@ impl Polling {
             settings: None,
             readers: None,
             has_caught_up: false,
+            is_up_to_date: false,
+        }
+    }
+
+    /// Whether the latest poll succeeded.
+    pub(super) fn is_up_to_date(&self) -> bool {
+        self.is_up_to_date
+    }
+
+    /// All events before this time have been read.
+    pub(super) fn read_up_to(&self) -> Option<SystemTime> {
+        let readers = self.readers.iter().flatten();
+        readers.map(|reader| reader.cursor.since).min()
+    }
+
+    /// Another replica has read the events before this time.
+    pub(super) fn skip_to(&mut self, time: SystemTime) {
+        for Reader { cursor, .. } in self.readers.iter_mut().flatten() {
+            cursor.since = cursor.since.max(time);
         }
     }
 
     /// Reads what is new. The error says why revocations are being missed.
     pub(super) async fn poll(&mut self) -> Result<(), String> {
+        self.is_up_to_date = false;
         let Source { issuer, list, .. } = &self.source;
         let (issuer, list) = (issuer.clone(), list.clone());
         let settings = self.read().await.map_err(|error| {
@@ -58,11 +79,14 @@ impl Polling {
                 AdminError::Misconfigured(_) | AdminError::NotFound(_)
             ) {
                 let unknown = Certainty::MayHaveChanged(Loss::Nothing);
-                list.revoke(Revocation::realm(&issuer).with_certainty(unknown));
+                list.whole()
+                    .revoke(Revocation::realm(&issuer).with_certainty(unknown));
             }
             error.to_string()
         })?;
-        check(&settings).inspect_err(|_| self.settings = None)
+        check(&settings).inspect_err(|_| self.settings = None)?;
+        self.is_up_to_date = true;
+        Ok(())
     }
 
     async fn read(&mut self) -> Result<EventSettings, AdminError> {
@@ -149,7 +173,7 @@ impl Source {
         for change in changes {
             for (target, certainty) in lookups.resolve(change).await {
                 let revocation = Revocation::new(&self.issuer, target).with_certainty(certainty);
-                self.list.revoke(revocation.at(time));
+                self.list.whole().revoke(revocation.at(time));
             }
         }
     }

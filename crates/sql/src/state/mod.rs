@@ -69,6 +69,10 @@ impl Backend for Database {
         "database"
     }
 
+    fn is_durable(&self) -> bool {
+        !self.is_in_memory()
+    }
+
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Refusal> {
         Ok(entries::get(self.migrated().await?, key).await?)
     }

@@ -185,7 +185,7 @@ impl Route {
         for (status, description) in self
             .refusals
             .iter()
-            .chain(&[(503, "No verdict was possible")])
+            .chain(&[(503, "No answer was possible")])
         {
             operation =
                 operation.response(status.to_string(), reply(description, &[("error", Text)]));

@@ -15,7 +15,7 @@ pub fn bad_request(message: impl Into<String>) -> Refusal {
     Refusal::new(Cause::BadRequest).with_message(message)
 }
 
-pub(crate) async fn read(body: Body, limit: usize) -> Result<Bytes, Refusal> {
+async fn read(body: Body, limit: usize) -> Result<Bytes, Refusal> {
     match Limited::new(body, limit).collect().await {
         Ok(collected) => Ok(collected.to_bytes()),
         Err(error) if error.is::<LengthLimitError>() => {

@@ -3,8 +3,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
+use tower_keycloak_claims::{Claim, ClaimSet};
 use tower_keycloak_roles::RolePolicy;
-use tower_keycloak_roles::internal::{Claim, ClaimSet, Entitlements};
+use tower_keycloak_roles::internal::Entitlements;
 
 use super::{Asked, Facts, Principal, Revalidate, SealKey, SealedToken};
 use crate::clock::SharedClock;
@@ -12,7 +13,7 @@ use crate::jose::Claims;
 use crate::revocations::{Check, IssuerRevocations};
 use crate::{Cause, Config, Refusal};
 
-/// Whose realm vouched for a [`Principal`].
+/// Whose realm issued the token of a [`Principal`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Origin {
@@ -41,7 +42,7 @@ impl Origin {
 /// Makes principals in the name of one issuer, from claims that have been verified.
 #[derive(Debug)]
 #[repr(C)]
-pub struct Voucher {
+pub struct IssuerContext {
     // What every cache hit reads comes first. With many tenants, each line of it is a cache miss.
     pub(crate) is_withdrawn: AtomicBool,
     pub(crate) revocations: Option<IssuerRevocations>,
@@ -55,26 +56,23 @@ pub struct Voucher {
     pub(crate) validator: OnceLock<Weak<dyn Revalidate>>,
 }
 
-impl Voucher {
+impl IssuerContext {
     /// Takes the role policy, the client id, the clock and the revocation list from `config`.
     pub fn new(issuer: &str, origin: Origin, config: &Config) -> Self {
-        if let Some(list) = &config.revocations {
-            list.allow_for_leeway(config.jwt_leeway);
-            if let Some(calls_per_second) = config.recheck_budget {
+        if let Some(list) = config.settings.list() {
+            list.allow_for_leeway(config.settings.jwt_leeway);
+            if let Some(calls_per_second) = config.settings.recheck_budget {
                 list.limit_rechecks(calls_per_second);
             }
         }
         Self {
             issuer: issuer.into(),
             origin,
-            roles: config.roles.clone(),
-            own_client: config.client_id.clone().unwrap_or_default(),
-            leeway: config.jwt_leeway,
+            roles: config.settings.roles.clone(),
+            own_client: config.settings.client_id.clone().unwrap_or_default(),
+            leeway: config.settings.jwt_leeway,
             clock: config.clock.clone(),
-            revocations: config
-                .revocations
-                .as_ref()
-                .map(|list| list.of_issuer(issuer)),
+            revocations: config.settings.list().map(|list| list.of_issuer(issuer)),
             validator: OnceLock::new(),
             is_withdrawn: AtomicBool::new(false),
         }
@@ -91,10 +89,10 @@ impl Voucher {
     }
 
     /// A principal from claims whose origin the caller answers for. Times and revocations hold.
-    pub fn dangerous_vouch(self: &Arc<Self>, claims: &str) -> Result<Principal, Refusal> {
+    pub fn dangerous_principal(self: &Arc<Self>, claims: &str) -> Result<Principal, Refusal> {
         let claims = Claims::parse(claims)?;
         self.check_times(&claims)?;
-        let principal = self.vouch(&claims, None, None)?;
+        let principal = self.principal(&claims, None, None)?;
         let check = principal.pending_check(self.now())?;
         check
             .and_then(Check::unanswerable)
@@ -132,7 +130,7 @@ impl Voucher {
         Err(Cause::Expired.because(format!("the token expired {ago} s ago")))
     }
 
-    pub(crate) fn vouch(
+    pub(crate) fn principal(
         self: &Arc<Self>,
         claims: &Claims<'_>,
         asked: Option<Asked>,
@@ -150,7 +148,7 @@ impl Voucher {
             list.note_issue_time(issued_at);
         }
         let facts = Facts {
-            voucher: self.clone(),
+            context: self.clone(),
             claims: 0..claims.json().len(),
             subject,
             username: packer.claim("preferred_username"),

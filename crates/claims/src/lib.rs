@@ -1,4 +1,4 @@
-//! A borrowed, lenient view of a JSON object.
+//! A borrowed, lenient view of a JSON object. Not part of the public API.
 //!
 //! Mappers can give any claim any type. Values stay unparsed until someone asks for them, and one
 //! of the wrong type reads as absent, so it cannot fail a token that does not need it.

@@ -1,0 +1,98 @@
+//! Lets one replica poll for all. The others get its revocations through the store.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use tokio::time::Instant;
+use tower_keycloak_core::internal::store::Lease;
+use tower_keycloak_core::revocation::RevocationList;
+use tower_keycloak_core::{Refusal, Store};
+
+use super::polling::Polling;
+
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+
+pub(super) struct SharedPolling {
+    lease: Lease,
+    checkpoint: Checkpoint,
+    saved_at: Option<Instant>,
+    has_rested: bool,
+}
+
+/// The time up to which all events are in the store as revocations, in milliseconds as text. It
+/// spares whoever takes over from reading all that happened while it rested.
+#[derive(Clone)]
+struct Checkpoint {
+    store: Store,
+    list: RevocationList,
+    key: String,
+    lifetime: Duration,
+}
+
+impl SharedPolling {
+    pub(super) fn new(
+        store: Store,
+        list: RevocationList,
+        issuer: &str,
+        lifetime: Duration,
+    ) -> Self {
+        Self {
+            lease: Lease::spawn(&store, &format!("events:{issuer}")),
+            checkpoint: Checkpoint {
+                key: format!("v1:polled:{issuer}"),
+                store,
+                list,
+                lifetime,
+            },
+            saved_at: None,
+            has_rested: false,
+        }
+    }
+
+    /// A replica rests only after a poll of its own, which shows that it could take over.
+    pub(super) async fn poll(&mut self, polling: &mut Polling) -> Result<(), String> {
+        let is_heard = self.checkpoint.list.is_shared();
+        if is_heard && polling.is_up_to_date() && !self.lease.should_work() {
+            self.has_rested = true;
+            return Ok(());
+        }
+        if std::mem::take(&mut self.has_rested)
+            && let Some(time) = self.checkpoint.read().await
+        {
+            polling.skip_to(time);
+        }
+        let outcome = polling.poll().await;
+        self.lease.set_able(is_heard && outcome.is_ok());
+        if let (Ok(()), Some(time)) = (&outcome, polling.read_up_to())
+            && is_heard
+            && (self.saved_at).is_none_or(|at| at.elapsed() >= CHECKPOINT_INTERVAL)
+        {
+            self.saved_at = Some(Instant::now());
+            // Apart, since a store that hangs must not hold up the next poll. Its timeout ends this.
+            tokio::spawn(self.checkpoint.clone().write(time));
+        }
+        outcome
+    }
+}
+
+impl Checkpoint {
+    async fn read(&self) -> Option<SystemTime> {
+        let stored = self.store.backend().get(&self.key);
+        let stored = tokio::time::timeout(Duration::from_millis(500), stored).await;
+        let milliseconds = str::from_utf8(&stored.ok()?.ok()??).ok()?.parse().ok()?;
+        UNIX_EPOCH.checked_add(Duration::from_millis(milliseconds))
+    }
+
+    async fn write(self, time: SystemTime) -> Result<bool, Refusal> {
+        let (store, time) = (self.store.backend(), time.duration_since(UNIX_EPOCH));
+        let value = time.unwrap_or_default().as_millis().to_string();
+        self.list.flush().await?;
+        let earlier = store.get(&self.key).await?;
+        (store.swap(
+            &self.key,
+            earlier.as_deref(),
+            value.as_bytes(),
+            self.lifetime,
+        ))
+        .await
+    }
+}

@@ -1,0 +1,251 @@
+//! Puts the parts together, in the one order that is right.
+//!
+//! 1. The revocation list, which every later part must see.
+//! 2. The service account and the background tasks. They come from settings that do not hold the
+//!    tasks, or the tasks would keep themselves alive.
+//! 3. The validator and all that is built on it, from settings that do.
+
+use std::sync::Arc;
+
+use tower_keycloak_core::internal::Realm;
+
+use super::background::{Plan, Tasks};
+use super::{Assembled, Keycloak, KeycloakBuilder};
+use crate::oauth::ServiceAccount;
+use crate::{AuthLayer, Config, ConfigError, Tenants, Validation, Validator};
+
+impl KeycloakBuilder {
+    /// Checks the set-up, and waits for nothing: a service starts while Keycloak or its store is
+    /// down. Outside a tokio runtime, the background tasks start at first use.
+    pub fn build(mut self) -> Result<Keycloak, ConfigError> {
+        let mut config = self.config.clone();
+        let realm = Realm::new(&config)?;
+        if self.needs_list() && realm.revocations.is_none() {
+            config = config.revocations(realm.new_revocation_list());
+        }
+        let config = config.sharing_parts();
+        let realm = Realm::new(&config)?;
+        self.check(&realm)?;
+
+        let list = realm.revocations.clone();
+        let tasks = Arc::new(Tasks::new(self.plan(&config, realm)?));
+        let config = config.with_background(tasks.clone());
+
+        let validator = Validator::unstarted(&config)?;
+        let tenants = self.has_tenants.then(|| Tenants::new(&config));
+        let tenants = tenants.transpose()?;
+        let auth = match &tenants {
+            Some(tenants) => AuthLayer::new(tenants.clone()),
+            None => AuthLayer::new(validator.clone()),
+        };
+        #[cfg(feature = "accounts")]
+        let (accounts, auth) = self.with_accounts(&config, auth)?;
+        let auth = self.edited(auth);
+
+        let assembled = Assembled {
+            #[cfg(feature = "revocation")]
+            backchannel: self.backchannel(&validator)?,
+            #[cfg(feature = "login")]
+            login: self.login(&validator, &auth, |login| {
+                #[cfg(feature = "accounts")]
+                let login = accounts
+                    .iter()
+                    .cloned()
+                    .fold(login, |login, gate| login.gate(gate));
+                login
+            })?,
+            #[cfg(feature = "accounts")]
+            accounts,
+            config,
+            validator,
+            auth,
+            tasks,
+            list,
+            tenants,
+            store: self.store,
+            uses_keycloak: self.uses_keycloak,
+        };
+        let keycloak = Keycloak(Arc::new(assembled));
+        // Asking for the first report starts the tasks.
+        keycloak.health();
+        Ok(keycloak)
+    }
+
+    fn has_login(&self) -> bool {
+        cfg_select! { feature = "login" => self.login.is_some(), _ => false }
+    }
+
+    fn polls_events(&self) -> bool {
+        cfg_select! { feature = "revocation" => self.polls_events, _ => false }
+    }
+
+    fn takes_logout_tokens(&self) -> bool {
+        cfg_select! {
+            feature = "revocation" => {
+                self.polls_events || self.logout_clients.is_some() || self.has_login()
+            }
+            _ => false,
+        }
+    }
+
+    fn needs_list(&self) -> bool {
+        self.takes_logout_tokens() || !self.uses_keycloak
+    }
+
+    fn check(&self, realm: &Realm) -> Result<(), ConfigError> {
+        let has_accounts =
+            cfg_select! { feature = "accounts" => self.accounts.is_some(), _ => false };
+        let (setting, problem) = if self.polls_events() && !realm.has_secret() {
+            (
+                "KEYCLOAK_CLIENT_SECRET",
+                "is missing; `revocation` needs it to read Keycloak's events. \
+                 For logouts alone, call `backchannel_logout` in its place",
+            )
+        } else if self.store.is_some()
+            && realm.revocations.is_some()
+            && !cfg!(feature = "revocation")
+        {
+            (
+                "KeycloakBuilder::store",
+                "can keep the revocation list only with the cargo feature `revocation`; turn that on",
+            )
+        } else if !self.uses_keycloak && !has_accounts {
+            (
+                "KeycloakBuilder::use_keycloak",
+                "is false, which needs `accounts` with legacy tokens",
+            )
+        } else if !self.uses_keycloak && (self.takes_logout_tokens() || self.has_tenants) {
+            (
+                "KeycloakBuilder::use_keycloak",
+                "is false; leave out `revocation`, `backchannel_logout`, `browser_login` and \
+                 `tenants`, which need Keycloak",
+            )
+        } else {
+            if !self.uses_keycloak {
+                self.warn_unless_durable("a logged-out refresh token");
+            }
+            return Ok(());
+        };
+        Err(ConfigError::new(setting, problem))
+    }
+
+    fn warn_unless_durable(&self, credential: &str) {
+        if !(self.store.as_ref()).is_some_and(|store| store.backend().is_durable()) {
+            tracing::warn!(
+                "logouts are kept in memory alone, so {credential} works again after a restart, \
+                 and on other replicas; give the builder a store that is on disk or in Redis"
+            );
+        }
+    }
+
+    fn plan(&self, config: &Config, realm: Realm) -> Result<Plan, ConfigError> {
+        let introspects = realm.validation != Validation::Local;
+        let account = ServiceAccount::new(config)
+            .ok()
+            .filter(|_| self.uses_keycloak);
+        Ok(Plan {
+            #[cfg(feature = "revocation")]
+            sources: self.sources(config, &realm)?,
+            credentials_are_required: introspects || self.polls_events() || self.has_login(),
+            store: self.store.clone(),
+            patience: realm.transport.timeout(),
+            client: account.map(|account| (realm, account)),
+        })
+    }
+
+    #[cfg(feature = "revocation")]
+    fn sources(
+        &self,
+        config: &Config,
+        realm: &Realm,
+    ) -> Result<Vec<super::background::Source>, ConfigError> {
+        use super::background::Source;
+        use crate::revocation::{EventPoller, RevocationSharing};
+
+        let mut sources = Vec::new();
+        if let (Some(store), Some(list)) = (&self.store, &realm.revocations) {
+            let sharing = RevocationSharing::new(store.clone(), list);
+            sources.push(Source::new("stored revocations", true, || sharing.spawn()));
+        }
+        if self.polls_events {
+            let poller =
+                (self.store.iter().cloned()).fold(EventPoller::new(config)?, EventPoller::shared);
+            // The other modes ask Keycloak about each token anyway.
+            let is_required = realm.validation == Validation::Local;
+            sources.push(Source::new("event poller", is_required, || poller.spawn()));
+        }
+        Ok(sources)
+    }
+
+    #[cfg(feature = "revocation")]
+    fn backchannel(
+        &self,
+        validator: &Validator,
+    ) -> Result<Option<crate::revocation::BackchannelLogout>, ConfigError> {
+        let clients = self.logout_clients.iter().flatten();
+        let endpoint =
+            || Ok(crate::revocation::BackchannelLogout::new(validator)?.clients(clients));
+        self.takes_logout_tokens().then(endpoint).transpose()
+    }
+
+    #[cfg(feature = "accounts")]
+    fn with_accounts(
+        &mut self,
+        config: &Config,
+        auth: AuthLayer,
+    ) -> Result<(Option<crate::accounts::Accounts>, AuthLayer), ConfigError> {
+        let Some(make) = self.accounts.take() else {
+            return Ok((None, auth));
+        };
+        let builder = make(config)?;
+        if !builder.uses_keycloak() && self.uses_keycloak {
+            let problem = "is false for the accounts alone; call `KeycloakBuilder::use_keycloak` in its place";
+            return Err(ConfigError::new("AccountsBuilder::use_keycloak", problem));
+        }
+        let has_legacy_tokens = builder.has_legacy_tokens();
+        if has_legacy_tokens && self.has_tenants {
+            let problem = "cannot share a layer with legacy tokens; serve the tenants from an `AuthLayer::new(Tenants::new(keycloak.config())?)` of their own";
+            return Err(ConfigError::new("KeycloakBuilder::tenants", problem));
+        }
+        let accounts = builder.use_keycloak(self.uses_keycloak).build()?;
+        let auth = match has_legacy_tokens {
+            true => AuthLayer::new(accounts.clone()),
+            false => auth,
+        };
+        Ok((Some(accounts), auth))
+    }
+
+    fn edited(&mut self, mut auth: AuthLayer) -> AuthLayer {
+        if let Some(dpop) = self.dpop.take() {
+            auth = auth.dpop(
+                self.store
+                    .iter()
+                    .cloned()
+                    .fold(dpop, |dpop, store| dpop.replay_store(store)),
+            );
+        }
+        (self.auth_edits.drain(..)).fold(auth, |auth, edit| edit(auth))
+    }
+
+    #[cfg(feature = "login")]
+    fn login(
+        &mut self,
+        validator: &Validator,
+        auth: &AuthLayer,
+        with_gates: impl FnOnce(crate::login::BrowserLoginBuilder) -> crate::login::BrowserLoginBuilder,
+    ) -> Result<Option<crate::login::BrowserLogin>, ConfigError> {
+        let Some((public_url, settings)) = self.login.take() else {
+            return Ok(None);
+        };
+        let mut builder =
+            crate::login::BrowserLogin::builder(validator, &public_url).auth_layer(auth.clone());
+        if let Some(store) = &self.store {
+            builder = builder.store(store.clone());
+        }
+        let builder = settings(with_gates(builder));
+        if builder.keeps_sessions_in_cookies() {
+            self.warn_unless_durable("a copied session cookie");
+        }
+        builder.build().map(Some)
+    }
+}
