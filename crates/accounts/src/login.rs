@@ -27,7 +27,7 @@ impl LoginGate for Accounts {
     }
 
     async fn check_session(&self, user: &Principal) -> Result<()> {
-        self.resolve(user).await.map(drop)
+        self.check_account(user).await
     }
 }
 
@@ -89,7 +89,7 @@ impl TokenBackend for Accounts {
     }
 
     async fn check_session(&self, user: &Principal) -> Result<()> {
-        self.resolve(user).await.map(drop)
+        self.check_account(user).await
     }
 }
 
@@ -102,6 +102,14 @@ impl Accounts {
                 Ok(Some(account))
             }
             _ => Ok(None),
+        }
+    }
+
+    /// A session is good with no account, as a service account's may be, but not with a closed one.
+    pub(crate) async fn check_account(&self, user: &Principal) -> Result<()> {
+        match self.resolve(user).await {
+            Err(refusal) if refusal.cause() != Cause::NoAccount => Err(refusal),
+            _ => Ok(()),
         }
     }
 

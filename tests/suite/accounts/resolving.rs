@@ -157,6 +157,12 @@ async fn only_a_verified_address_of_our_own_realm_links(keycloak: Keycloak) {
     id_for(&closed, &world.realm.service_token("api").await)
         .await
         .expect_error(403, "You have no account here");
+    let service = world.realm.service_token("api").await;
+    Call::post("/verify-session")
+        .bearer(&service)
+        .to(&closed)
+        .await
+        .expect(200);
 }
 
 async fn a_blocked_user_is_refused_everywhere(keycloak: Keycloak) {
