@@ -9,6 +9,7 @@ pages! {
     accounts: "../../docs/accounts.md",
     own_users_table: "../../docs/own-users-table.md",
     permissions: "../../docs/permissions.md",
+    production: "../../docs/production.md",
     protocols: "../../docs/protocols.md",
     tenants: "../../docs/tenants.md",
     admin: "../../docs/admin.md",

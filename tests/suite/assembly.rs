@@ -5,9 +5,9 @@ use std::time::Duration;
 use axum::Router;
 use axum::routing::get;
 use serde_json::{Value, json};
-use tower_keycloak::accounts::{LegacyTokens, SqlUserStore};
+use tower_keycloak::accounts::{LegacyTokens, SqlUserStore, Status};
 use tower_keycloak::health::{HealthState, PartState};
-use tower_keycloak::login::Sessions;
+use tower_keycloak::login::{Sessions, TokenRoutes};
 use tower_keycloak::revocation::{EventPoller, RevocationList};
 use tower_keycloak::{Config, Database, Keycloak as Setup, Redis, Store, Validation};
 use tower_keycloak_testkit::{Outage, Token};
@@ -35,7 +35,9 @@ async fn realm_with_events(keycloak: &Keycloak, change: impl FnOnce(&mut Value))
 }
 
 fn protected(setup: &Setup) -> Router {
-    Router::new().route("/", get("ok")).route_layer(setup.layer())
+    Router::new()
+        .route("/", get("ok"))
+        .route_layer(setup.layer())
 }
 
 async fn status(app: &Router, token: &str) -> u16 {
@@ -55,14 +57,29 @@ fn failure_of(setup: &Setup, name: &str) -> Option<String> {
 
 async fn the_layer_alone_keeps_revocation_running(keycloak: Keycloak) {
     let realm = realm_with_events(&keycloak, |_| {}).await;
-    let (earlier, later) = (realm.login("spa", "alice").await, realm.login("spa", "alice").await);
+    let (earlier, later) = (
+        realm.login("spa", "alice").await,
+        realm.login("spa", "alice").await,
+    );
     realm.logout("spa", &earlier).await;
     let logs = Logs::capture();
-    let app = protected(&Setup::builder(realm.config("api")).revocation().build().unwrap());
-    assert_eq!(status(&app, &earlier.access_token).await, 401, "the first request waits for the catch-up");
+    let app = protected(
+        &Setup::builder(realm.config("api"))
+            .revocation()
+            .build()
+            .unwrap(),
+    );
+    assert_eq!(
+        status(&app, &earlier.access_token).await,
+        401,
+        "the first request waits for the catch-up"
+    );
     assert_eq!(status(&app, &later.access_token).await, 200);
     realm.logout("spa", &later).await;
-    eventually("the logout counts", async || status(&app, &later.access_token).await == 401).await;
+    eventually("the logout counts", async || {
+        status(&app, &later.access_token).await == 401
+    })
+    .await;
 
     drop(app);
     if let Some(mock) = &keycloak.stand_in {
@@ -80,27 +97,81 @@ async fn the_layer_alone_keeps_revocation_running(keycloak: Keycloak) {
 async fn readiness_waits_for_what_is_needed_and_names_the_cause(keycloak: Keycloak) {
     use HealthState::{Degraded, NotReady};
     let realm = realm_with_events(&keycloak, |realm| realm["eventsEnabled"] = json!(false)).await;
-    let (right, wrong) = (realm.config("api"), realm.config("api").client_secret("wrong"));
+    let (right, wrong) = (
+        realm.config("api"),
+        realm.config("api").client_secret("wrong"),
+    );
     let hybrid = |config: &Config| Setup::builder(config.clone().validation(Validation::Hybrid));
     let nowhere = Redis::new("redis://127.0.0.1:1").unwrap();
     let other_name = right.clone().internal_url(keycloak.other_url());
     for (builder, part, words, expected) in [
-        (hybrid(&wrong), "client credentials", "KEYCLOAK_CLIENT_SECRET", NotReady),
-        (hybrid(&other_name), "client credentials", "--hostname", NotReady),
-        (Setup::builder(wrong.clone()), "client credentials", "KEYCLOAK_CLIENT_SECRET", Degraded),
-        (Setup::builder(right.clone()).revocation(), "event poller", "no user events", NotReady),
-        (hybrid(&right).revocation(), "event poller", "no user events", Degraded),
-        (Setup::builder(right.clone()).store(nowhere), "store", "Redis", NotReady),
-        (Setup::builder(right.clone().internal_url("http://127.0.0.1:1")), "keys", "127.0.0.1:1", NotReady),
+        (
+            hybrid(&wrong),
+            "client credentials",
+            "KEYCLOAK_CLIENT_SECRET",
+            NotReady,
+        ),
+        (
+            hybrid(&other_name),
+            "client credentials",
+            "--hostname",
+            NotReady,
+        ),
+        (
+            Setup::builder(wrong.clone()),
+            "client credentials",
+            "KEYCLOAK_CLIENT_SECRET",
+            Degraded,
+        ),
+        (
+            Setup::builder(right.clone()).revocation(),
+            "event poller",
+            "no user events",
+            NotReady,
+        ),
+        (
+            hybrid(&right).revocation(),
+            "event poller",
+            "no user events",
+            Degraded,
+        ),
+        (
+            Setup::builder(right.clone()).store(nowhere),
+            "store",
+            "Redis",
+            NotReady,
+        ),
+        (
+            Setup::builder(right.clone().internal_url("http://127.0.0.1:1")),
+            "keys",
+            "127.0.0.1:1",
+            NotReady,
+        ),
     ] {
         let setup = builder.build().unwrap();
-        eventually(words, async || failure_of(&setup, part).is_some_and(|cause| cause.contains(words))).await;
-        let is_settled = async || setup.health().parts().iter().all(|part| part.state() != PartState::Starting);
+        eventually(words, async || {
+            failure_of(&setup, part).is_some_and(|cause| cause.contains(words))
+        })
+        .await;
+        let is_settled = async || {
+            setup
+                .health()
+                .parts()
+                .iter()
+                .all(|part| part.state() != PartState::Starting)
+        };
         eventually("each part has tried", is_settled).await;
         assert_eq!(setup.health().state(), expected, "{}", setup.health());
         let reply = Call::get("/ready").to(&setup.router()).await;
-        let public = if expected == NotReady { (503, "not_ready") } else { (200, "degraded") };
-        assert_eq!((reply.status, reply.json()), (public.0, json!({"status": public.1})));
+        let public = if expected == NotReady {
+            (503, "not_ready")
+        } else {
+            (200, "degraded")
+        };
+        assert_eq!(
+            (reply.status, reply.json()),
+            (public.0, json!({"status": public.1}))
+        );
     }
 }
 
@@ -108,49 +179,80 @@ async fn readiness_waits_for_what_is_needed_and_names_the_cause(keycloak: Keyclo
 async fn it_starts_in_an_outage_and_a_later_one_takes_nothing_out_of_service() {
     let realm = quick_realm().await;
     realm.keycloak().set_outage(Some(Outage::Down));
-    let setup = Setup::builder(realm.config().timeout(PATIENCE)).revocation().build().unwrap();
-    eventually("it has tried", async || failure_of(&setup, "event poller").is_some()).await;
+    let setup = Setup::builder(realm.config().timeout(PATIENCE))
+        .revocation()
+        .build()
+        .unwrap();
+    eventually("it has tried", async || {
+        failure_of(&setup, "event poller").is_some()
+    })
+    .await;
     assert!(!setup.health().is_ready());
     realm.keycloak().set_outage(None);
     reaches(&setup, HealthState::Ready).await;
     realm.keycloak().set_outage(Some(Outage::Down));
     reaches(&setup, HealthState::Degraded).await;
     Call::get("/ready").to(&setup.router()).await.expect(200);
-    assert_eq!(status(&protected(&setup), &realm.sign(Token::user("alice"))).await, 200);
+    assert_eq!(
+        status(&protected(&setup), &realm.sign(Token::user("alice"))).await,
+        200
+    );
 }
 
 #[test]
 fn outside_a_runtime_the_tasks_start_at_first_use() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let realm = runtime.block_on(quick_realm());
-    let setup = Setup::builder(realm.config().timeout(PATIENCE)).revocation().build().unwrap();
+    let setup = Setup::builder(realm.config().timeout(PATIENCE))
+        .revocation()
+        .build()
+        .unwrap();
     assert!(!setup.health().is_ready());
-    runtime.block_on(setup.validator().validate(realm.sign(Token::user("alice")))).unwrap();
+    runtime
+        .block_on(setup.validator().validate(realm.sign(Token::user("alice"))))
+        .unwrap();
     assert!(realm.keycloak().requests_to("/admin-events") > 0);
 }
 
 async fn users() -> SqlUserStore {
-    SqlUserStore::open(&Database::new("sqlite::memory:").unwrap()).await.unwrap()
+    SqlUserStore::open(&Database::new("sqlite::memory:").unwrap())
+        .await
+        .unwrap()
 }
 
 #[tokio::test]
 async fn all_parts_have_one_validator_and_one_service_account() {
     let realm = quick_realm().await;
-    let builder = Setup::builder(realm.config().timeout(PATIENCE)).revocation().tenants(|_, _| false);
-    let builder = builder.browser_login("https://portal.example").accounts(users().await, |accounts, _| Ok(accounts));
+    let builder = Setup::builder(realm.config().timeout(PATIENCE))
+        .revocation()
+        .tenants(|_, _| false);
+    let builder = builder
+        .browser_login("https://portal.example")
+        .accounts(users().await, |accounts, _| Ok(accounts));
     let setup = builder.build().unwrap();
     reaches(&setup, HealthState::Ready).await;
     let again = tower_keycloak::Validator::new(setup.config()).unwrap();
-    let user = again.validate(realm.sign(Token::user("alice"))).await.unwrap();
+    let user = again
+        .validate(realm.sign(Token::user("alice")))
+        .await
+        .unwrap();
     setup.admin().unwrap().events().settings().await.unwrap();
     setup.service_account().unwrap().tokens().await.unwrap();
     settle().await;
-    assert_eq!(["/certs", "/token"].map(|path| realm.keycloak().requests_to(path)), [1, 1]);
+    assert_eq!(
+        ["/certs", "/token"].map(|path| realm.keycloak().requests_to(path)),
+        [1, 1]
+    );
 
     // Other settings get a validator of their own, on the same list.
     let strict = setup.config().clone().audience(["other"]);
     let strict = tower_keycloak::Validator::new(&strict).unwrap();
-    assert!(strict.validate(realm.sign(Token::user("alice"))).await.is_err());
+    assert!(
+        strict
+            .validate(realm.sign(Token::user("alice")))
+            .await
+            .is_err()
+    );
     let revocation = tower_keycloak::revocation::Revocation::subject(user.issuer(), user.subject());
     setup.revocations().unwrap().revoke(revocation);
     assert_eq!(user.ended().await.status(), 401);
@@ -160,13 +262,30 @@ async fn all_parts_have_one_validator_and_one_service_account() {
 async fn an_impossible_set_up_names_its_fix_and_a_forgetful_one_warns() {
     let logs = Logs::capture();
     let public = || Setup::builder(Config::new("http://127.0.0.1:1/realms/x").client_id("api"));
-    let legacy = async || public().accounts(users().await, |accounts, _| Ok(accounts.legacy_tokens(LegacyTokens::new(KEY))));
-    let offline_alone = public().accounts(users().await, |accounts, _| Ok(accounts.use_keycloak(false)));
+    let legacy = async || {
+        public().accounts(users().await, |accounts, _| {
+            Ok(accounts.legacy_tokens(LegacyTokens::new(KEY)))
+        })
+    };
+    let offline_alone =
+        public().accounts(
+            users().await,
+            |accounts, _| Ok(accounts.use_keycloak(false)),
+        );
     for (builder, fix) in [
         (public().revocation(), "call `backchannel_logout`"),
-        (public().browser_login("http://portal.example"), "must be https"),
+        (
+            public().browser_login("http://portal.example"),
+            "must be https",
+        ),
         (public().use_keycloak(false), "needs `accounts`"),
-        (legacy().await.use_keycloak(false).browser_login("https://portal.example"), "leave out"),
+        (
+            legacy()
+                .await
+                .use_keycloak(false)
+                .browser_login("https://portal.example"),
+            "leave out",
+        ),
         (legacy().await.tenants(|_, _| true), "of their own"),
         (offline_alone, "KeycloakBuilder::use_keycloak"),
     ] {
@@ -174,18 +293,37 @@ async fn an_impossible_set_up_names_its_fix_and_a_forgetful_one_warns() {
         assert!(error.contains(fix), "{error}");
     }
     let bare = public().build().unwrap();
-    assert!(bare.revocations().unwrap_err().to_string().contains("KeycloakBuilder::revocation"));
+    assert!(
+        bare.revocations()
+            .unwrap_err()
+            .to_string()
+            .contains("KeycloakBuilder::revocation")
+    );
 
     let on_disk = TestDatabase::sqlite();
-    for (store, warnings) in [(None, 2), (Some("sqlite::memory:"), 4), (Some(&*on_disk.url), 4)] {
-        let config = Config::new("http://127.0.0.1:1/realms/x").client_id("api").client_secret("s");
+    for (store, warnings) in [
+        (None, 2),
+        (Some("sqlite::memory:"), 4),
+        (Some(&*on_disk.url), 4),
+    ] {
+        let config = Config::new("http://127.0.0.1:1/realms/x")
+            .client_id("api")
+            .client_secret("s");
         let in_cookies = Setup::builder(config)
-            .browser_login_with("https://portal.example", |login| login.sessions(Sessions::in_cookies([KEY])));
+            .browser_login_with("https://portal.example", |login| {
+                login.sessions(Sessions::in_cookies([KEY]))
+            });
         for builder in [in_cookies, legacy().await.use_keycloak(false)] {
-            let with_store = store.iter().fold(builder, |builder, url| builder.store(Database::new(url).unwrap()));
+            let with_store = store.iter().fold(builder, |builder, url| {
+                builder.store(Database::new(url).unwrap())
+            });
             with_store.build().unwrap();
         }
-        assert_eq!(logs.lines_with("logouts are kept in memory alone").len(), warnings, "{store:?}");
+        assert_eq!(
+            logs.lines_with("logouts are kept in memory alone").len(),
+            warnings,
+            "{store:?}"
+        );
     }
 }
 
@@ -194,37 +332,83 @@ async fn one_layer_takes_sessions_and_tokens_and_sessions_outlive_the_set_up() {
     let (keycloak, database) = (Keycloak::stand_in().await, TestDatabase::sqlite());
     let realm = realm_with_events(&keycloak, |realm| {
         let api = &mut realm["clients"][0];
-        (api["standardFlowEnabled"], api["redirectUris"]) = (json!(true), json!(["http://127.0.0.1/*"]));
+        (api["standardFlowEnabled"], api["redirectUris"]) =
+            (json!(true), json!(["http://127.0.0.1/*"]));
     });
     let realm = realm.await;
     let start = async || {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let setup = Setup::builder(realm.config("api")).browser_login(&url).store(database.connect());
+        let setup = Setup::builder(realm.config("api"))
+            .browser_login(&url)
+            .store(database.connect());
         let setup = setup.build().unwrap();
-        let app = Router::new().route("/", get("ok").post("ok")).route_layer(setup.layer());
+        let app = Router::new()
+            .route("/", get("ok").post("ok"))
+            .route_layer(setup.layer());
         tokio::spawn(axum::serve(listener, app.merge(setup.router())).into_future());
         url
     };
     let (first, second, mut browser) = (start().await, start().await, Browser::default());
-    browser.log_in_to(&format!("{first}/auth/login"), "alice").await.expect(303);
+    browser
+        .log_in_to(&format!("{first}/auth/login"), "alice")
+        .await
+        .expect(303);
     browser.send(Call::get(&second)).await.expect(200);
     browser.send(Call::post(&second)).await.expect(403);
     let token = realm.login("spa", "bob").await.access_token;
     Call::post(&second).bearer(&token).send().await.expect(200);
-    Call::post(format!("{second}/backchannel-logout")).send().await.expect(400);
+    Call::post(format!("{second}/backchannel-logout"))
+        .send()
+        .await
+        .expect(400);
+}
+
+#[tokio::test]
+async fn a_blocked_account_has_no_session_whoever_gives_the_tokens() {
+    let realm = quick_realm().await;
+    let builder =
+        Setup::builder(realm.config()).accounts(users().await, |accounts, _| Ok(accounts));
+    let (setup, token) = (builder.build().unwrap(), realm.sign(Token::user("alice")));
+    let routes = TokenRoutes::new(setup.oauth().unwrap(), setup.auth_layer()).router();
+    Call::get("/me")
+        .bearer(&token)
+        .to(&routes)
+        .await
+        .expect(200);
+    let (accounts, user) = (
+        setup.accounts().unwrap(),
+        setup.validator().validate(&token).await.unwrap(),
+    );
+    let id = accounts.resolve(&user).await.unwrap().id;
+    accounts.set_status(id, Status::Blocked).await.unwrap();
+    Call::get("/me")
+        .bearer(&token)
+        .to(&routes)
+        .await
+        .expect(403);
 }
 
 async fn replicas_take_turns(store: impl Fn() -> Store, mut break_store: impl AsyncFnMut()) {
     let keycloak = Keycloak::stand_in().await;
-    let (mock, realm) = (keycloak.stand_in.as_ref().unwrap(), realm_with_events(&keycloak, |_| {}).await);
-    let start = || Setup::builder(realm.config("api")).revocation().store(store()).build().unwrap();
+    let (mock, realm) = (
+        keycloak.stand_in.as_ref().unwrap(),
+        realm_with_events(&keycloak, |_| {}).await,
+    );
+    let start = || {
+        Setup::builder(realm.config("api"))
+            .revocation()
+            .store(store())
+            .build()
+            .unwrap()
+    };
     // Counted against the ticks of a poller of the same interval, and not against the clock.
     let pacer = quick_realm().await;
     let _pacing = Setup::builder(pacer.config()).revocation().build().unwrap();
     let pollers = async |expected: usize| {
         eventually(&format!("{expected} replicas poll"), async || {
-            let counts = || [mock, pacer.keycloak()].map(|server| server.requests_to("/admin-events"));
+            let counts =
+                || [mock, pacer.keycloak()].map(|server| server.requests_to("/admin-events"));
             let [polls, ticks] = counts();
             eventually("three ticks have passed", async || counts()[1] >= ticks + 3).await;
             (counts()[0] - polls + 1) / 3 == expected
@@ -235,7 +419,10 @@ async fn replicas_take_turns(store: impl Fn() -> Store, mut break_store: impl As
         let tokens = realm.login("spa", "alice").await;
         realm.logout("spa", &tokens).await;
         for app in replicas.iter().map(|replica| protected(replica)) {
-            eventually("the logout counts", async || status(&app, &tokens.access_token).await == 401).await;
+            eventually("the logout counts", async || {
+                status(&app, &tokens.access_token).await == 401
+            })
+            .await;
         }
     };
 

@@ -457,7 +457,7 @@ async fn on_https_the_cookies_are_locked_to_the_host() {
                 .build()
                 .unwrap_err()
                 .variable(),
-            "PUBLIC_URL"
+            "public_url"
         );
     }
 }

@@ -248,7 +248,7 @@ fn a_bad_cors_origin_names_the_variable() {
     ] {
         assert_eq!(
             auth.cors(typed).unwrap_err().variable(),
-            "CORS_ORIGINS",
+            "AuthLayer::cors",
             "{typed}"
         );
     }

@@ -37,6 +37,10 @@ impl Verifier for Accounts {
             .filter(|_| self.legacy_verifier(credential).is_none())?;
         keycloak.validator.verify_now(credential)
     }
+
+    async fn check_standing(&self, user: &Principal) -> Result<()> {
+        self.check_account(user).await
+    }
 }
 
 impl Accounts {

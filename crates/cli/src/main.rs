@@ -29,6 +29,8 @@ struct Arguments {
 enum Command {
     /// Checks the set-up, and a token from standard input, and says what to change
     Doctor(doctor::Options),
+    /// Creates or upgrades the library's tables in DATABASE_URL, for a service whose own role may not
+    MigrateDatabase,
     /// Moves the users in DATABASE_URL to Keycloak; safe to interrupt and to repeat
     MigrateUsers(users::Migrate),
     /// Reconciles the users in DATABASE_URL with Keycloak
@@ -42,6 +44,11 @@ async fn run(arguments: Arguments) -> Result<bool> {
     let variables = Variables::load(arguments.env_file.as_deref())?;
     match arguments.command {
         Command::Doctor(options) => doctor::run(&variables, options).await,
+        Command::MigrateDatabase => {
+            tower_keycloak::migrate(&variables.database()?).await?;
+            println!("the tables are up to date");
+            Ok(true)
+        }
         Command::MigrateUsers(options) => users::migrate(&variables, options).await,
         Command::Conflicts(options) => conflicts::run(&variables, options).await,
         Command::SyncUsers => users::sync(&variables).await,

@@ -2,7 +2,6 @@
 
 use clap::{Args, ValueEnum};
 use indicatif::ProgressBar;
-use tower_keycloak::Database;
 use tower_keycloak::ExposeSecret;
 use tower_keycloak::accounts::{
     Account, Accounts, Field, FieldMap, Outcome, Passwords, Report, SqlUserStore,
@@ -39,11 +38,7 @@ enum PasswordChoice {
 
 pub(crate) async fn accounts(variables: &Variables) -> Result<Accounts> {
     let config = variables.config()?;
-    let database = Database::new(
-        variables
-            .get("DATABASE_URL")
-            .ok_or("DATABASE_URL: is missing")?,
-    )?;
+    let database = variables.database()?;
     let client = variables
         .get("FEATURE_ROLES_CLIENT_ID")
         .or(variables.get("KEYCLOAK_CLIENT_ID"));

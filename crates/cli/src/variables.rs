@@ -32,6 +32,11 @@ impl Variables {
         Ok(Self(variables))
     }
 
+    pub(crate) fn database(&self) -> Result<tower_keycloak::Database, String> {
+        let url = self.get("DATABASE_URL").ok_or("DATABASE_URL: is missing")?;
+        tower_keycloak::Database::new(url).map_err(|error| format!("DATABASE_URL: {error}"))
+    }
+
     pub(crate) fn config(&self) -> Result<Config, ConfigError> {
         Config::from_vars(&self.0)
     }

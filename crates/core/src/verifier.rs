@@ -5,7 +5,7 @@ use async_trait::async_trait;
 
 use crate::{Cause, Principal, Refusal};
 
-/// What a caller presented, not yet judged. Its `Debug` output hides the token.
+/// What a caller presented, not yet verified. Its `Debug` output hides the token.
 #[derive(Clone, Copy)]
 pub struct Credential<'a> {
     token: &'a [u8],
@@ -56,7 +56,7 @@ impl fmt::Debug for Credential<'_> {
     }
 }
 
-/// Judges credentials for the auth layer.
+/// Verifies credentials for the auth layer.
 ///
 /// [`Validator`](crate::Validator) is the verifier for one realm. Implement this trait, with
 /// `#[async_trait]`, to choose among validators or to add a check of your own to one.
@@ -85,7 +85,7 @@ impl fmt::Debug for Credential<'_> {
 /// ```
 #[async_trait]
 pub trait Verifier: Send + Sync + 'static {
-    /// Judges the credential, waiting if need be.
+    /// Verifies the credential, waiting if need be.
     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal>;
 
     /// Gives the result of [`verify`](Self::verify) if that takes no waiting, which spares the
@@ -93,6 +93,12 @@ pub trait Verifier: Send + Sync + 'static {
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
         let _ = credential;
         None
+    }
+
+    /// Refuses a user whose token is good, but who may not stay, on the routes that describe a session.
+    #[doc(hidden)]
+    async fn check_standing(&self, _: &Principal) -> Result<(), Refusal> {
+        Ok(())
     }
 }
 
@@ -104,5 +110,9 @@ impl<V: Verifier + ?Sized> Verifier for Arc<V> {
 
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
         (**self).verify_now(credential)
+    }
+
+    async fn check_standing(&self, user: &Principal) -> Result<(), Refusal> {
+        (**self).check_standing(user).await
     }
 }

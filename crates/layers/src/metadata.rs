@@ -51,7 +51,7 @@ impl ResourceMetadata {
     /// For the API at this public address, whose tokens come from the realm of `config`.
     pub fn new(resource_url: &str, config: &Config) -> Result<Self, ConfigError> {
         let url = parse_address(resource_url)
-            .map_err(|problem| ConfigError::new("PUBLIC_URL", problem))?;
+            .map_err(|problem| ConfigError::new("public_url", problem))?;
         Ok(Self {
             // Clients compare it with the address that they called, to the letter.
             resource: tidy(resource_url).into(),

@@ -53,7 +53,7 @@ impl Database {
         // The parser's error may quote the URL, and so its password.
         pool.map(Self::with_pool).ok_or_else(|| {
             ConfigError::new(
-                "DATABASE_URL",
+                "Database::new",
                 "must look like postgres://user:password@host/name or sqlite:PATH, with that cargo feature on",
             )
         })

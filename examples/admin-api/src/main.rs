@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use axum::Router;
-use example_support::{Example, admin as settings, variable};
+use example_support::{Example, admin as settings};
 use tower_keycloak::login::{RateLimit, TokenRoutes};
 use tower_keycloak::roles::AdminRole;
 use tower_keycloak::{Keycloak, Principal, WriteGuardLayer};
@@ -35,7 +35,7 @@ fn router(keycloak: &Keycloak) -> example_support::Result<Router> {
         .route_layer(auth.clone())
         .nest("/api/admin/auth", login.router())
         .merge(keycloak.router())
-        .layer(auth.cors(&variable("CORS_ORIGINS").unwrap_or_default())?))
+        .layer(example_support::admin::cors(&auth)?))
 }
 
 #[tokio::main]

@@ -69,7 +69,7 @@ fn router(keycloak: &Keycloak) -> example_support::Result<Router> {
         .route_layer(auth.clone())
         .nest("/api/auth", login.router().merge(registration.router()))
         .merge(keycloak.router())
-        .layer(auth.cors(&variable("CORS_ORIGINS").unwrap_or_default())?)
+        .layer(example_support::admin::cors(&auth)?)
         .with_state(accounts))
 }
 

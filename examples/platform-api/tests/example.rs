@@ -190,7 +190,9 @@ async fn without_keycloak_a_logout_survives_a_restart() {
     app.ready().await;
     let mut bodies = Vec::new();
     for _ in 0..2 {
-        let tokens = login(&app, "henry@example.test", "henry-old-password").send().await;
+        let tokens = login(&app, "henry@example.test", "henry-old-password")
+            .send()
+            .await;
         bodies.push(json!({"refresh_token": tokens.expect(200).string("refresh_token")}));
     }
     let logout = Call::post(app.at("/api/auth/logout")).json(bodies[0].clone());
@@ -199,7 +201,13 @@ async fn without_keycloak_a_logout_survives_a_restart() {
 
     let app = Process::start(BINARY, &variables).await;
     for (body, works) in bodies.into_iter().zip([false, true]) {
-        let answer = Call::post(app.at("/api/auth/refresh")).json(body).send().await;
-        assert!(answer.status < 500 && (answer.status == 200) == works, "{answer:?}");
+        let answer = Call::post(app.at("/api/auth/refresh"))
+            .json(body)
+            .send()
+            .await;
+        assert!(
+            answer.status < 500 && (answer.status == 200) == works,
+            "{answer:?}"
+        );
     }
 }

@@ -179,16 +179,29 @@ async fn keycloaks_logout_page_leads_back(keycloak: Keycloak) {
 async fn a_copied_cookie_stays_refused_after_a_restart(keycloak: Keycloak) {
     let realm = keycloak.import(include_str!("../realm.json"), |_| {}).await;
     let database = TestDatabase::beside(&keycloak).await;
-    let own = vec![("DATABASE_URL", database.url.clone()), ("SESSION_KEYS", "k".repeat(32))];
+    let own = vec![
+        ("DATABASE_URL", database.url.clone()),
+        ("SESSION_KEYS", "k".repeat(32)),
+    ];
     let variables = [realm.variables("review"), own].concat();
     let app = Process::start(BINARY, &variables).await;
-    let (leaving, staying) = (User::log_in(&app, "alice").await, User::log_in(&app, "bob").await);
-    leaving.call("POST", "/auth/logout", Value::Null).await.expect(200);
+    let (leaving, staying) = (
+        User::log_in(&app, "alice").await,
+        User::log_in(&app, "bob").await,
+    );
+    leaving
+        .call("POST", "/auth/logout", Value::Null)
+        .await
+        .expect(200);
     let browsers = [leaving.browser, staying.browser];
     drop(app);
 
     let app = Process::start(BINARY, &variables).await;
     for (browser, status) in browsers.iter().zip([401, 200]) {
-        browser.with_cookies(Call::get(app.at("/api/me"))).send().await.expect(status);
+        browser
+            .with_cookies(Call::get(app.at("/api/me")))
+            .send()
+            .await
+            .expect(status);
     }
 }

@@ -1,5 +1,7 @@
 //! The variables that `admin-api` and `platform-api` both read.
 
+use tower_http::cors::CorsLayer;
+use tower_keycloak::AuthLayer;
 use tower_keycloak::admin::{AdminClient, FeatureRoles};
 use tower_keycloak::roles::RolePolicy;
 
@@ -36,4 +38,10 @@ pub fn feature_roles(admin: AdminClient, client_id: &str) -> FeatureRoles {
     FeatureRoles::new(admin, client_id)
         .defaults(default_feature_roles())
         .grantable(grantable)
+}
+
+/// From `CORS_ORIGINS`.
+pub fn cors(auth: &AuthLayer) -> crate::Result<CorsLayer> {
+    let layer = auth.cors(&variable("CORS_ORIGINS").unwrap_or_default());
+    Ok(layer.map_err(|error| format!("CORS_ORIGINS: {error}"))?)
 }

@@ -339,3 +339,19 @@ async fn a_later_run_grants_the_default_roles(keycloak: Keycloak) {
             .unwrap();
     }
 }
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL: run scripts/test"]
+async fn the_database_is_migrated_apart_for_a_role_that_may_not() {
+    let database = TestDatabase::postgres().await;
+    let (role, url) = database.add_role().await;
+    let migrate =
+        async |url: &str| run(&["migrate-database"], &[("DATABASE_URL", url.into())], "").await;
+    assert!(!migrate(&url).await.succeeded);
+    assert!(migrate(&database.url).await.succeeded);
+    let grant =
+        format!("GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA public TO {role}");
+    database.execute(&grant).await.unwrap();
+    let again = migrate(&url).await;
+    assert!(again.succeeded, "{}", again.stderr);
+}

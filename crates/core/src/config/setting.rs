@@ -44,8 +44,7 @@ impl ConfigError {
     }
 
     /// The variable at fault, such as `KEYCLOAK_ISSUER`. For a value that is given in code, it is the
-    /// variable that usually holds it, such as `REDIS_URL`, or else the method's name. Match only on
-    /// the `KEYCLOAK_` names: the others may be reworded.
+    /// name of the method or of its argument. Match only on the `KEYCLOAK_` names: the others may be reworded.
     pub fn variable(&self) -> &str {
         &self.variable
     }

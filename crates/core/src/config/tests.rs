@@ -24,7 +24,7 @@ fn the_issuer_is_found_however_it_is_typed() {
         "URL=https://sso.example;ISSUER=https://sso.example/realms/acme",
     ] {
         assert_eq!(
-            load(lines).unwrap().realm().unwrap().issuer.as_str(),
+            Realm::new(&load(lines).unwrap()).unwrap().issuer.as_str(),
             ISSUER,
             "{lines}"
         );
@@ -153,7 +153,7 @@ fn plain_http_needs_loopback_or_the_setting() {
         "ISSUER=http://127.0.0.2/realms/a",
         "ISSUER=http://keycloak/realms/a;DANGEROUS_ALLOW_HTTP=yes",
     ] {
-        assert!(load(lines).unwrap().realm().is_ok(), "{lines}");
+        assert!(Realm::new(&load(lines).unwrap()).is_ok(), "{lines}");
     }
 }
 

@@ -56,7 +56,7 @@ impl Dpop {
     pub fn new(public_url: &str) -> Result<Self, ConfigError> {
         Ok(Self {
             public_url: address::parse(public_url)
-                .map_err(|problem| ConfigError::new("PUBLIC_URL", problem))?,
+                .map_err(|problem| ConfigError::new("public_url", problem))?,
             is_required: false,
             replays: Arc::new(MemoryReplayStore::default()),
             clock: SharedClock::default(),

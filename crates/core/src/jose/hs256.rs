@@ -19,6 +19,6 @@ pub fn hs256_payload(token: &[u8], key: &hmac::Key) -> Result<String, Refusal> {
         return Err(Cause::WrongAlgorithm.because("a legacy token must be HS256"));
     }
     hmac::verify(key, jws.signed, &jws.signature()?)
-        .map_err(|_| Cause::BadSignature.because("JWT_SECRET did not sign this token"))?;
+        .map_err(|_| Cause::BadSignature.because("the legacy secret did not sign this token"))?;
     jws.payload()
 }

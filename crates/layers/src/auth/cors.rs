@@ -55,8 +55,9 @@ impl AuthLayer {
 
 /// As a browser sends it: lower case, with no default port and no trailing slash.
 fn origin(typed: &str) -> Result<HeaderValue, ConfigError> {
-    let error =
-        |problem: &str| ConfigError::new("CORS_ORIGINS", format!("{} {problem}", Excerpt(typed)));
+    let error = |problem: &str| {
+        ConfigError::new("AuthLayer::cors", format!("{} {problem}", Excerpt(typed)))
+    };
     let url = parse_address(typed).map_err(|problem| error(&problem))?;
     if url.path() != "/" || typed.contains('*') {
         return Err(error(

@@ -9,6 +9,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use serde::Serialize;
 use tower_keycloak_core::oauth::GrantErrorKind;
 use tower_keycloak_core::{Principal, Refusal};
+use tower_keycloak_layers::internal::verifier_of;
 use tower_keycloak_roles::Role;
 use tower_keycloak_routes::uninterrupted;
 use url::Url;
@@ -31,8 +32,12 @@ pub(super) async fn show(
         roles: Vec<Role<'a>>,
         csrf_token: Option<&'a str>,
     }
-    if let Err(refusal) = crate::gate::check_session(&site.gates, &user).await {
-        return refusal.into_response();
+    let checked = async {
+        verifier_of(&site.auth).check_standing(&user).await?;
+        crate::gate::check_session(&site.gates, &user).await
+    };
+    if let Err(refusal) = checked.await {
+        return refusal.with_principal(&user).into_response();
     }
     Json(Shown {
         subject: user.subject(),

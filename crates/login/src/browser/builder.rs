@@ -138,7 +138,7 @@ impl BrowserLoginBuilder {
     /// Checks the settings, and makes no call.
     pub fn build(self) -> Result<BrowserLogin, ConfigError> {
         let url = site_url(&self.public_url)
-            .map_err(|problem| ConfigError::new("PUBLIC_URL", problem))?;
+            .map_err(|problem| ConfigError::new("public_url", problem))?;
         let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
         if self.cookie_name.is_empty()
             || self.cookie_name.starts_with("__")

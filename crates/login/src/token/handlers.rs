@@ -134,8 +134,13 @@ fn token_reply(tokens: &Tokens) -> Response {
 
 impl TokenRoutes {
     async fn check_session(&self, user: &Principal) -> Result<(), Refusal> {
-        let checked = self.backend.check_session(user).await;
-        checked.map_err(|refusal| refusal.with_principal(user))?;
+        let checked = async {
+            verifier_of(&self.auth).check_standing(user).await?;
+            self.backend.check_session(user).await
+        };
+        checked
+            .await
+            .map_err(|refusal| refusal.with_principal(user))?;
         admit(&self.gates, user).await
     }
 

@@ -60,7 +60,7 @@ impl SpiceDb {
         let this = Self::unchecked(url, key)?;
         if !is_private_channel(&this.url) {
             return Err(ConfigError::new(
-                "SPICEDB_URL",
+                "SpiceDb::new",
                 "is plain HTTP; use https, or SpiceDb::dangerous_allow_http",
             ));
         }
@@ -75,13 +75,13 @@ impl SpiceDb {
 
     fn unchecked(url: &str, key: &str) -> Result<Self, ConfigError> {
         if tidy(key).is_empty() {
-            return Err(ConfigError::new("SPICEDB_TOKEN", "is missing"));
+            return Err(ConfigError::new("SpiceDb::new", "needs a preshared key"));
         }
         Ok(Self {
-            url: parse_address(url).map_err(|problem| ConfigError::new("SPICEDB_URL", problem))?,
+            url: parse_address(url).map_err(|problem| ConfigError::new("SpiceDb::new", problem))?,
             key: tidy(key).into(),
             transport: Transport::with_defaults()
-                .map_err(|problem| ConfigError::new("SPICEDB_URL", problem))?,
+                .map_err(|problem| ConfigError::new("SpiceDb::new", problem))?,
             generation: Generation::default(),
             roles: Arc::default(),
         })

@@ -202,15 +202,15 @@ impl KeycloakBuilder {
             let problem = "is false for the accounts alone; call `KeycloakBuilder::use_keycloak` in its place";
             return Err(ConfigError::new("AccountsBuilder::use_keycloak", problem));
         }
-        let has_legacy_tokens = builder.has_legacy_tokens();
-        if has_legacy_tokens && self.has_tenants {
-            let problem = "cannot share a layer with legacy tokens; serve the tenants from an `AuthLayer::new(Tenants::new(keycloak.config())?)` of their own";
+        if builder.has_legacy_tokens() && self.has_tenants {
+            let problem = "cannot share a layer with legacy tokens; serve the tenants from an \
+                           `AuthLayer::new(Tenants::new(keycloak.config())?)` of their own";
             return Err(ConfigError::new("KeycloakBuilder::tenants", problem));
         }
         let accounts = builder.use_keycloak(self.uses_keycloak).build()?;
-        let auth = match has_legacy_tokens {
-            true => AuthLayer::new(accounts.clone()),
-            false => auth,
+        let auth = match self.has_tenants {
+            true => auth,
+            false => AuthLayer::new(accounts.clone()),
         };
         Ok((Some(accounts), auth))
     }

@@ -103,7 +103,7 @@ impl KeycloakBuilder {
     }
 
     /// Keeps the application's own user rows in `users`. The layer then takes their legacy tokens,
-    /// and browser login refuses a blocked account. `settings` is given this set-up's `Config`.
+    /// and the routes that describe a session refuse a blocked account. `settings` is given this set-up's `Config`.
     #[cfg(feature = "accounts")]
     pub fn accounts(
         mut self,

@@ -118,7 +118,7 @@ pub(super) const BROWSER: &[Route] = &[
     },
     Route {
         path: "/logout",
-        summary: "End the session; needs the CSRF token",
+        summary: "End the session; needs the CSRF token. If the reply has a logout_url, navigate to it",
         gives: MESSAGE,
         refusals: &[(403, "CSRF check failed")],
         ..POST
