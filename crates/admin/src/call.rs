@@ -13,7 +13,7 @@ use tower_keycloak_core::internal::{Excerpt, Reply};
 use url::Url;
 
 use crate::rights::Right;
-use crate::{AdminClient, AdminError, Result};
+use crate::{Actor, AdminClient, AdminError, Result};
 
 /// Stricter than a URL needs: Keycloak also reads `;` in a path as syntax.
 const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
@@ -124,8 +124,8 @@ impl RawCall {
         }
     }
 
-    /// Makes the call, and gives the id at the end of `Location`.
-    pub(crate) async fn create(self) -> Result<String> {
+    /// Makes the call, and gives the id of what it created, which ends the reply's `Location`.
+    pub async fn create(self) -> Result<String> {
         let reply = self.execute().await?;
         let location = reply
             .headers
@@ -168,14 +168,12 @@ impl RawCall {
 
     async fn attempt(&self, url: &Url, may_have_acted: bool) -> Result<Reply, Failure> {
         let mut reply = self.send_once(url).await?;
+        let actor = self.admin.shared.login.actor();
         // The token may have ended early, or predate a right that the account has now.
-        if matches!(
-            reply.status,
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
-        ) {
+        if is_denial(&reply) && actor != Actor::Caller {
             reply = self.send_once(url).await?;
         }
-        let error = || AdminError::from_reply(&reply, self.right);
+        let error = || AdminError::from_reply(&reply, self.right, actor);
         let is_web_page = reply.body.trim_ascii_start().starts_with(b"<");
         match reply.status.as_u16() {
             200..300 if is_web_page => Err(Failure::Uncertain(AdminError::Unavailable(
@@ -197,14 +195,10 @@ impl RawCall {
 
     async fn send_once(&self, url: &Url) -> Result<Reply, Failure> {
         let shared = &self.admin.shared;
-        let tokens = shared
-            .account
-            .tokens()
-            .await
-            .map_err(|error| match error.into() {
-                error @ AdminError::Unavailable(_) => Failure::Unseen(error),
-                error => Failure::Final(error),
-            })?;
+        let tokens = shared.login.tokens().await.map_err(|error| match error {
+            AdminError::Unavailable(_) => Failure::Unseen(error),
+            _ => Failure::Final(error),
+        })?;
         let request = shared.transport.request(self.method.clone(), url.clone());
         let mut request = request
             .bearer_auth(tokens.access_token())
@@ -222,14 +216,18 @@ impl RawCall {
             };
             failure(AdminError::Unavailable(error.to_string()))
         })?;
-        if matches!(
-            reply.status,
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
-        ) {
-            shared.account.discard(&tokens);
+        if is_denial(&reply) {
+            shared.login.discard(&tokens);
         }
         Ok(reply)
     }
+}
+
+fn is_denial(reply: &Reply) -> bool {
+    matches!(
+        reply.status,
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
+    )
 }
 
 /// The body may hold a password.

@@ -1,11 +1,14 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::Method;
+use secrecy::SecretString;
 use tower_keycloak_core::internal::{Realm, Transport};
-use tower_keycloak_core::oauth::ServiceAccount;
+use tower_keycloak_core::oauth::{ServiceAccount, Tokens};
 use tower_keycloak_core::{Config, ConfigError};
 use url::Url;
 
+use crate::login::{Login, UserLogin};
 use crate::profile::ProfileCache;
 use crate::rights::Right;
 use crate::{Clients, Events, Groups, Profile, RawCall, Realms, Roles, Users};
@@ -13,7 +16,8 @@ use crate::{Clients, Events, Groups, Profile, RawCall, Realms, Roles, Users};
 /// A page of a hundred users with their attributes can pass the usual limit.
 const MAX_REPLY_BYTES: usize = 16 * 1024 * 1024;
 
-/// Administers a realm as the configured client's service account. Cheap to clone.
+/// Administers a realm: as the configured client's service account, [as a user](Self::as_user), or
+/// [as the caller](Self::as_caller). Cheap to clone.
 ///
 /// It renews its token by itself, and retries what is safe to repeat. A missing right is an
 /// [`AdminError::Forbidden`](crate::AdminError::Forbidden) that names the role.
@@ -39,7 +43,7 @@ pub struct AdminClient {
 
 #[derive(Debug)]
 pub(crate) struct Shared {
-    pub(crate) account: ServiceAccount,
+    pub(crate) login: Login,
     pub(crate) transport: Transport,
     /// `…/admin/realms`.
     pub(crate) base: Url,
@@ -49,6 +53,46 @@ pub(crate) struct Shared {
 impl AdminClient {
     /// Checks the settings, which need a client id and secret, and makes no call.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        Self::with_login(config, Login::ServiceAccount(ServiceAccount::new(config)?))
+    }
+
+    /// Administers the configured realm as a user of `login_realm`, which is that realm or `master`.
+    /// It logs in through `admin-cli` at its first call, so the settings need no client.
+    ///
+    /// It keeps one session, and logs in again when that has ended. Once Keycloak has refused the
+    /// password, this client and its clones never send it again, so they cannot lock the user out.
+    ///
+    /// ```
+    /// # use tower_keycloak_admin::*;
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
+    /// # let (config, password) = (realm.config(), "admin");
+    /// let admin = AdminClient::as_user(&config, "master", "admin", password)?;
+    /// admin.realm_roles().create("viewer").await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn as_user(
+        config: &Config,
+        login_realm: &str,
+        username: &str,
+        password: impl Into<SecretString>,
+    ) -> Result<Self, ConfigError> {
+        let login = UserLogin::new(config.for_realm(login_realm)?, username, password.into())?;
+        Self::with_login(config, Login::User(Arc::new(login)))
+    }
+
+    /// Administers the configured realm with a caller's own access token, so that Keycloak applies
+    /// their rights and names them in its admin events. Make one for each request: it shares the
+    /// settings' HTTP client, and renews nothing.
+    ///
+    /// As a [`Refusal`](tower_keycloak_core::Refusal), a missing right is then 403, and a token that
+    /// Keycloak refuses is 401.
+    pub fn as_caller(config: &Config, access_token: &str) -> Result<Self, ConfigError> {
+        let tokens = Tokens::new(access_token, None, Duration::ZERO);
+        Self::with_login(config, Login::Caller(Arc::new(tokens)))
+    }
+
+    fn with_login(config: &Config, login: Login) -> Result<Self, ConfigError> {
         let realm = Realm::new(config)?;
         let mut base = realm.backend.clone();
         if let Ok(mut path) = base.path_segments_mut() {
@@ -57,7 +101,7 @@ impl AdminClient {
         Ok(Self {
             realm: realm.name().into(),
             shared: Arc::new(Shared {
-                account: ServiceAccount::new(config)?,
+                login,
                 transport: realm.transport.with_reply_limit(MAX_REPLY_BYTES),
                 base,
                 profiles: ProfileCache::default(),
@@ -65,7 +109,7 @@ impl AdminClient {
         })
     }
 
-    /// The same account, administering another realm. That takes a client of `master`.
+    /// The same account, administering another realm. That takes a client or a user of `master`.
     #[must_use]
     pub fn in_realm(&self, name: &str) -> Self {
         Self {

@@ -4,12 +4,14 @@ use tower_keycloak_core::internal::{Excerpt, Reply};
 use tower_keycloak_core::oauth::{GrantError, GrantErrorKind};
 use tower_keycloak_core::{Cause, Refusal};
 
+use crate::Actor;
 use crate::rights::Right;
 
 /// Why an admin call failed.
 ///
 /// It converts into a [`Refusal`]: 400, 404 or 409 for what the request asked, and 503, with the
-/// details in the log alone, for what is this service's or Keycloak's fault.
+/// details in the log alone, for what is this service's or Keycloak's fault. A client that acts
+/// [as the caller](crate::AdminClient::as_caller) also gives 401 and 403.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum AdminError {
@@ -38,19 +40,24 @@ pub enum AdminError {
         Excerpt(.0)
     )]
     UndeclaredAttribute(String),
-    /// The service account lacks a right.
-    #[error("the service account needs {}", needed(*.role))]
+    /// Whoever the client acts as lacks a right.
+    #[error("{} needs {}", .actor.name(), needed(*.role))]
     #[non_exhaustive]
     Forbidden {
         /// The role that the call needs; `None` for a raw call.
         role: Option<&'static str>,
+        /// Who lacks it.
+        actor: Actor,
     },
-    /// The service account gets no token, or Keycloak does not take it.
+    /// The service account or the admin user gets no token, or Keycloak does not take it.
     #[error("{0}")]
     Misconfigured(String),
     /// Keycloak gave no usable answer. A change may still have been made.
     #[error("{0}")]
     Unavailable(String),
+    /// Keycloak does not take the caller's own token.
+    #[error("the admin API refuses the caller's token")]
+    InvalidToken,
 }
 
 fn needed(role: Option<&str>) -> String {
@@ -86,7 +93,7 @@ struct ErrorReply {
 }
 
 impl AdminError {
-    pub(crate) fn from_reply(reply: &Reply, right: Option<Right>) -> Self {
+    pub(crate) fn from_reply(reply: &Reply, right: Option<Right>, actor: Actor) -> Self {
         let mut body: ErrorReply = serde_json::from_slice(&reply.body).unwrap_or_default();
         if let (Some(field), Some(code)) = (body.field, body.message.clone()) {
             body.errors.push(FieldError { field, code });
@@ -109,11 +116,13 @@ impl AdminError {
         match reply.status {
             StatusCode::BAD_REQUEST if is_policy => Self::PasswordPolicy(words),
             StatusCode::BAD_REQUEST if !body.errors.is_empty() => Self::InvalidFields(body.errors),
+            StatusCode::UNAUTHORIZED if actor == Actor::Caller => Self::InvalidToken,
             StatusCode::UNAUTHORIZED => {
-                Self::Misconfigured("the admin API refuses the service account's token".into())
+                Self::Misconfigured(format!("the admin API refuses {}'s token", actor.name()))
             }
             StatusCode::FORBIDDEN => Self::Forbidden {
                 role: right.map(Right::role),
+                actor,
             },
             StatusCode::NOT_FOUND => Self::NotFound(words),
             StatusCode::CONFLICT => Self::Conflict(words),
@@ -159,6 +168,11 @@ impl From<AdminError> for Refusal {
             PasswordPolicy(_) | InvalidFields(_) | BadRequest(_) | NotGrantable(_) => {
                 for_caller(Self::new(Cause::BadRequest), words)
             }
+            Forbidden {
+                actor: Actor::Caller,
+                ..
+            } => Self::new(Cause::Forbidden).with_detail(words),
+            InvalidToken => Self::new(Cause::Inactive).with_detail(words),
             UndeclaredAttribute(_) | Forbidden { .. } | Misconfigured(_) => {
                 for_log(Self::new(Cause::Misconfigured), words)
             }

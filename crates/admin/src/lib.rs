@@ -8,6 +8,7 @@ mod events;
 mod feature_roles;
 mod groups;
 mod listing;
+mod login;
 mod profile;
 mod provisioner;
 mod realms;
@@ -25,6 +26,7 @@ pub use groups::{Group, Groups};
 #[doc(no_inline)]
 pub use http::Method;
 pub use listing::Listing;
+pub use login::Actor;
 pub use profile::{EditableBy, Profile, ProfileAttribute};
 pub use provisioner::{Provisioner, RealmStatus};
 pub use realms::{Realm, Realms};

@@ -3,7 +3,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::found;
 use crate::rights::Right::{CreateRealm, ManageRealm, ViewRealm};
-use crate::{AdminClient, AdminError, RawCall, Result};
+use crate::{AdminClient, RawCall, Result};
 
 /// A realm.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,9 +34,7 @@ impl Realms<'_> {
             return Ok(None);
         };
         // Without the right, Keycloak answers 200 and leaves most fields out.
-        let enabled = enabled.ok_or(AdminError::Forbidden {
-            role: Some(ViewRealm.role()),
-        })?;
+        let enabled = enabled.ok_or_else(|| self.0.lacks(ViewRealm))?;
         Ok(Some(Realm {
             name: name.into(),
             enabled,

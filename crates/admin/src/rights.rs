@@ -32,6 +32,13 @@ impl Right {
 }
 
 impl AdminClient {
+    pub(crate) fn lacks(&self, right: Right) -> AdminError {
+        AdminError::Forbidden {
+            role: Some(right.role()),
+            actor: self.shared.login.actor(),
+        }
+    }
+
     /// With only a `query-*` role, a search answers `200 []` whatever there is. Our own token
     /// tells that apart from a true "nothing".
     pub(crate) async fn confirm_empty(&self, right: Option<Right>) -> Result<()> {
@@ -40,16 +47,14 @@ impl AdminClient {
             Some(Right::ViewClients) => (Right::ViewClients, Right::ManageClients),
             _ => return Ok(()),
         };
-        let tokens = self.shared.account.tokens().await?;
+        let tokens = self.shared.login.tokens().await?;
         let may_view = with_unverified_claims(tokens.access_token().as_bytes(), |claims| {
             let path = ["resource_access", "realm-management", "roles"].map(String::from);
             let mut roles = claims.at(&path)?.texts();
             Some(roles.any(|role| role == viewing.role() || role == managing.role()))
         });
         match may_view {
-            Some(false) => Err(AdminError::Forbidden {
-                role: Some(viewing.role()),
-            }),
+            Some(false) => Err(self.lacks(viewing)),
             // A lightweight token, or one of `master`, does not say.
             Some(true) | None => Ok(()),
         }

@@ -1,6 +1,7 @@
 //! Every call of the admin client, against Keycloak.
 
 mod faults;
+mod logins;
 mod realms;
 mod users;
 
