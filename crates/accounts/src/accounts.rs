@@ -75,6 +75,8 @@ pub(crate) struct Shared {
     pub(crate) cache: SharedCache<Identity, Arc<Cached>, Refusal>,
     /// For legacy tokens, by subject. `None` is a user whom Keycloak has deleted.
     pub(crate) users: SharedCache<String, Option<Arc<UserFacts>>, Refusal>,
+    /// The tokens, by account, session and second of issue, that caused a look for a new owner.
+    pub(crate) checked_tokens: SharedCache<(Uuid, Option<String>, u64), (), Refusal>,
     pub(crate) writes: Writes,
 }
 

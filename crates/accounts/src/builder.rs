@@ -14,6 +14,7 @@ use crate::locks::KeyedLocks;
 use crate::{Accounts, FieldMap, LegacyTokens, UserStore};
 
 const MAX_CACHED_ACCOUNTS: usize = 10_000;
+const CHECKED_TOKENS_LIFETIME: Duration = Duration::from_secs(300);
 
 /// The settings of [`Accounts`].
 #[must_use]
@@ -156,6 +157,7 @@ impl AccountsBuilder {
             syncs: KeyedLocks::default(),
             replica: Uuid::new_v4().simple().to_string(),
             users: SharedCache::new(MAX_CACHED_ACCOUNTS, users_lifetime),
+            checked_tokens: SharedCache::new(MAX_CACHED_ACCOUNTS, CHECKED_TOKENS_LIFETIME),
             writes: Default::default(),
             cache: SharedCache::new(MAX_CACHED_ACCOUNTS, self.cache_lifetime),
         })))

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use tower_keycloak_admin::User;
 use tower_keycloak_core::{Cause, Refusal};
 use uuid::Uuid;
@@ -97,21 +97,32 @@ impl Accounts {
 impl Conflicts<'_> {
     /// Tells `on_each` of every conflict, and changes nothing. It asks Keycloak about each legacy
     /// row that is not settled, so it also finds conflicts that no login has met yet.
+    ///
+    /// A row whose address several Keycloak users share has no one user to be told with. Each is
+    /// logged, and the result is 409 once all the others have been told.
     pub async fn list(&self, mut on_each: impl FnMut(Conflict)) -> Result<()> {
         self.0.admin()?;
-        let mut after = None;
+        let (mut after, mut outcome) = (None, Ok(()));
         loop {
             let page = self.0.store().page(Selection::All, after, PAGE_SIZE).await;
             let page = page.map_err(about_accounts)?;
             let Some(last) = page.last() else {
-                return Ok(());
+                return outcome;
             };
             after = Some(last.id);
             let mut found = stream::iter(page)
-                .map(|row| self.of(row))
+                .map(|row| async move { (row.id, self.of(row).await) })
                 .buffered(CONCURRENCY);
-            while let Some(conflict) = found.try_next().await? {
-                conflict.into_iter().for_each(&mut on_each);
+            while let Some((id, conflict)) = found.next().await {
+                match conflict {
+                    Err(refusal) if refusal.cause() == Cause::Conflict => {
+                        tracing::warn!(%id, %refusal, "several Keycloak users have a row's address");
+                        let message =
+                            format!("Several Keycloak users have the address of the account {id}");
+                        outcome = outcome.and(Err(refusal.with_message(message)));
+                    }
+                    conflict => conflict?.into_iter().for_each(&mut on_each),
+                }
             }
         }
     }

@@ -22,6 +22,7 @@ mod ownership;
 mod provision;
 mod report;
 mod sync;
+mod ways_in;
 
 // The operations.
 mod builder;

@@ -37,6 +37,10 @@ pub(crate) fn report_conflict(account: &Account) {
     tracing::warn!(id = %account.id, %reason, "a row is not linked to the Keycloak user with its address");
 }
 
+fn changed_meanwhile() -> Refusal {
+    no_account().with_detail("the account got another link or address first")
+}
+
 impl Accounts {
     /// The basis, if any, of a link to the user who has the row's address.
     pub(crate) async fn basis_for(&self, account: &Account, user: &User) -> Result<Option<Basis>> {
@@ -67,9 +71,7 @@ impl Accounts {
                 return Ok(());
             }
             if account.link.is_some() || account.address() != address {
-                return Err(
-                    no_account().with_detail("the account got another link or address first")
-                );
+                return Err(changed_meanwhile());
             }
             account.link = Some(link.clone());
             account.profile.extend(newer_fields.clone());
@@ -86,7 +88,7 @@ impl Accounts {
     /// says so of that row. It is marked as deleted, and its fields move over.
     pub(crate) async fn link_replacing(
         &self,
-        account: Account,
+        mut account: Account,
         link: &Identity,
         basis: Basis,
         may_go: impl Fn(&SyncState) -> bool,
@@ -95,12 +97,29 @@ impl Accounts {
         for _ in 0..MAX_ATTEMPTS {
             let other = self.0.store.find(AccountKey::Link(link)).await?;
             if let Some(other) = other.filter(|other| other.id != account.id) {
-                let retire = |other: &mut Account, state: &mut SyncState| {
+                let check = |other: &Account, state: &SyncState| {
                     if other.email.is_some() || other.status != Status::Active || !may_go(state) {
                         let detail =
                             format!("the Keycloak user belongs to the account {}", other.id);
                         return Err(Refusal::new(Cause::Conflict).with_detail(detail));
                     }
+                    Ok(())
+                };
+                check(&other, &SyncState::of(&other)?)?;
+                // Before the other row goes, so that a crash in between loses none of its fields.
+                let take_fields = |account: &mut Account, _: &mut SyncState| {
+                    if account.link.is_none() {
+                        account.profile.extend(other.profile.clone());
+                    }
+                    Ok(())
+                };
+                let address = account.address();
+                account = self.modify(account, take_fields).await?;
+                if account.address() != address {
+                    return Err(changed_meanwhile());
+                }
+                let retire = |other: &mut Account, state: &mut SyncState| {
+                    check(other, state)?;
                     (other.link, other.status, other.needs_sync) = (None, Status::Deleted, false);
                     state.forget_user();
                     Ok(())

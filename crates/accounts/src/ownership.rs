@@ -4,14 +4,18 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::de::IgnoredAny;
 use tower_keycloak_admin::{AdminError, Method, StoredCredential, User};
+use tower_keycloak_core::Principal;
+use uuid::Uuid;
 
 use crate::Result;
 use crate::account::Account;
 use crate::accounts::Accounts;
-use crate::rules::ownership::{UserFacts, predates_password};
+use crate::refusals::is_outage;
+use crate::rules::ownership::UserFacts;
 use crate::state::SyncState;
+use crate::sync::claims::issue_second;
 
-fn milliseconds(time: SystemTime) -> u64 {
+pub(crate) fn milliseconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH)
         .unwrap_or_default()
         .as_millis() as u64
@@ -82,26 +86,35 @@ impl Accounts {
     ) -> Result<Account> {
         let state = SyncState::of(&account)?;
         let ownership = &state.notes.ownership;
-        let is_due = ownership
-            .expects_new_owner(state.password_moved, is_verified && !account.email_verified);
+        let is_newly_verified = is_verified && !account.email_verified;
+        let is_due = ownership.expects_new_owner(state.password_moved, is_newly_verified);
         let Some(subject) = self.subject_of(&account).filter(|_| is_due) else {
             return Ok(account);
         };
-        let users = self.admin()?.users();
-        let current = password_set_at(&users.credentials(subject).await?);
+        let credentials = self.admin()?.users().credentials(subject).await?;
+        let (current, now) = (password_set_at(&credentials), self.now());
         if current == ownership.password_set_at {
-            return Ok(account);
-        }
-        let (changed_at, mut ended) = (current.unwrap_or(self.now()), Vec::new());
-        for session in users.sessions(subject).await? {
-            let is_callers = callers_session == Some(&session.id);
-            if predates_password(milliseconds(session.started_at), changed_at, is_callers) {
-                match users.end_session(&session.id).await {
-                    Ok(()) | Err(AdminError::NotFound(_)) => ended.push(session.id),
-                    Err(error) => return Err(error.into()),
-                }
+            if !is_newly_verified || ownership.verified_at.is_some() {
+                return Ok(account);
             }
+            let note = |_: &mut Account, state: &mut SyncState| {
+                state.notes.ownership.verified_at.get_or_insert(now);
+                Ok(())
+            };
+            return self.modify(account, note).await;
         }
+        let changed_at = current.unwrap_or(now);
+        // With no password left, those are the only logins that the owner could have.
+        if is_verified
+            && current.is_some()
+            && ownership.is_reset_by_email(state.password_moved, changed_at)
+        {
+            self.remove_passwordless_logins(subject, &credentials, changed_at)
+                .await?;
+        }
+        let ended = self
+            .end_earlier_sessions(subject, changed_at, callers_session)
+            .await?;
         tracing::info!(id = %account.id, "an unverified row has a new password, so its earlier ways in have ended");
         self.modify(account, |_, state| {
             state
@@ -111,6 +124,46 @@ impl Accounts {
             Ok(())
         })
         .await
+    }
+
+    /// The owner may never log in through us, so each new token is a reason to look. The token
+    /// is good in itself, so an outage does not refuse it.
+    pub(crate) async fn check_for_new_owner_once(&self, id: Uuid, user: &Principal) -> Result<()> {
+        let session = user.session_id().map(str::to_owned);
+        let check = || {
+            let (this, session) = (self.clone(), session.clone());
+            Box::pin(async move {
+                let account = this.get(id).await?;
+                match this
+                    .check_for_new_owner(account, true, session.as_deref())
+                    .await
+                {
+                    Err(failure) if is_outage(&failure) => {
+                        tracing::warn!(%id, %failure, "the account's password was not checked for a new owner");
+                        Ok(())
+                    }
+                    checked => checked.map(drop),
+                }
+            })
+        };
+        let token = (id, session.clone(), issue_second(user));
+        self.0
+            .checked_tokens
+            .get_or_load(token, |_| true, check)
+            .await
+    }
+
+    /// As [`check_for_new_owner`](Self::check_for_new_owner), for a caller whose token may be
+    /// older than the reset.
+    pub(crate) async fn ask_for_new_owner(&self, account: Account) -> Result<Account> {
+        let state = SyncState::of(&account)?;
+        let is_due = (state.notes.ownership).expects_new_owner(state.password_moved, true);
+        let Some(subject) = self.subject_of(&account).filter(|_| is_due) else {
+            return Ok(account);
+        };
+        let user = self.admin()?.users().get(subject).await?;
+        self.check_for_new_owner(account, user.email_verified, None)
+            .await
     }
 
     /// Keycloak has a password for the account, which may be the row's own.

@@ -44,6 +44,11 @@ pub(crate) fn no_account() -> Refusal {
     Refusal::new(Cause::NoAccount)
 }
 
+pub(crate) fn superseded() -> Refusal {
+    Refusal::new(Cause::Revoked)
+        .with_detail("the token is from before the account's password was replaced")
+}
+
 pub(crate) fn address_taken() -> Refusal {
     Refusal::new(Cause::Conflict).with_message("An account with this e-mail address already exists")
 }

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use crate::accounts::MAX_ATTEMPTS;
 use crate::cache::Cached;
 use crate::link::{by_rule, report_conflict};
-use crate::refusals::{contended, no_account};
+use crate::refusals::{contended, no_account, superseded};
 use crate::rules::ownership::{Basis, UserFacts};
 use crate::state::SyncState;
 use crate::sync::claims::{has_news, issue_second, take_news, verified};
@@ -53,10 +53,19 @@ impl Accounts {
     }
 
     async fn current(&self, principal: &Principal) -> Result<Account> {
-        let cached = self.cached(principal).await?;
+        let mut cached = self.cached(principal).await?;
         check_not_superseded(principal, &cached.state)?;
         if *principal.origin() == Origin::Legacy {
             return self.noting_legacy_token(&cached, principal).await;
+        }
+        // The row's flag shows no reset if the address was verified before it.
+        if cached.account.email_verified
+            && principal.email_verified()
+            && cached.state.notes.ownership.expects_new_owner(false, false)
+        {
+            Box::pin(self.check_for_new_owner_once(cached.account.id, principal)).await?;
+            cached = self.cached(principal).await?;
+            check_not_superseded(principal, &cached.state)?;
         }
         let mut account = cached.account.clone();
         if !account.email_verified && verified(&account, principal) == Some(true) {
@@ -159,7 +168,11 @@ impl Accounts {
         principal: &Principal,
     ) -> Result<Option<Account>> {
         if let Some(basis) = self.basis_for_principal(&row, principal).await? {
-            return self.link(row, &principal.identity(), basis).await.map(Some);
+            let linked = self.link(row, &principal.identity(), basis).await?;
+            // Before the sync does it, which cannot tell the owner's new session from the holder's.
+            let (is_verified, session) = (principal.email_verified(), principal.session_id());
+            let checked = Box::pin(self.check_for_new_owner(linked, is_verified, session));
+            return checked.await.map(Some);
         }
         report_conflict(&row);
         // A second account would keep the user from their own once they have verified.
@@ -253,8 +266,7 @@ fn check_not_superseded(principal: &Principal, state: &SyncState) -> Result<()> 
         .ownership
         .has_ended(is_legacy, principal.session_id())
     {
-        return Err(Refusal::new(Cause::Revoked)
-            .with_detail("the token is from before the account's password was replaced"));
+        return Err(superseded());
     }
     Ok(())
 }

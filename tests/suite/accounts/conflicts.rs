@@ -1,8 +1,9 @@
 //! An operator settles what the rules cannot.
 
 use tower_keycloak::accounts::{Conflict, ConflictKind, Status};
-use tower_keycloak_tests::{OLD_PASSWORD, on_every_keycloak};
+use tower_keycloak_tests::{OLD_PASSWORD, on_every_keycloak, on_real_keycloak};
 
+use super::faults::{Faults, FaultyStore};
 use super::takeover::linked_earlier;
 use super::*;
 
@@ -10,7 +11,9 @@ on_every_keycloak!(
     every_kind_is_listed_and_approval_lets_its_holder_in,
     approval_replaces_an_interim_account_and_no_other,
     a_detached_row_leaves_the_address_to_its_owner,
+    an_interrupted_approval_loses_no_field_of_the_interim_account,
 );
+on_real_keycloak!(an_address_that_two_users_share_hides_no_other_conflict);
 
 async fn listed(accounts: &Accounts) -> Vec<Conflict> {
     let mut found = Vec::new();
@@ -223,4 +226,65 @@ async fn a_detached_row_leaves_the_address_to_its_owner(keycloak: Keycloak) {
         .unwrap();
     let eve = access_token(&app, "eve@x.test", OLD_PASSWORD).await;
     assert_eq!(id_for(&app, &eve).await.text, unlinked.id.to_string());
+}
+
+async fn an_interrupted_approval_loses_no_field_of_the_interim_account(keycloak: Keycloak) {
+    let (world, faults) = (World::new(&keycloak).await, Faults::default());
+    let store = FaultyStore(world.store.clone(), faults.clone());
+    let dying = World::builder_on(&world.realm.config("api"), store)
+        .build()
+        .unwrap();
+    let accounts = world.with_legacy_tokens();
+    let app = router(&accounts);
+    for step in 0.. {
+        let email = format!("{step}@x.test");
+        world.add_user(&email, true, Some(NEW_PASSWORD)).await;
+        let in_rome = |row: &mut Account| drop(row.profile.insert("city".into(), "Rome".into()));
+        let row = world.add_legacy(&email, in_rome).await;
+        let token = access_token(&app, &email, NEW_PASSWORD).await;
+        edit(&app, &token, "city", "Oslo").await.expect(200);
+
+        faults.crash_at(step);
+        let is_approved = dying.conflicts().approve(row.id).await.is_ok();
+        faults.heal();
+        if world.reread(&row).await.link.is_none() {
+            accounts.conflicts().approve(row.id).await.unwrap();
+        }
+        assert_eq!(
+            world.reread(&row).await.field("city"),
+            Some("Oslo"),
+            "step {step}"
+        );
+        if is_approved {
+            break;
+        }
+    }
+}
+
+async fn an_address_that_two_users_share_hides_no_other_conflict(keycloak: Keycloak) {
+    let allow_duplicates = |realm: &mut Value| {
+        realm["loginWithEmailAllowed"] = false.into();
+        realm["duplicateEmailsAllowed"] = true.into();
+    };
+    let world = World::with(&keycloak, allow_duplicates).await;
+    let twin = NewUser::new("twin")
+        .email("bob@example.test")
+        .allow_incomplete();
+    world.admin.users().create(&twin).await.unwrap();
+    let first = |row: &mut Account| row.id = Default::default();
+    let shared = world.add_legacy("bob@example.test", first).await;
+    let other = world.add_legacy("alice@example.test", |_| {}).await;
+
+    let (accounts, mut told) = (world.accounts(), Vec::new());
+    let outcome = accounts
+        .conflicts()
+        .list(|conflict| told.push(conflict.account.id))
+        .await;
+    assert_eq!(told, [other.id]);
+    assert!(
+        outcome
+            .unwrap_err()
+            .message()
+            .contains(&shared.id.to_string())
+    );
 }

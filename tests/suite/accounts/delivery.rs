@@ -14,7 +14,9 @@ on_every_keycloak!(
 );
 on_real_keycloak!(
     attributes_and_addresses_arrive_whatever_the_realm_does_with_user_names,
-    a_refusal_about_another_field_costs_no_confirmed_change
+    a_refusal_about_another_field_costs_no_confirmed_change,
+    a_refused_value_costs_no_earlier_change_of_its_field,
+    a_name_that_the_realm_does_not_declare_stays_in_the_row
 );
 
 async fn registered(world: &World, accounts: &Accounts, email: &str) -> Account {
@@ -165,6 +167,41 @@ async fn a_refusal_about_another_field_costs_no_confirmed_change(keycloak: Keycl
     store_undelivered(&world, &ada, "city", "Rome").await;
     assert_eq!(accounts.sync_all(|_, _| {}).await.unwrap().failed, 1);
     assert_eq!(world.reread(&ada).await.field("city"), Some("Rome"));
+}
+
+async fn a_refused_value_costs_no_earlier_change_of_its_field(keycloak: Keycloak) {
+    let world = World::new(&keycloak).await;
+    let accounts = world.accounts();
+    let ada = registered(&world, &accounts, "ada@x.test").await;
+    change_profile(&world, |all| {
+        let city = all.iter_mut().find(|one| one["name"] == "city").unwrap();
+        city["validations"] = json!({"length": {"max": 6}});
+    })
+    .await;
+    for city in ["Rome", "Oslo"] {
+        store_undelivered(&world, &ada, "city", city).await;
+        let change = accounts.update_profile(ada.id, [("city", "Trondheim")], Writer::User);
+        assert_eq!(change.await.unwrap_err().status(), 400);
+        let row = world.reread(&ada).await;
+        assert_eq!((row.field("city"), row.needs_sync), (Some(city), true));
+        accounts.sync_all(|_, _| {}).await.unwrap();
+        assert_eq!(
+            world.user("ada@x.test").await.unwrap().attribute("city"),
+            Some(city)
+        );
+    }
+}
+
+async fn a_name_that_the_realm_does_not_declare_stays_in_the_row(keycloak: Keycloak) {
+    let world = World::new(&keycloak).await;
+    change_profile(&world, |all| all.retain(|one| one["name"] != "firstName")).await;
+    let accounts = world.accounts();
+    let ada = registered(&world, &accounts, "ada@x.test").await;
+    assert_eq!(ada.field("first_name"), Some("Ada"));
+    let change = accounts.update_profile(ada.id, [("first_name", "Grace")], Writer::User);
+    change.await.unwrap();
+    access_token(&router(&accounts), "ada@x.test", NEW_PASSWORD).await;
+    assert_eq!(world.reread(&ada).await.field("first_name"), Some("Grace"));
 }
 
 async fn a_failed_grant_holds_up_nothing_else(keycloak: Keycloak) {

@@ -6,6 +6,7 @@ mod faults;
 mod legacy_tokens;
 mod life_cycle;
 mod moving;
+mod new_owner;
 mod paused;
 mod registering;
 mod replicas;

@@ -6,6 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 const MAX_ENDED_SESSIONS: usize = 64;
+/// Opening Keycloak's reset e-mail verifies the address, and the password follows within this time.
+const LONGEST_RESET_MILLISECONDS: u64 = 3_600_000;
 
 /// Why a legacy row is linked to its user. The first release noted no reason.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +28,9 @@ pub(crate) struct Ownership {
     /// When, in milliseconds, Keycloak got the latest password that may be a stranger's. Until the
     /// row is superseded, that is the legacy password.
     pub(crate) password_set_at: Option<u64>,
+    /// When, in milliseconds, the address was seen verified with the password still unchanged.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) verified_at: Option<u64>,
     /// Someone else may have the account now, so the legacy password and tokens have ended.
     pub(crate) is_superseded: bool,
     /// A new password has come with a verified address, so later ones mean nothing.
@@ -127,16 +132,25 @@ impl Ownership {
     }
 
     /// Whether to look for a new password, which ends the sessions of the old one. For a password
-    /// that the first release moved there is no time to compare, so a newly verified address counts.
+    /// that the first release or an interrupted login moved there is no time to compare, so a newly
+    /// verified address counts.
     pub(crate) fn expects_new_owner(&self, password_moved: bool, is_newly_verified: bool) -> bool {
         match self.basis {
             _ if self.is_owners => false,
-            Some(Basis::Presumed) => self.password_set_at.is_some(),
+            Some(Basis::Presumed) => self.password_set_at.is_some() || is_newly_verified,
             Some(Basis::Unproven) => {
                 self.password_set_at.is_some() || password_moved && is_newly_verified
             }
             Some(Basis::Proven(_)) | None => false,
         }
+    }
+
+    /// Whether a new password of a verified address came with the verification, and follows one
+    /// of the holder's. Someone who verified long before has only changed their password.
+    pub(crate) fn is_reset_by_email(&self, password_moved: bool, set_at: u64) -> bool {
+        let is_recent = |verified_at| set_at < verified_at + LONGEST_RESET_MILLISECONDS;
+        let had_password = self.password_set_at.is_some() || password_moved && !self.is_superseded;
+        had_password && self.verified_at.is_none_or(is_recent)
     }
 
     /// Notes that the password has been replaced. The holder can do that too, so the watch goes on
@@ -340,7 +354,7 @@ mod tests {
                 .map(|(moved, verified)| own.expects_new_owner(moved, verified))
         };
         for (basis, unnoted, noted) in [
-            (Some(Presumed), [false; 3], [true; 3]),
+            (Some(Presumed), [true, false, true], [true; 3]),
             (Some(Unproven), [true, false, false], [true; 3]),
             (Some(proven()), [false; 3], [false; 3]),
             (None, [false; 3], [false; 3]),
@@ -352,6 +366,22 @@ mod tests {
             ownership.note_new_password(Some(2), true, &[]);
             assert_eq!(expects(&ownership), [false; 3]);
         }
+    }
+
+    #[test]
+    fn a_reset_follows_a_password_of_the_holders_and_a_recent_verification() {
+        let mut ownership = on(Some(Presumed));
+        let is_reset = |own: &Ownership| [false, true].map(|moved| own.is_reset_by_email(moved, 9));
+        assert_eq!(is_reset(&ownership), [false, true]);
+        ownership.note_other_password();
+        assert_eq!(is_reset(&ownership), [false, false]);
+        ownership.password_set_at = Some(1);
+        assert_eq!(is_reset(&ownership), [true, true]);
+        ownership.verified_at = Some(5);
+        assert_eq!(
+            [3_600_004, 3_600_005].map(|set_at| ownership.is_reset_by_email(true, set_at)),
+            [true, false]
+        );
     }
 
     #[test]

@@ -199,9 +199,9 @@ impl Accounts {
     }
 
     /// Keycloak's value of an admins' field counts only if users cannot write it there. It also
-    /// leaves out an attribute that is no longer declared, which nobody has cleared.
+    /// leaves out a name or an attribute that is not declared, which nobody has cleared.
     async fn can_trust(&self, field: &Field, theirs: &str) -> Result<bool> {
-        if field.writer == Writer::User && !(field.is_attribute() && theirs.is_empty()) {
+        if field.writer == Writer::User && !theirs.is_empty() {
             return Ok(true);
         }
         let name = field.keycloak_name();

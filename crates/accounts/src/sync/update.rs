@@ -11,7 +11,7 @@ use crate::Result;
 use crate::account::Account;
 use crate::accounts::{Accounts, MAX_ATTEMPTS};
 use crate::fields::{Direction, MAX_NAME_CHARS, Writer};
-use crate::refusals::{address_taken, check_email, contended, is_outage};
+use crate::refusals::{address_taken, check_email, contended, is_outage, superseded};
 use crate::rules::lease::Lease;
 use crate::state::SyncState;
 use crate::store::Written;
@@ -22,9 +22,10 @@ const LONGEST_WAIT_TO_STORE: Duration = Duration::from_secs(3);
 
 /// Who asks for a change.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Author {
+enum Author<'a> {
     Admin,
-    KeycloakToken,
+    /// With its session.
+    KeycloakToken(Option<&'a str>),
     LegacyToken,
     /// The user, with a token that we have not been shown.
     EitherToken,
@@ -79,7 +80,7 @@ impl Accounts {
     ) -> Result<Account> {
         let author = match user.origin() {
             Origin::Legacy => Author::LegacyToken,
-            _ => Author::KeycloakToken,
+            _ => Author::KeycloakToken(user.session_id()),
         };
         let changes = self.check_changes(changes, Writer::User)?;
         self.update(self.resolve(user).await?.id, &changes, author)
@@ -90,8 +91,11 @@ impl Accounts {
         &self,
         id: Uuid,
         changes: &[(String, String)],
-        author: Author,
+        author: Author<'_>,
     ) -> Result<Account> {
+        if changes.iter().any(|(name, _)| name == "email") {
+            Box::pin(self.check_author_remains(id, author)).await?;
+        }
         // With the lock and the lease first, no other caller delivers this change and gets its
         // refusal. But a sync that hangs must not keep the change from being stored.
         let deadline = Instant::now() + LONGEST_WAIT_TO_STORE;
@@ -122,12 +126,28 @@ impl Accounts {
         Err(refusal)
     }
 
+    /// A holder's access token outlasts the owner's reset, and a new address would win the account back.
+    async fn check_author_remains(&self, id: Uuid, author: Author<'_>) -> Result<()> {
+        let before = self.get(id).await?;
+        let ended_before = SyncState::of(&before)?.notes.ownership.ended_sessions;
+        let ownership = match self.ask_for_new_owner(before).await {
+            Err(failure) if is_outage(&failure) => return Ok(()),
+            after => SyncState::of(&after?)?.notes.ownership,
+        };
+        let has_ended = match author {
+            Author::Admin | Author::LegacyToken => false,
+            Author::KeycloakToken(session) => ownership.has_ended(false, session),
+            Author::EitherToken => ownership.ended_sessions != ended_before,
+        };
+        if has_ended { Err(superseded()) } else { Ok(()) }
+    }
+
     /// Stores the changes, with the lease if that is free by `lease_deadline`.
     async fn store_changes(
         &self,
         id: Uuid,
         changes: &[(String, String)],
-        author: Author,
+        author: Author<'_>,
         lease_deadline: Option<Instant>,
     ) -> Result<Stored> {
         for _ in 0..MAX_ATTEMPTS {
@@ -161,7 +181,7 @@ impl Accounts {
         &self,
         account: &Account,
         state: &SyncState,
-        author: Author,
+        author: Author<'_>,
     ) -> Result<()> {
         let may_be_legacy = !state.notes.ownership.is_superseded
             && self
@@ -179,18 +199,25 @@ impl Accounts {
             Author::EitherToken if may_be_legacy => {
                 "Your address cannot be changed while a session from the old login is open"
             }
-            Author::EitherToken | Author::KeycloakToken => return Ok(()),
+            Author::EitherToken | Author::KeycloakToken(_) => return Ok(()),
         };
         Err(Refusal::new(Cause::Forbidden).with_message(message))
     }
 
     /// Sets back what was stored and not delivered, so that no refused change arrives later.
+    /// An earlier change that was still to be delivered comes back too.
     async fn undo(&self, stored: Stored, names: &[&str]) -> Result<()> {
+        let state_before = SyncState::of(&stored.before)?;
         let undo = |account: &mut Account, state: &mut SyncState| {
             for name in stored.changed(names) {
-                let value = stored.after.field(name);
-                if account.field(name) == value && state.agreed(name).0 != value.unwrap_or_default()
-                {
+                let [earlier, refused, current] = [&stored.before, &stored.after, &*account]
+                    .map(|row| row.field(name).unwrap_or_default());
+                let (agreed, agreed_before) = (state.agreed(name).0, state_before.agreed(name).0);
+                let is_undelivered = current == refused && current != agreed;
+                // The sync has set the field back to Keycloak's value, which is older still.
+                let is_lost = current == agreed_before && current != earlier && current != refused;
+                if is_undelivered || is_lost {
+                    account.needs_sync |= is_lost;
                     account.set_field(name, stored.before.field(name).unwrap_or_default());
                     account.email_verified |= name == "email" && stored.before.email_verified;
                 }
