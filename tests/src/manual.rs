@@ -8,6 +8,7 @@ pages! {
     readme: "../../README.md",
     accounts: "../../docs/accounts.md",
     own_users_table: "../../docs/own-users-table.md",
+    organizations: "../../docs/organizations.md",
     permissions: "../../docs/permissions.md",
     production: "../../docs/production.md",
     protocols: "../../docs/protocols.md",

@@ -8,6 +8,7 @@ mod agreement;
 mod assembly;
 mod browser;
 mod browser_app;
+mod claims;
 mod contract;
 mod csrf;
 mod differential;
@@ -24,6 +25,8 @@ mod limits;
 mod logout;
 #[cfg(feature = "sql")]
 mod members;
+mod near_misses;
+mod organizations;
 #[cfg(feature = "sql")]
 mod permissions;
 #[cfg(feature = "sql")]
@@ -43,4 +46,6 @@ mod tenant_lists;
 mod tenants;
 mod token_routes;
 mod tokens;
+#[cfg(feature = "sql")]
+mod uma;
 mod validation;

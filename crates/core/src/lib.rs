@@ -24,7 +24,7 @@ mod verifier;
 pub use clock::Clock;
 pub use config::{Config, ConfigError, Provider, Validation};
 pub use jose::Algorithm;
-pub use principal::{Identity, Origin, Principal, StepUp};
+pub use principal::{Identity, Impersonator, Origin, Principal, StepUp};
 pub use refusal::{Cause, Refusal};
 pub use store::Store;
 pub use task::TaskHandle;
@@ -53,7 +53,7 @@ pub mod internal {
     pub use crate::jose::{ALL_ALGORITHMS, hs256_payload, is_hs256, with_unverified_claims};
     pub use crate::keys::usable_keys;
     pub use crate::observe::passed;
-    pub use crate::principal::IssuerContext;
+    pub use crate::principal::{IssuerContext, Stamp, TokensWanted};
     pub use crate::realm::Realm;
     pub use crate::refusal::{Excerpt, challenge, default_body, refuse};
     pub use crate::revocations::{Certainty, Feed, IssuerRevocations, Loss, Record, Target};

@@ -35,7 +35,7 @@ impl<'a> Credential<'a> {
     #[inline]
     pub fn held_by(self, principal: Principal) -> Result<Principal, Refusal> {
         let refusal = match (principal.bound_key(), self.proven_key) {
-            (bound, proven) if bound == proven => return Ok(principal),
+            (bound, proven) if bound == proven => return Ok(principal.shown(self.token)),
             (_, None) => Cause::SenderBound
                 .because("the token is bound to a key (`cnf`), and came as a bearer token"),
             (None, _) => Cause::BadProof.because("the token is bound to no key"),

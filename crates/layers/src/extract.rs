@@ -1,13 +1,15 @@
-//! axum extractors that also decide.
+//! axum extractors that can refuse a caller.
 
 use std::fmt;
 use std::marker::PhantomData;
 use std::ops::Deref;
+use std::sync::Arc;
 
-use axum_core::extract::FromRequestParts;
+use axum_core::extract::{FromRequestParts, OptionalFromRequestParts};
 use http::request::Parts;
+use serde::de::DeserializeOwned;
 use tower_keycloak_core::internal::caller_of;
-use tower_keycloak_core::{Principal, Refusal};
+use tower_keycloak_core::{Cause, Principal, Refusal};
 use tower_keycloak_roles::{AdminRole, Requirement};
 
 /// Extracts a caller who has an [`AdminRole`]; anyone else gets 403.
@@ -131,5 +133,73 @@ impl<R> Clone for WithRole<R> {
 impl<R> fmt::Debug for WithRole<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("WithRole").field(&self.0).finish()
+    }
+}
+
+/// Extracts the caller's claims as a type of your own; a token that does not fit it gets 403.
+///
+/// They are parsed once for each cached token, and again when Keycloak has been asked about it.
+///
+/// ```
+/// # use axum::{Extension, Router, body::Body, http::Request, routing::*};
+/// # use tower::ServiceExt;
+/// # use tower_keycloak_layers::*;
+/// # use tower_keycloak_testkit::Token;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// #[derive(serde::Deserialize)]
+/// struct Employment {
+///     department: String,
+/// }
+///
+/// async fn desk(claims: Claims<Employment>) -> String {
+///     format!("Welcome to {}", claims.department)
+/// }
+///
+/// let guest = Extension(Token::user("bob").principal());
+/// let app = Router::new().route("/", get(desk)).layer(guest);
+/// assert_eq!(app.oneshot(Request::new(Body::empty())).await?.status(), 403);
+/// # Ok(()) }
+/// ```
+#[derive(Debug)]
+pub struct Claims<T>(pub Arc<T>);
+
+impl<T: DeserializeOwned + Send + Sync + 'static, S: Sync> FromRequestParts<S> for Claims<T> {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
+        caller_of(&request.extensions)?.cached_claims().map(Self)
+    }
+}
+
+/// `None` is an anonymous caller. Claims that do not fit are still refused.
+impl<T: DeserializeOwned + Send + Sync + 'static, S: Sync> OptionalFromRequestParts<S>
+    for Claims<T>
+{
+    type Rejection = Refusal;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Option<Self>, Refusal> {
+        let claims = caller_of(&request.extensions).and_then(Principal::cached_claims);
+        unless_anonymous(claims.map(Self))
+    }
+}
+
+impl<T> Deref for Claims<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> Clone for Claims<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+pub(crate) fn unless_anonymous<T>(extracted: Result<T, Refusal>) -> Result<Option<T>, Refusal> {
+    match extracted {
+        Err(refusal) if refusal.cause() == Cause::MissingCredential => Ok(None),
+        extracted => extracted.map(Some),
     }
 }

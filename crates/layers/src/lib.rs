@@ -2,6 +2,7 @@
 //!
 //! Applications use this crate through `tower_keycloak`.
 
+mod access_token;
 mod auth;
 mod browsers;
 #[cfg(feature = "axum")]
@@ -9,14 +10,20 @@ mod extract;
 mod guard;
 mod metadata;
 mod outbound;
+#[cfg(feature = "axum")]
+mod path;
 mod places;
 mod preflight;
 mod source;
 
+pub use access_token::AccessToken;
 pub use auth::{Auth, AuthFuture, AuthLayer};
 #[cfg(feature = "axum")]
-pub use extract::{AdminPrincipal, RequiredRoles, WithRole};
-pub use guard::{AsyncGuard, Guard, GuardFuture, MethodGuardLayer, RequireLayer, WriteGuardLayer};
+pub use extract::{AdminPrincipal, Claims, RequiredRoles, WithRole};
+pub use guard::{
+    AsyncGuard, CurrentOrganization, Guard, GuardFuture, MethodGuardLayer, OrganizationLayer,
+    RequireLayer, WriteGuardLayer,
+};
 pub use metadata::ResourceMetadata;
 pub use outbound::{ServiceAccountLayer, WithServiceAccount};
 pub use places::TokenSources;
@@ -28,5 +35,7 @@ pub mod internal {
     pub use crate::auth::{render_refusal, source_of, verifier_of};
     pub use crate::browsers::{can_change_things, cookies, is_cross_origin, opens_socket};
     pub use crate::guard::{AsyncCheck, async_guard};
+    #[cfg(feature = "axum")]
+    pub use crate::path::path_parameter;
     pub use crate::preflight::is_allowed_preflight;
 }

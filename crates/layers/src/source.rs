@@ -59,6 +59,13 @@ pub trait CredentialSource: Send + Sync + 'static {
         let _ = (request, response);
         Err(refusal)
     }
+
+    /// Whether all that `find` finds is the `Authorization` header's bearer token, which can be
+    /// read there again and need not be kept.
+    #[doc(hidden)]
+    fn finds_bearer_header_only(&self) -> bool {
+        false
+    }
 }
 
 /// What a [`CredentialSource`] saw.
@@ -113,6 +120,10 @@ impl CredentialSource for BearerHeader {
             Ok(None) => Lookup::Absent,
             Err(refusal) => Lookup::Refused(refusal),
         }
+    }
+
+    fn finds_bearer_header_only(&self) -> bool {
+        true
     }
 }
 

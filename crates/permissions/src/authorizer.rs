@@ -46,6 +46,30 @@ pub trait Authorizer: Send + Sync + 'static {
     fn generation(&self) -> u64 {
         0
     }
+
+    /// As `allows`, with the reason for a no where the backend gives one.
+    #[doc(hidden)]
+    async fn decide(
+        &self,
+        user: &Principal,
+        permission: &str,
+        resource: &Resource,
+    ) -> Result<Decision, Refusal> {
+        Ok(match self.allows(user, permission, resource).await? {
+            true => Decision::Allowed,
+            false => Decision::Denied(None),
+        })
+    }
+}
+
+/// A backend's answer.
+#[doc(hidden)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Decision {
+    /// Yes.
+    Allowed,
+    /// No, perhaps with a reason for the log.
+    Denied(Option<&'static str>),
 }
 
 #[derive(Debug, Clone, Default)]

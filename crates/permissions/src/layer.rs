@@ -2,13 +2,11 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use axum::extract::rejection::RawPathParamsRejection;
-use axum::extract::{FromRequestParts, RawPathParams};
 use axum::http::request::Parts;
 use tower_keycloak_core::internal::caller_of;
 use tower_keycloak_core::{Cause, Refusal};
 use tower_keycloak_layers::AsyncGuard;
-use tower_keycloak_layers::internal::{AsyncCheck, async_guard};
+use tower_keycloak_layers::internal::{AsyncCheck, async_guard, path_parameter};
 use tower_layer::Layer;
 
 use crate::{Permissions, Resource, Result};
@@ -82,19 +80,8 @@ impl AsyncCheck for Check {
         let resource = match &self.resource {
             Locator::Closure(find) => find(request).ok_or_else(unnamed)?,
             Locator::Path { kind, parameter } => {
-                let parameters = RawPathParams::from_request_parts(request, &()).await;
-                if let Err(RawPathParamsRejection::InvalidUtf8InPathParam(_)) = parameters {
-                    return Err(unnamed());
-                }
-                let id = parameters
-                    .iter()
-                    .flatten()
-                    .find(|(name, _)| name == parameter);
-                let missing = || {
-                    Refusal::new(Cause::Misconfigured)
-                        .with_detail(format!("the route has no path parameter `{parameter}`"))
-                };
-                Resource::new(kind, id.ok_or_else(missing)?.1)
+                path_parameter(request, parameter, |id| Resource::new(kind, id))?
+                    .ok_or_else(unnamed)?
             }
         };
         self.permissions

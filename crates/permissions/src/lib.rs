@@ -7,6 +7,7 @@ mod permissions;
 mod spicedb;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 mod sql;
+mod uma;
 
 pub use authorizer::{Authorizer, Resource};
 pub use layer::PermissionLayer;
@@ -15,5 +16,6 @@ pub use permissions::Permissions;
 pub use spicedb::{Consistency, ConsistencyToken, Relationship, SpiceDb};
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub use sql::{Change, Membership, Memberships, ResourceRoles};
+pub use uma::Uma;
 
 type Result<T, E = tower_keycloak_core::Refusal> = std::result::Result<T, E>;

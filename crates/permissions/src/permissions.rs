@@ -3,10 +3,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use moka::future::Cache;
-use tower_keycloak_core::internal::Excerpt;
+use tower_keycloak_core::internal::{Excerpt, Stamp};
 use tower_keycloak_core::{Cause, Identity, Origin, Principal, Refusal};
 use tower_keycloak_roles::{Requirement, Source};
 
+use crate::authorizer::Decision;
 use crate::{Authorizer, Resource, Result};
 
 const MAX_CACHED_ANSWERS: u64 = 50_000;
@@ -43,15 +44,15 @@ const MAX_RESOURCE_ID_BYTES: usize = 1024;
 pub struct Permissions {
     authorizer: Arc<dyn Authorizer>,
     global_admin: Option<Arc<Requirement>>,
-    answers: Option<Cache<Question, bool>>,
+    answers: Option<Cache<Question, (Decision, Stamp)>>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
 struct Question {
     generation: u64,
     user: Identity,
-    /// An authorizer may go by the token's claims.
-    token: Option<String>,
+    /// An authorizer may go by the token's claims, which change when it is checked again.
+    claims_digest: u64,
     permission: String,
     resource: Resource,
 }
@@ -76,7 +77,8 @@ impl Permissions {
     }
 
     /// Reuses answers for this long, up to an hour. A change made through the same backend value
-    /// counts at once, and one made by another replica within this time.
+    /// counts at once, and one made elsewhere within this time. No answer outlasts its token, or a
+    /// revocation that touches it.
     pub fn cache_lifetime(mut self, lifetime: Duration) -> Self {
         let lifetime = lifetime.min(Duration::from_secs(3600));
         self.answers = Some(
@@ -88,39 +90,53 @@ impl Permissions {
         self
     }
 
-    /// Whether the user may. An error is a 503: the backend could not answer.
+    /// Whether the user may. An error is a 503 if the backend could not answer, and with
+    /// [`Uma`](crate::Uma) a 401 if Keycloak no longer accepts the user's token.
     pub async fn allows(
         &self,
         user: &Principal,
         permission: &str,
         resource: &Resource,
     ) -> Result<bool> {
+        Ok(self.decide(user, permission, resource).await? == Decision::Allowed)
+    }
+
+    async fn decide(
+        &self,
+        user: &Principal,
+        permission: &str,
+        resource: &Resource,
+    ) -> Result<Decision> {
         if *user.origin() == Origin::Own
             && self
                 .global_admin
                 .as_ref()
                 .is_some_and(|role| user.meets(role))
         {
-            return Ok(true);
+            return Ok(Decision::Allowed);
         }
         if !is_storable(resource) {
-            return Ok(false);
+            return Ok(Decision::Denied(None));
         }
         let Some(answers) = &self.answers else {
-            return self.authorizer.allows(user, permission, resource).await;
+            return self.authorizer.decide(user, permission, resource).await;
         };
         let question = Question {
             generation: self.authorizer.generation(),
             user: user.identity(),
-            token: user.token_id().map(Into::into),
+            claims_digest: user.claims_digest(),
             permission: permission.into(),
             resource: resource.clone(),
         };
-        if let Some(answer) = answers.get(&question).await {
+        if let Some((answer, asked)) = answers.get(&question).await
+            && user.is_untouched_since(asked)
+        {
             return Ok(answer);
         }
-        let answer = self.authorizer.allows(user, permission, resource).await?;
-        answers.insert(question, answer).await;
+        // Taken first, so that a revocation which arrives during the call spoils its answer.
+        let asked = user.stamp();
+        let answer = self.authorizer.decide(user, permission, resource).await?;
+        answers.insert(question, (answer, asked)).await;
         Ok(answer)
     }
 
@@ -131,13 +147,14 @@ impl Permissions {
         permission: &str,
         resource: &Resource,
     ) -> Result<()> {
-        if self.allows(user, permission, resource).await? {
+        let Decision::Denied(reason) = self.decide(user, permission, resource).await? else {
             return Ok(());
-        }
+        };
+        let reason = reason.map_or_else(String::new, |reason| format!(": {reason}"));
         Err(Refusal::new(Cause::PermissionDenied)
             .with_message(format!("Requires permission: {permission}"))
             .with_detail(format!(
-                "no `{permission}` on the {} {}",
+                "no `{permission}` on the {} {}{reason}",
                 resource.kind(),
                 Excerpt(resource.id())
             ))

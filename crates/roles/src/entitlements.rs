@@ -31,12 +31,9 @@ impl Entitlements {
     pub fn read(claims: &ClaimSet<'_>, policy: &RolePolicy, own_client: &str) -> Self {
         let rules = &*policy.0;
         let mut read = Self {
-            policy: policy.clone(),
             text: String::with_capacity(192),
             roles: Vec::with_capacity(8),
-            scope: 0..0,
-            groups: Vec::new(),
-            admin: None,
+            ..Self::none(policy)
         };
 
         let scope = claims.text("scope").unwrap_or_default();
@@ -44,15 +41,7 @@ impl Entitlements {
         read.scope = read.store(&scope);
         read.groups = groups().map(|group| read.store(&group)).collect();
 
-        if let Some(access) = claims.get("realm_access").filter(|_| rules.realm) {
-            read.add_roles(Source::Realm, roles_in(access));
-        }
-        let clients = claims.get("resource_access").and_then(Claim::object);
-        for (id, access) in clients.iter().flat_map(ClaimSet::iter) {
-            if rules.reads_client(id, own_client) {
-                read.add_roles(Source::Client(id), roles_in(access));
-            }
-        }
+        read.add_mapped_roles(claims, policy, own_client);
         if rules.scope {
             read.add_roles(Source::Scope, scope.split_ascii_whitespace());
         }
@@ -67,6 +56,43 @@ impl Entitlements {
         let levels = read.roles().map(|role| rules.admin.level_of(role.name));
         read.admin = levels.max().flatten();
         read
+    }
+
+    /// Reads one organization's part of the claim. The policy's other sources would read its
+    /// attributes there, so they give no role.
+    pub(crate) fn read_in_organization(
+        members: &ClaimSet<'_>,
+        policy: &RolePolicy,
+        own_client: &str,
+    ) -> Self {
+        let mut read = Self::none(policy);
+        let groups = members.get("groups").into_iter().flat_map(Claim::texts);
+        read.groups = groups.map(|group| read.store(&group)).collect();
+        read.add_mapped_roles(members, policy, own_client);
+        read
+    }
+
+    fn none(policy: &RolePolicy) -> Self {
+        Self {
+            policy: policy.clone(),
+            text: String::new(),
+            roles: Vec::new(),
+            scope: 0..0,
+            groups: Vec::new(),
+            admin: None,
+        }
+    }
+
+    fn add_mapped_roles(&mut self, claims: &ClaimSet<'_>, policy: &RolePolicy, own_client: &str) {
+        if let Some(access) = claims.get("realm_access").filter(|_| policy.0.realm) {
+            self.add_roles(Source::Realm, roles_in(access));
+        }
+        let clients = claims.get("resource_access").and_then(Claim::object);
+        for (id, access) in clients.iter().flat_map(ClaimSet::iter) {
+            if policy.0.reads_client(id, own_client) {
+                self.add_roles(Source::Client(id), roles_in(access));
+            }
+        }
     }
 
     fn add_roles(&mut self, source: Source<'_>, names: impl Iterator<Item = impl AsRef<str>>) {

@@ -3,15 +3,18 @@
 //! Applications use this crate through `tower_keycloak::roles`.
 
 mod admin;
+mod decide;
 mod entitlements;
 mod hierarchy;
 mod name;
+mod organization;
 mod policy;
 mod requirement;
 mod role;
 
 pub use admin::AdminRole;
 pub use name::normalise;
+pub use organization::Organization;
 pub use policy::RolePolicy;
 pub use requirement::Requirement;
 pub use role::{Role, Source};
@@ -19,8 +22,11 @@ pub use role::{Role, Source};
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::decide::{Holder, Lack, lacks, meets};
     pub use crate::entitlements::Entitlements;
     pub use crate::name::owned;
+    pub use crate::organization::organizations_in;
+    pub use crate::requirement::Kind;
 }
 
 #[cfg(test)]

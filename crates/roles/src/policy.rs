@@ -1,8 +1,13 @@
 use std::sync::Arc;
 
+use tower_keycloak_claims::{Claim, ClaimSet};
+
+use crate::Source;
 use crate::admin::AdminNames;
 use crate::hierarchy::Hierarchy;
 use crate::name::Matching;
+
+const ORGANIZATION_CLAIM: &str = "organization";
 
 /// Which claims give roles, and how their names are matched.
 ///
@@ -29,6 +34,7 @@ pub(crate) struct Rules {
     pub(crate) scope: bool,
     pub(crate) groups: bool,
     pub(crate) claims: Vec<ClaimPath>,
+    organization_claim: Option<ClaimPath>,
     pub(crate) matching: Matching,
     pub(crate) hierarchy: Hierarchy,
     pub(crate) admin: AdminNames,
@@ -106,6 +112,12 @@ impl RolePolicy {
         self.with(|rules| rules.claims.push(ClaimPath::parse(path)))
     }
 
+    /// Reads organizations at this path, for a mapper whose *Token Claim Name* is not
+    /// `organization`. The path is written as for [`claim`](Self::claim).
+    pub fn organization_claim(self, path: &str) -> Self {
+        self.with(|rules| rules.organization_claim = Some(ClaimPath::parse(path)))
+    }
+
     /// Matches role names after [`normalise`](crate::normalise). Scope and group requirements
     /// stay exact.
     #[doc(alias = "normalized")]
@@ -137,11 +149,37 @@ impl RolePolicy {
         })
     }
 
-    /// Whether [`claim`](Self::claim) named this top-level claim, or a path inside it.
+    /// Whether [`claim`](Self::claim) or [`organization_claim`](Self::organization_claim) named
+    /// this top-level claim, or a path inside it.
     #[doc(hidden)]
     pub fn reads_claim(&self, name: &str) -> bool {
-        let mut paths = self.0.claims.iter();
+        let mut paths = self.0.claims.iter().chain(&self.0.organization_claim);
         paths.any(|path| path.names.first().is_some_and(|first| first == name))
+    }
+
+    /// Whether it reads the roles of the realm, or of that client.
+    #[doc(hidden)]
+    pub fn reads_source(&self, source: Source<'_>, own_client: &str) -> bool {
+        match source {
+            Source::Client(id) => self.0.reads_client(id, own_client),
+            _ => source == Source::Realm && self.0.realm,
+        }
+    }
+
+    /// The names on the way to the organizations, with dots between them.
+    #[doc(hidden)]
+    pub fn organization_path(&self) -> String {
+        let renamed = self.0.organization_claim.as_ref();
+        renamed.map_or(ORGANIZATION_CLAIM.into(), |path| path.names.join("."))
+    }
+
+    /// The claim that has the organizations.
+    #[doc(hidden)]
+    pub fn organization_claim_in<'a>(&self, claims: &ClaimSet<'a>) -> Option<Claim<'a>> {
+        match &self.0.organization_claim {
+            Some(path) => claims.at(&path.names),
+            None => claims.get(ORGANIZATION_CLAIM),
+        }
     }
 
     fn with(mut self, change: impl FnOnce(&mut Rules)) -> Self {

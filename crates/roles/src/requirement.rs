@@ -1,7 +1,7 @@
 use std::fmt;
+use std::sync::Arc;
 
 use crate::Source;
-use crate::entitlements::Entitlements;
 use crate::name::owned;
 use crate::role::SourceKind;
 
@@ -23,53 +23,78 @@ use crate::role::SourceKind;
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Requirement {
-    quantity: Quantity,
-    wanted: Wanted,
+    pub(crate) quantity: Quantity,
+    /// Shared, so that a refusal can keep it and word it only when it is logged.
+    pub(crate) wanted: Arc<Wanted>,
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Quantity {
+pub(crate) enum Quantity {
     Any,
     All,
 }
 
 #[derive(Debug, Clone)]
-enum Wanted {
-    Roles(Vec<String>, Option<(SourceKind, String)>),
-    Scopes(Vec<String>),
-    Groups(Vec<String>),
+pub(crate) enum Wanted {
+    Names(Names),
     Nested(Vec<Requirement>),
+    InOrganization(String, Requirement),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Names {
+    pub(crate) kind: Kind,
+    pub(crate) list: Vec<String>,
+    source: Option<(SourceKind, String)>,
+}
+
+/// What a name in a requirement stands for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// A role.
+    Role,
+    /// A word of `scope`.
+    Scope,
+    /// A group.
+    Group,
+    /// An organization's alias.
+    Organization,
 }
 
 impl Requirement {
     /// At least one of these roles.
     pub fn any_role(roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Quantity::Any.of(Wanted::Roles(owned(roles), None))
+        Quantity::Any.named(Kind::Role, roles)
     }
 
     /// Every one of these roles.
     pub fn all_roles(roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Quantity::All.of(Wanted::Roles(owned(roles), None))
+        Quantity::All.named(Kind::Role, roles)
     }
 
     /// At least one of these words in `scope`.
     pub fn any_scope(scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Quantity::Any.of(Wanted::Scopes(owned(scopes)))
+        Quantity::Any.named(Kind::Scope, scopes)
     }
 
     /// Every one of these words in `scope`.
     pub fn all_scopes(scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Quantity::All.of(Wanted::Scopes(owned(scopes)))
+        Quantity::All.named(Kind::Scope, scopes)
     }
 
     /// At least one of these items in `groups`. A subgroup does not stand for its parent.
     pub fn any_group(groups: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Quantity::Any.of(Wanted::Groups(owned(groups)))
+        Quantity::Any.named(Kind::Group, groups)
     }
 
     /// Every one of these items in `groups`.
     pub fn all_groups(groups: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        Quantity::All.of(Wanted::Groups(owned(groups)))
+        Quantity::All.named(Kind::Group, groups)
+    }
+
+    /// Membership of at least one of the organizations with these aliases.
+    pub fn any_organization(aliases: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        Quantity::Any.named(Kind::Organization, aliases)
     }
 
     /// At least one of these requirements.
@@ -90,43 +115,36 @@ impl Requirement {
         self
     }
 
-    /// Every role that it names, for explaining a refusal.
-    #[doc(hidden)]
-    pub fn role_names(&self) -> Vec<&str> {
-        match &self.wanted {
-            Wanted::Roles(names, _) => names.iter().map(String::as_str).collect(),
-            Wanted::Nested(parts) => parts.iter().flat_map(Self::role_names).collect(),
-            Wanted::Scopes(_) | Wanted::Groups(_) => Vec::new(),
-        }
+    /// Asks for membership of this organization, and counts only the roles and groups that the
+    /// caller holds in it. Realm-wide ones then do not count, and scopes stay the token's.
+    ///
+    /// ```
+    /// # use tower_keycloak_roles::Requirement;
+    /// let may_pay = Requirement::any_of([
+    ///     Requirement::any_role(["billing"]).in_organization("acme"),
+    ///     Requirement::any_role(["platform_admin"]),
+    /// ]);
+    /// ```
+    pub fn in_organization(self, alias: impl Into<String>) -> Self {
+        Quantity::All.of(Wanted::InOrganization(alias.into(), self))
     }
 
     fn restrict(&mut self, source: Source<'_>) {
-        match &mut self.wanted {
-            Wanted::Roles(_, named @ None) => {
+        match Arc::make_mut(&mut self.wanted) {
+            Wanted::Names(names) if names.kind == Kind::Role => {
                 let (kind, text) = source.split();
-                *named = Some((kind, text.into()));
+                names.source.get_or_insert_with(|| (kind, text.into()));
             }
+            Wanted::Names(_) => {}
             Wanted::Nested(parts) => parts.iter_mut().for_each(|part| part.restrict(source)),
-            Wanted::Roles(..) | Wanted::Scopes(_) | Wanted::Groups(_) => {}
+            Wanted::InOrganization(_, inner) => inner.restrict(source),
         }
     }
 }
 
-impl Entitlements {
-    /// Decides a requirement, without allocating.
-    pub fn meet(&self, requirement: &Requirement) -> bool {
-        let quantity = requirement.quantity;
-        match &requirement.wanted {
-            Wanted::Roles(names, source) => {
-                let source = source
-                    .as_ref()
-                    .map(|(kind, text)| Source::join(*kind, text));
-                quantity.holds(names, |name| self.has_role(name, source))
-            }
-            Wanted::Scopes(names) => quantity.holds(names, |name| self.scopes().any(|s| s == name)),
-            Wanted::Groups(names) => quantity.holds(names, |name| self.groups().any(|g| g == name)),
-            Wanted::Nested(parts) => quantity.holds(parts, |part| self.meet(part)),
-        }
+impl Names {
+    pub(crate) fn source(&self) -> Option<Source<'_>> {
+        (self.source.as_ref()).map(|(kind, text)| Source::join(*kind, text))
     }
 }
 
@@ -134,11 +152,19 @@ impl Quantity {
     fn of(self, wanted: Wanted) -> Requirement {
         Requirement {
             quantity: self,
-            wanted,
+            wanted: Arc::new(wanted),
         }
     }
 
-    fn holds<T>(self, items: &[T], test: impl FnMut(&T) -> bool) -> bool {
+    fn named(self, kind: Kind, names: impl IntoIterator<Item = impl AsRef<str>>) -> Requirement {
+        self.of(Wanted::Names(Names {
+            kind,
+            list: owned(names),
+            source: None,
+        }))
+    }
+
+    pub(crate) fn holds<T>(self, items: &[T], test: impl FnMut(&T) -> bool) -> bool {
         match self {
             Self::Any => items.iter().any(test),
             Self::All => !items.is_empty() && items.iter().all(test),
@@ -149,22 +175,26 @@ impl Quantity {
 /// Reads on from the word "Requires": `one of roles: admin, manager`.
 impl fmt::Display for Requirement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.quantity {
+        let quantity = match self.quantity {
             Quantity::Any => "one of",
             Quantity::All => "all of",
-        })?;
-        match &self.wanted {
-            Wanted::Roles(names, None) => write!(f, " roles: {}", names.join(", ")),
-            Wanted::Roles(names, Some((kind, text))) => {
-                let source = Source::join(*kind, text);
-                write!(f, " roles: {} (from {source})", names.join(", "))
+        };
+        match &*self.wanted {
+            Wanted::Names(names) => {
+                let kind = match names.kind {
+                    Kind::Role => "roles",
+                    Kind::Scope => "scopes",
+                    Kind::Group => "groups",
+                    Kind::Organization => "organizations",
+                };
+                write!(f, "{quantity} {kind}: {}", names.list.join(", "))?;
+                (names.source()).map_or(Ok(()), |source| write!(f, " (from {source})"))
             }
-            Wanted::Scopes(names) => write!(f, " scopes: {}", names.join(", ")),
-            Wanted::Groups(names) => write!(f, " groups: {}", names.join(", ")),
             Wanted::Nested(parts) => {
                 let parts: Vec<_> = parts.iter().map(|part| format!("[{part}]")).collect();
-                write!(f, ": {}", parts.join(", "))
+                write!(f, "{quantity}: {}", parts.join(", "))
             }
+            Wanted::InOrganization(alias, inner) => write!(f, "{inner} (in organization {alias})"),
         }
     }
 }

@@ -1,7 +1,7 @@
 use tower_keycloak_claims::ClaimSet;
 
-use crate::internal::Entitlements;
-use crate::{AdminRole, Requirement, RolePolicy, Source, normalise};
+use crate::internal::{Entitlements, Holder, meets};
+use crate::{AdminRole, Organization, Requirement, RolePolicy, Source, normalise};
 
 const TOKEN: &str = r#"{
     "realm_access": {"roles": ["Team Lead", "sites:read"]},
@@ -14,6 +14,22 @@ const TOKEN: &str = r#"{
 
 fn read(json: &str, policy: RolePolicy) -> Entitlements {
     Entitlements::read(&ClaimSet::parse(json).unwrap(), &policy, "api")
+}
+
+impl Holder for Entitlements {
+    fn entitlements(&self) -> &Entitlements {
+        self
+    }
+
+    fn organizations(&self) -> &[Organization] {
+        unreachable!("only a requirement that names an organization may cost their parsing")
+    }
+}
+
+impl Entitlements {
+    fn meet(&self, requirement: &Requirement) -> bool {
+        meets(self, requirement, None)
+    }
 }
 
 fn names(held: &Entitlements) -> Vec<&str> {

@@ -38,7 +38,7 @@
 //! | `redis-store` | Redis or Valkey as the [`Store`] that replicas share |
 //! | `redis` | `redis-store` and `revocation` |
 //! | `accounts` | The application's own user rows: registration, sync, legacy migration |
-//! | `permissions` | Permissions per resource, in SQL or SpiceDB |
+//! | `permissions` | Permissions per resource, in SQL, SpiceDB or Keycloak's authorization services |
 //! | `postgres`, `sqlite` | That database as a [`Store`], and for accounts and permissions |
 //! | `metrics` | Counters and timings, through the `metrics` crate |
 //! | `utoipa` | Security schemes and our routes in an OpenAPI document |
@@ -54,14 +54,15 @@ mod keycloak;
 pub use keycloak::KeycloakLayer;
 pub use keycloak::{Keycloak, KeycloakBuilder};
 pub use tower_keycloak_core::{
-    Algorithm, Cause, Config, ConfigError, Identity, Origin, Principal, Provider, Refusal, StepUp,
-    Store, TaskHandle, Tenants, Validation, Validator,
+    Algorithm, Cause, Config, ConfigError, Identity, Impersonator, Origin, Principal, Provider,
+    Refusal, StepUp, Store, TaskHandle, Tenants, Validation, Validator,
+};
+pub use tower_keycloak_layers::{
+    AccessToken, AuthLayer, CurrentOrganization, MethodGuardLayer, OrganizationLayer, RequireLayer,
+    ResourceMetadata, TokenSources, WriteGuardLayer,
 };
 #[cfg(feature = "axum")]
-pub use tower_keycloak_layers::{AdminPrincipal, RequiredRoles, WithRole};
-pub use tower_keycloak_layers::{
-    AuthLayer, MethodGuardLayer, RequireLayer, ResourceMetadata, TokenSources, WriteGuardLayer,
-};
+pub use tower_keycloak_layers::{AdminPrincipal, Claims, RequiredRoles, WithRole};
 
 #[doc(no_inline)]
 pub use secrecy::{ExposeSecret, SecretString};
@@ -85,7 +86,9 @@ pub mod health {
 
 /// Where roles come from, and what a route requires.
 pub mod roles {
-    pub use tower_keycloak_roles::{AdminRole, Requirement, Role, RolePolicy, Source, normalise};
+    pub use tower_keycloak_roles::{
+        AdminRole, Organization, Requirement, Role, RolePolicy, Source, normalise,
+    };
 }
 
 /// Obtains and ends tokens, and puts this service's own token on outbound calls.

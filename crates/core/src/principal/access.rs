@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use tower_keycloak_roles::internal::meets;
 use tower_keycloak_roles::{AdminRole, Requirement, Role};
 
 use super::Principal;
@@ -40,7 +41,7 @@ impl Principal {
 
     /// Whether the requirement is met.
     pub fn meets(&self, requirement: &Requirement) -> bool {
-        self.0.entitlements.meet(requirement)
+        meets(&*self.0, requirement, None)
     }
 
     /// Passes if the requirement is met, and otherwise gives the 403 that a guard would.
@@ -48,8 +49,7 @@ impl Principal {
         if self.meets(requirement) {
             return Ok(());
         }
-        let refusal = self.lacks(Cause::RequirementNotMet, requirement);
-        Err(refusal.with_message(format!("Requires {requirement}")))
+        Err(self.does_not_meet(requirement.clone()))
     }
 
     /// Gives the admin level held if it is at least `least`, and otherwise the 403 that the write
@@ -63,16 +63,18 @@ impl Principal {
         match self.admin_role() {
             Some(held) if held >= least => Ok(held),
             Some(_) => Err(self
-                .lacks(Cause::ReadOnly, &sufficient())
+                .lacks(Cause::ReadOnly, sufficient())
                 .with_message(format!("Write access requires {} role", name(least)))),
-            None => Err(self.lacks(Cause::NoAdminRole, &sufficient())),
+            None => Err(self.lacks(Cause::NoAdminRole, sufficient())),
         }
     }
 
-    fn lacks(&self, cause: Cause, needed: &Requirement) -> Refusal {
-        let refusal = self
-            .near_miss(needed)
-            .map_or_else(|| Refusal::new(cause), |why| cause.because(why));
-        refusal.with_principal(self).with_needed(needed.to_string())
+    pub(super) fn does_not_meet(&self, requirement: Requirement) -> Refusal {
+        let message = format!("Requires {requirement}");
+        (self.lacks(Cause::RequirementNotMet, requirement)).with_message(message)
+    }
+
+    fn lacks(&self, cause: Cause, needed: Requirement) -> Refusal {
+        Refusal::new(cause).with_principal(self).with_needed(needed)
     }
 }

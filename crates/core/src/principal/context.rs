@@ -159,7 +159,8 @@ impl IssuerContext {
             family_name: packer.claim("family_name"),
             session_id: packer.claim("sid"),
             client_id: packer.claim("azp"),
-            organizations: packer.organizations(),
+            organization_bytes: (self.roles.organization_claim_in(claims))
+                .map_or(0, |claim| claim.json().len()),
             bound_key: packer.store(&claims.bound_key().unwrap_or_default()),
             token_id: packer.claim("jti"),
             issued_at,
@@ -169,9 +170,10 @@ impl IssuerContext {
             expires_at,
             covered_until: self.covered_until(issued_at, expires_at),
             entitlements: Entitlements::read(claims, &self.roles, &self.own_client),
+            derived: OnceLock::new(),
             text: packer.text,
         };
-        Ok(Principal(Arc::new(facts), SealKey::default()))
+        Ok(Principal(Arc::new(facts), SealKey::default(), None))
     }
 
     /// The list remembers a revocation for `max_token_lifetime` and the leeway.
@@ -222,23 +224,5 @@ impl<'a> Packer<'a> {
 
     fn claim(&mut self, name: &str) -> Range<usize> {
         self.store(&self.claims.text(name).unwrap_or_default())
-    }
-
-    /// The claim is one alias, an array of them, or an object keyed by them.
-    fn organizations(&mut self) -> Vec<Range<usize>> {
-        let mut aliases = Vec::new();
-        for item in self
-            .claims
-            .get("organization")
-            .into_iter()
-            .flat_map(Claim::items)
-        {
-            if let Some(alias) = item.text() {
-                aliases.push(self.store(&alias));
-            } else if let Some(by_alias) = item.object() {
-                aliases.extend(by_alias.iter().map(|(alias, _)| self.store(alias)));
-            }
-        }
-        aliases
     }
 }

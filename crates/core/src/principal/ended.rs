@@ -1,10 +1,12 @@
 //! Waits for the end of a principal.
 
+use std::collections::HashSet;
+use std::hash::Hash;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tower_keycloak_roles::Role;
+use tower_keycloak_roles::internal::Holder;
 
 use super::Principal;
 use crate::revocations::{Check, Need};
@@ -94,12 +96,28 @@ impl Principal {
     }
 
     fn holds_all_of(&self, earlier: &Self) -> bool {
-        let has_role = |role: Role<'_>| {
-            self.roles()
-                .any(|own| own.name() == role.name() && own.source() == role.source())
-        };
-        earlier.roles().all(has_role)
-            && (earlier.groups()).all(|group| self.groups().any(|own| own == group))
-            && (earlier.organizations()).all(|alias| self.organizations().any(|own| own == alias))
+        includes(self.roles(), earlier.roles())
+            && includes(self.groups(), earlier.groups())
+            && (earlier.0.organizations().iter()).all(|it| self.holds_all_in(it))
     }
+
+    /// This principal as it stands now, which is another if a removal has touched it since it was
+    /// verified. For one that may have outlived its request.
+    #[doc(hidden)]
+    pub async fn current(&self) -> Result<Self, Refusal> {
+        let check = self.pending_check(self.now())?;
+        let newer = match check.filter(|check| check.need != Need::Optional) {
+            Some(check) => self.checked_again(check).await?,
+            None => None,
+        };
+        Ok(newer.unwrap_or_else(|| self.clone()))
+    }
+}
+
+pub(super) fn includes<T: Eq + Hash>(
+    now: impl Iterator<Item = T>,
+    mut earlier: impl Iterator<Item = T>,
+) -> bool {
+    let now: HashSet<_> = now.collect();
+    earlier.all(|item| now.contains(&item))
 }

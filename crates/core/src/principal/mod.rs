@@ -1,19 +1,26 @@
 mod access;
 mod context;
+mod derived;
 mod ended;
 mod identity;
+mod impersonator;
+mod mapped_roles;
 mod near_miss;
+mod organizations;
 mod sealed;
+mod shown_token;
+mod stamp;
 mod standing;
 mod step_up;
 mod token_kind;
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
+use secrecy::SecretString;
 use serde::Deserialize;
 use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::Entitlements;
@@ -21,9 +28,18 @@ use tower_keycloak_roles::internal::Entitlements;
 pub use context::{IssuerContext, Origin};
 pub(crate) use ended::Revalidate;
 pub use identity::Identity;
+pub use impersonator::Impersonator;
+pub(crate) use near_miss::Explanation;
 pub(crate) use sealed::{SealKey, SealedToken};
+pub use shown_token::TokensWanted;
+pub use stamp::Stamp;
 pub(crate) use standing::{Asked, revoked};
 pub use step_up::StepUp;
+
+use self::derived::Derived;
+
+/// About how much larger the organizations are in memory than their claim, once they are read.
+const ORGANIZATION_GROWTH: usize = 8;
 
 /// A caller whose token has been verified. Cheap to clone.
 ///
@@ -45,7 +61,7 @@ pub use step_up::StepUp;
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Principal(Arc<Facts>, SealKey);
+pub struct Principal(Arc<Facts>, SealKey, Option<Arc<SecretString>>);
 
 /// The ranges point into `text`, which starts with the claims' JSON: a cached principal then
 /// takes few allocations.
@@ -69,13 +85,15 @@ struct Facts {
     family_name: Range<usize>,
     session_id: Range<usize>,
     client_id: Range<usize>,
-    organizations: Vec<Range<usize>>,
+    /// The length of their claim, which is read only when someone asks for them.
+    organization_bytes: usize,
     email_verified: bool,
     token_id: Range<usize>,
     issued_at: Option<Duration>,
     asked: Option<Asked>,
     token: Option<SealedToken>,
     entitlements: Entitlements,
+    derived: OnceLock<Box<Derived>>,
 }
 
 impl Principal {
@@ -147,11 +165,6 @@ impl Principal {
         self.optional(&self.0.client_id)
     }
 
-    /// The aliases in `organization`, in whichever shape its mapper writes them.
-    pub fn organizations(&self) -> impl Iterator<Item = &str> {
-        self.0.organizations.iter().map(|alias| self.text(alias))
-    }
-
     /// When the token was issued (`iat`).
     pub fn issued_at(&self) -> Option<SystemTime> {
         Some(SystemTime::UNIX_EPOCH + self.0.issued_at?)
@@ -162,7 +175,8 @@ impl Principal {
         SystemTime::UNIX_EPOCH + self.0.expires_at
     }
 
-    /// Reads the claims into a type of your own. Each call parses them again.
+    /// Reads the claims into a type of your own. Each call parses them again, unlike
+    /// [`cached_claims`](Self::cached_claims).
     ///
     /// ```
     /// # use tower_keycloak_testkit::Token;
@@ -205,7 +219,7 @@ impl Principal {
     pub(crate) fn heap_size(&self) -> usize {
         size_of::<Facts>()
             + self.0.text.capacity()
-            + self.0.organizations.capacity() * size_of::<Range<usize>>()
+            + self.0.organization_bytes * ORGANIZATION_GROWTH
             + self.0.entitlements.heap_size()
             + self.0.token.as_ref().map_or(0, SealedToken::heap_size)
     }
@@ -217,7 +231,7 @@ impl Principal {
     /// The same principal for a request that has shown its token. No cache may keep this one.
     #[inline]
     pub(crate) fn for_holder(self, key: SealKey) -> Self {
-        Self(self.0, key)
+        Self(self.0, key, None)
     }
 
     fn text(&self, range: &Range<usize>) -> &str {

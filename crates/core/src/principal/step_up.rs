@@ -52,16 +52,28 @@ impl StepUp {
     }
 }
 
+/// How and when the user logged in.
+#[derive(Default)]
+pub(super) struct Login {
+    acr: Option<String>,
+    logged_in_at: Option<Duration>,
+}
+
+impl Login {
+    fn read(claims: &ClaimSet<'_>) -> Self {
+        Self {
+            acr: claims.text("acr").map(Into::into),
+            logged_in_at: (claims.get("auth_time").and_then(Claim::number))
+                .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()),
+        }
+    }
+}
+
 impl Principal {
     /// Passes if the login is strong and recent enough, and otherwise gives the 401 that asks for
     /// a new one.
     pub fn require_step_up(&self, wanted: &StepUp) -> Result<(), Refusal> {
-        let claims = ClaimSet::parse(self.claims_json());
-        let claim = |name| claims.as_ref()?.get(name);
-        let acr = claim("acr").and_then(Claim::text);
-        let logged_in_at = claim("auth_time")
-            .and_then(Claim::number)
-            .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        let Login { acr, logged_in_at } = self.0.derive(|kept| &kept.login, Login::read);
         let age = logged_in_at.map(|at| self.now().saturating_sub(at).as_secs());
 
         let is_strong = wanted.acr.as_ref().is_none_or(|values| {

@@ -50,7 +50,7 @@ pub enum Cause {
     InvalidGrant,
     /// 403: the password is right, but Keycloak wants more of the user first.
     NotFullySetUp,
-    /// 403: a requirement of roles, scopes or groups is not met.
+    /// 403: a requirement of roles, scopes, groups or organizations is not met.
     RequirementNotMet,
     /// 403: the caller has no admin role.
     NoAdminRole,
@@ -90,6 +90,8 @@ pub enum Cause {
     MissingAuthLayer,
     /// 413: one atomic write has more changes than its backend takes. Nothing was written.
     TooManyChanges,
+    /// 403: the token lacks a claim that the application reads, or has it with another type.
+    UnusableClaims,
 }
 
 pub(super) struct Facts {
@@ -156,6 +158,7 @@ impl Cause {
                 with(StatusCode::TOO_MANY_REQUESTS)("rate_limited", "Too many attempts")
             }
             Self::RequirementNotMet => forbidden("requirement_not_met", "Access denied"),
+            Self::UnusableClaims => forbidden("unusable_claims", "Token lacks a required claim"),
             Self::NoAdminRole => forbidden("no_admin_role", "No valid admin role found"),
             Self::ReadOnly => forbidden("read_only", "Access is read-only"),
             Self::WrongOrigin => forbidden("wrong_origin", "Access denied"),

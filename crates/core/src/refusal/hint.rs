@@ -1,5 +1,7 @@
 use super::{Cause, Refusal};
 
+pub(crate) const ROLE_MAPPING: &str = "Users > the user > Role mapping, and then a new token";
+
 impl Refusal {
     /// Where to look in Keycloak's console or in the settings. Like the detail, it is for logs and
     /// tools, and never for callers.
@@ -34,7 +36,11 @@ impl Refusal {
             }
             Cause::LivesTooLong => "Realm settings > Tokens > Access Token Lifespan",
             Cause::RequirementNotMet | Cause::NoAdminRole | Cause::ReadOnly => {
-                "Users > the user > Role mapping, and then a new token"
+                self.explanation().map_or(ROLE_MAPPING, |why| why.hint)
+            }
+            Cause::UnusableClaims => {
+                "Clients > the token's client > Client scopes > its dedicated scope: each claim takes a mapper, \
+                 whose Claim JSON Type and Multivalued decide its type"
             }
             Cause::Misconfigured => "run `tower-keycloak doctor` with this service's variables",
             _ => return None,

@@ -5,15 +5,18 @@ mod response;
 
 use std::error::Error;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use http::StatusCode;
+use tower_keycloak_roles::Requirement;
 
 pub use cause::Cause;
 pub use challenge::challenge;
+pub(crate) use hint::ROLE_MAPPING;
 pub use response::{default_body, refuse};
 
+use crate::principal::Explanation;
 use crate::{Principal, StepUp};
 
 /// A "no", with its [`Cause`].
@@ -36,7 +39,9 @@ struct Reasons {
     message: Option<String>,
     detail: Option<String>,
     principal: Option<Principal>,
-    needed: Option<String>,
+    needed: Option<Requirement>,
+    /// Why `needed` is not met. It is worked out only if someone reads it.
+    explanation: OnceLock<Box<Explanation>>,
     retry_after: Option<Duration>,
     step_up: Option<StepUp>,
     source: Option<Source>,
@@ -61,6 +66,7 @@ impl Refusal {
             detail: None,
             principal: None,
             needed: None,
+            explanation: OnceLock::new(),
             retry_after: None,
             step_up: None,
             source: None,
@@ -98,7 +104,7 @@ impl Refusal {
         self
     }
 
-    pub(crate) fn with_needed(mut self, needed: String) -> Self {
+    pub(crate) fn with_needed(mut self, needed: Requirement) -> Self {
         self.0.needed = Some(needed);
         self
     }
@@ -132,12 +138,18 @@ impl Refusal {
 
     /// What was expected and what was found. It describes your set-up: keep it from callers.
     pub fn detail(&self) -> Option<&str> {
-        self.0.detail.as_deref()
+        (self.0.detail.as_deref()).or_else(|| self.explanation()?.detail.as_deref())
     }
 
     /// Who was refused, if their credential was good.
     pub fn principal(&self) -> Option<&Principal> {
         self.0.principal.as_ref()
+    }
+
+    fn explanation(&self) -> Option<&Explanation> {
+        let (principal, needed) = (self.principal()?, self.0.needed.as_ref()?);
+        let explain = || Box::new(principal.explain(needed));
+        Some(self.0.explanation.get_or_init(explain))
     }
 }
 

@@ -45,11 +45,11 @@ fn log(refusal: &Refusal) {
             tracing::event!(
                 $level,
                 cause = %refusal.cause(),
-                detail = refusal.0.detail.as_ref().or(refusal.0.message.as_ref()),
+                detail = refusal.detail().or(refusal.0.message.as_deref()),
                 hint = refusal.hint(),
                 subject = principal.map(Principal::subject),
                 roles_held = principal.map(|principal| field::debug(role_names(principal))),
-                roles_needed = refusal.0.needed.as_deref(),
+                roles_needed = refusal.0.needed.as_ref().map(ToString::to_string),
                 "request refused"
             )
         };

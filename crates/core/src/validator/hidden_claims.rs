@@ -91,7 +91,7 @@ impl Comparison<'_> {
         (self.mappers).note_shown(self.token.client_id().unwrap_or_default(), path);
         // The members of `organization` are one user's aliases, and not the work of mappers.
         if let (Value::Object(own), Value::Object(answered)) = (own, answered)
-            && claim != "organization"
+            && path != self.token.role_policy().organization_path()
         {
             for (name, value) in own {
                 self.compare(claim, &format!("{path}.{name}"), name, value, answered)?;

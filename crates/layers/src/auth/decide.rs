@@ -35,7 +35,8 @@ impl Settings {
             return None;
         }
         let verified = match self.find(request) {
-            Lookup::Found(credential) => self.verify_now(credential)?.map(Some),
+            Lookup::Found(credential) => (self.verify_now(credential)?)
+                .map(|principal| Some(self.with_found_token(principal, credential))),
             Lookup::Absent => Ok(None),
             Lookup::Refused(refusal) => Err(refusal),
             Lookup::Later => return None,
@@ -55,7 +56,9 @@ impl Settings {
             );
         }
         let principal = match self.find(request) {
-            Lookup::Found(credential) => Some(self.verify(credential).await?),
+            Lookup::Found(credential) => {
+                Some(self.with_found_token(self.verify(credential).await?, credential))
+            }
             Lookup::Absent => None,
             Lookup::Refused(refusal) => return Err(refusal),
             Lookup::Later => self.fetch_and_verify(request, amendments).await?,
@@ -72,6 +75,14 @@ impl Settings {
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
         let outcome = self.verifier.verify_now(credential)?;
         Some(outcome.and_then(|principal| credential.held_by(principal)))
+    }
+
+    #[inline]
+    fn with_found_token(&self, principal: Principal, credential: Credential<'_>) -> Principal {
+        match self.keeps_found_token {
+            true => principal.with_token(credential.expose_token()),
+            false => principal,
+        }
     }
 
     fn find<'r>(&self, request: &'r Parts) -> Lookup<'r> {
@@ -121,7 +132,10 @@ impl Settings {
     ) -> Result<Option<Principal>, Refusal> {
         let verify = async |token: SecretString| {
             self.allow_bearer()?;
-            self.verify(Credential::bearer(token.expose_secret())).await
+            let principal = self
+                .verify(Credential::bearer(token.expose_secret()))
+                .await?;
+            Ok::<_, Refusal>(principal.with_owned_token(token))
         };
         let Some(token) = self.source.fetch(request, amendments).await? else {
             return Ok(None);

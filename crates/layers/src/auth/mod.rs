@@ -54,6 +54,8 @@ pub struct AuthLayer(Arc<Settings>);
 struct Settings {
     verifier: Arc<dyn Verifier>,
     source: Arc<dyn CredentialSource>,
+    /// Whether a token that the source finds must go with its principal, for `AccessToken`.
+    keeps_found_token: bool,
     optional: bool,
     allow_preflight: bool,
     grpc: bool,
@@ -71,6 +73,7 @@ impl AuthLayer {
         Self(Arc::new(Settings {
             verifier: Arc::new(verifier),
             source: Arc::new(BearerHeader),
+            keeps_found_token: false,
             optional: false,
             allow_preflight: false,
             grpc: false,
@@ -100,7 +103,10 @@ impl AuthLayer {
 
     /// Takes the credential from `source` instead of the `Authorization` header.
     pub fn source(self, source: impl CredentialSource) -> Self {
-        self.with(|settings| settings.source = Arc::new(source))
+        self.with(|settings| {
+            settings.keeps_found_token = !source.finds_bearer_header_only();
+            settings.source = Arc::new(source);
+        })
     }
 
     /// Refuses gRPC requests with a gRPC status.

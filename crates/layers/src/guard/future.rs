@@ -23,7 +23,7 @@ pin_project! {
     #[derive(Debug)]
     enum Outcome<F> {
         Passed { #[pin] response: F },
-        Refused { refusal: Refusal },
+        Refused { refusal: Option<Refusal> },
     }
 }
 
@@ -31,7 +31,9 @@ impl<F> GuardFuture<F> {
     pub(crate) fn new(passed: Result<F, Refusal>) -> Self {
         let outcome = match passed {
             Ok(response) => Outcome::Passed { response },
-            Err(refusal) => Outcome::Refused { refusal },
+            Err(refusal) => Outcome::Refused {
+                refusal: Some(refusal),
+            },
         };
         Self { outcome }
     }
@@ -51,7 +53,10 @@ where
                 response.poll(cx).map_ok(|ok| ok.map(Body::new))
             }
             OutcomeProjection::Refused { refusal } => {
-                Poll::Ready(Ok(refuse(refusal.clone()).map(Body::from)))
+                let refusal = refusal
+                    .take()
+                    .expect("a future is not polled once it is ready");
+                Poll::Ready(Ok(refuse(refusal).map(Body::from)))
             }
         }
     }

@@ -62,7 +62,7 @@ impl<S> Layer<S> for MethodGuardLayer {
 
     fn layer(&self, inner: S) -> Guard<S> {
         let rules = self.0.clone();
-        let check = move |request: &http::request::Parts| {
+        let check = move |request: &mut http::request::Parts| {
             let (path, caller) = (request.uri.path(), caller_of(&request.extensions));
             match rules.get(path) {
                 Some(Rule::Anyone) => Ok(()),

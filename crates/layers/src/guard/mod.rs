@@ -2,6 +2,7 @@
 
 mod future;
 mod method;
+mod organization;
 mod require;
 mod waiting;
 mod write;
@@ -21,13 +22,14 @@ use tower_service::Service;
 
 pub use future::GuardFuture;
 pub use method::MethodGuardLayer;
+pub use organization::{CurrentOrganization, OrganizationLayer};
 pub use require::RequireLayer;
 pub use waiting::{AsyncCheck, AsyncGuard, async_guard};
 pub use write::WriteGuardLayer;
 
 use crate::preflight::skip_guard;
 
-type Check = dyn Fn(&Parts) -> Result<(), Refusal> + Send + Sync;
+type Check = dyn Fn(&mut Parts) -> Result<(), Refusal> + Send + Sync;
 
 /// A check that only a request with a principal can pass.
 fn on_principal(
@@ -40,7 +42,8 @@ fn on_principal(
     })
 }
 
-/// The service that [`RequireLayer`], [`WriteGuardLayer`] and [`MethodGuardLayer`] make.
+/// The service that [`RequireLayer`], [`WriteGuardLayer`], [`MethodGuardLayer`] and
+/// [`OrganizationLayer`] make.
 #[derive(Clone)]
 pub struct Guard<S> {
     inner: S,

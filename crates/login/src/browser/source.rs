@@ -134,6 +134,10 @@ impl CredentialSource for SessionSource {
         }
     }
 
+    fn finds_bearer_header_only(&self) -> bool {
+        self.first.finds_bearer_header_only()
+    }
+
     async fn fetch(
         &self,
         request: &mut Parts,

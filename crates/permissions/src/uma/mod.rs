@@ -1,0 +1,223 @@
+//! Keycloak's authorization services as a backend.
+
+mod decision;
+mod protection;
+
+use std::fmt;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde::Deserialize;
+use tokio::sync::Semaphore;
+use tower_keycloak_core::internal::{Excerpt, Realm, Reply, TokensWanted, owned};
+use tower_keycloak_core::oauth::ServiceAccount;
+use tower_keycloak_core::{Cause, Config, ConfigError, Principal, Refusal};
+
+use crate::authorizer::{Decision, Generation};
+use crate::{Authorizer, Resource, Result};
+
+const MAX_CALLS_IN_FLIGHT: usize = 1024;
+/// The width of Keycloak's columns, in the UTF-16 units that Java counts.
+const MAX_NAME_UNITS: usize = 255;
+
+type Naming = dyn Fn(&Resource) -> String + Send + Sync;
+
+/// Lets Keycloak decide, by the resources, scopes and policies of this service's client (UMA).
+///
+/// A permission is a scope, and `Resource::new("report", "42")` is Keycloak's resource `report:42`
+/// of the type `report`. The client needs *Authorization* on. Cheap to clone.
+///
+/// ```no_run
+/// # use axum::{Router, routing::get};
+/// # use tower_keycloak_core::Config;
+/// # use tower_keycloak_permissions::*;
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// let uma = Uma::new(&Config::from_env()?)?;
+/// uma.register(&Resource::new("report", "42"), ["view", "edit"]).await?;
+///
+/// let may_view = Permissions::new(uma).on_path("view", "report", "id");
+/// let app: Router = Router::new().route("/reports/{id}", get("figures").route_layer(may_view));
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+#[doc(alias = "AuthorizationServices", alias = "PolicyEnforcer")]
+pub struct Uma {
+    server: Arc<ResourceServer>,
+    naming: Option<Arc<Naming>>,
+}
+
+struct ResourceServer {
+    realm: Realm,
+    client_id: String,
+    account: ServiceAccount,
+    calls: Semaphore,
+    generation: Generation,
+    /// Keycloak decides on the user's own token.
+    _tokens: TokensWanted,
+}
+
+impl Uma {
+    /// Checks the settings, which need a confidential client, and makes no call.
+    pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        let (account, realm) = (ServiceAccount::new(config)?, Realm::new(config)?);
+        let server = ResourceServer {
+            client_id: realm.client_id.clone().unwrap_or_default(),
+            account,
+            calls: Semaphore::new(MAX_CALLS_IN_FLIGHT),
+            generation: Generation::default(),
+            _tokens: TokensWanted::of(&realm.issuer),
+            realm,
+        };
+        Ok(Self {
+            server: Arc::new(server),
+            naming: None,
+        })
+    }
+
+    /// Names resources in another way than `KIND:ID`, for those that Keycloak has already. Two
+    /// resources must never get one name.
+    ///
+    /// ```
+    /// # use tower_keycloak_permissions::Uma;
+    /// fn by_id_alone(uma: Uma) -> Uma {
+    ///     uma.names(|resource| resource.id().to_owned())
+    /// }
+    /// ```
+    #[must_use]
+    pub fn names(mut self, name: impl Fn(&Resource) -> String + Send + Sync + 'static) -> Self {
+        self.naming = Some(Arc::new(name));
+        self
+    }
+
+    /// Creates the resource in Keycloak with these scopes, and with its kind as its type. One that
+    /// exists gains the scopes that it lacks, and keeps all else.
+    ///
+    /// The client needs *Remote resource management* on. A name or a scope that is empty or over
+    /// 255 characters is 400.
+    pub async fn register(
+        &self,
+        resource: &Resource,
+        scopes: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<()> {
+        let (name, scopes) = (self.name_of(resource)?, owned(scopes));
+        let mut texts = scopes.iter().map(String::as_str);
+        if resource.id().is_empty() || !fits(&name) || !fits(resource.kind()) || !texts.all(fits) {
+            return Err(Refusal::new(Cause::BadRequest).with_message(
+                "A resource's name and scopes must have 1 to 255 characters, and no NUL",
+            ));
+        }
+        let write = self.server.register(&name, resource.kind(), &scopes);
+        self.server.generation.after(write).await
+    }
+
+    /// Deletes the resource in Keycloak. Deleting one that does not exist is no error.
+    pub async fn delete(&self, resource: &Resource) -> Result<()> {
+        let name = self.name_of(resource)?;
+        if !fits(&name) {
+            return Ok(());
+        }
+        (self.server.generation.after(self.server.delete(&name))).await
+    }
+
+    fn name_of(&self, resource: &Resource) -> Result<String> {
+        match &self.naming {
+            Some(name) => Ok(name(resource)),
+            // An id from a URL could then reach a resource of another kind.
+            None if resource.kind().contains(':') => Err(misconfigured(format!(
+                "the kind {:?} has a colon, which parts kind from id in a name; use Uma::names",
+                resource.kind()
+            ))),
+            None => Ok(format!("{}:{}", resource.kind(), resource.id())),
+        }
+    }
+}
+
+#[async_trait]
+impl Authorizer for Uma {
+    async fn allows(&self, user: &Principal, scope: &str, resource: &Resource) -> Result<bool> {
+        Ok(self.decide(user, scope, resource).await? == Decision::Allowed)
+    }
+
+    fn generation(&self) -> u64 {
+        self.server.generation.get()
+    }
+
+    async fn decide(&self, user: &Principal, scope: &str, resource: &Resource) -> Result<Decision> {
+        let name = self.name_of(resource)?;
+        if !fits(&name) {
+            return Ok(decision::NO_SUCH_RESOURCE);
+        }
+        let _place = self.server.calls.try_acquire().map_err(|_| {
+            Refusal::new(Cause::Overloaded).with_detail(format!(
+                "{MAX_CALLS_IN_FLIGHT} authorization requests are already under way"
+            ))
+        })?;
+        self.server.decide(user, scope, &name).await
+    }
+}
+
+impl fmt::Debug for Uma {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Uma")
+            .field("issuer", &self.server.realm.issuer)
+            .field("client_id", &self.server.client_id)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Whether Keycloak's database can hold it. It answers 500 to what it cannot.
+fn fits(name: &str) -> bool {
+    !name.trim().is_empty() && name.encode_utf16().count() <= MAX_NAME_UNITS && !name.contains('\0')
+}
+
+fn misconfigured(detail: impl Into<String>) -> Refusal {
+    Refusal::new(Cause::Misconfigured).with_detail(detail)
+}
+
+/// An OAuth error, or nothing if the body is none.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct ErrorReply {
+    error: String,
+    error_description: String,
+}
+
+impl ErrorReply {
+    fn of(reply: &Reply) -> Self {
+        serde_json::from_slice(&reply.body).unwrap_or_default()
+    }
+}
+
+/// A reply that is neither yes nor no. Whatever its status, the caller is not at fault.
+fn failure(endpoint: &str, reply: &Reply) -> Refusal {
+    let ErrorReply {
+        error,
+        error_description: words,
+    } = ErrorReply::of(reply);
+    let status = reply.status.as_u16();
+    let detail = |meaning: &str| {
+        let (error, words) = (Excerpt(&error), Excerpt(&words));
+        format!("{endpoint} answered {status} ({error}: {words}){meaning}")
+    };
+    let meaning = match (status, error.as_str(), words.as_str()) {
+        (501, ..) | (400, "unsupported_grant_type", _) => {
+            return misconfigured(detail("; this server has no authorization services"))
+                .with_message("This Keycloak does not implement authorization services");
+        }
+        (200..400 | 408 | 429 | 500.., ..) | (_, "", _) => {
+            return Refusal::new(Cause::Unavailable).with_detail(detail(""));
+        }
+        (_, _, "Client does not support permissions") | (_, "invalid_clientId", _) => {
+            "; turn on Clients > our client > Settings > Authorization"
+        }
+        (_, "not_supported", _) => {
+            "; turn on Clients > our client > Authorization > Settings > Remote resource management"
+        }
+        (403, "invalid_scope", _) => {
+            "; give our service account its own client's role `uma_protection`"
+        }
+        (401, ..) => "; check KEYCLOAK_CLIENT_ID and the client's credentials",
+        _ => "",
+    };
+    misconfigured(detail(meaning))
+}

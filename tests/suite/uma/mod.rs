@@ -1,0 +1,4 @@
+//! Keycloak's authorization services as a backend for permissions.
+
+mod faults;
+mod live;
