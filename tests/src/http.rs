@@ -1,23 +1,33 @@
 //! One way to make a request, whether to a router or over a socket.
 
+use std::cell::RefCell;
+
 use axum::Router;
 use axum::body::Body;
 use axum::http::{HeaderMap, Request, request};
+use reqwest::ClientBuilder;
 use serde_json::Value;
 use tower::ServiceExt;
 
 thread_local! {
     // Each test has its own thread and runtime, and connections die with their runtime.
-    static CLIENT: reqwest::Client = reqwest::Client::builder()
+    static CLIENT: RefCell<reqwest::Client> = RefCell::new(builder().build().unwrap());
+}
+
+fn builder() -> ClientBuilder {
+    reqwest::Client::builder()
         .redirect(reqwest::redirect::Policy::none())
         .tls_certs_only([])
         .no_proxy()
-        .build()
-        .unwrap();
 }
 
 pub fn client() -> reqwest::Client {
-    CLIENT.with(Clone::clone)
+    CLIENT.with_borrow(Clone::clone)
+}
+
+/// Changes the client of this test's calls, so that it trusts a certificate, say.
+pub fn use_client(change: impl FnOnce(ClientBuilder) -> ClientBuilder) {
+    CLIENT.set(change(builder()).build().unwrap());
 }
 
 pub struct Call {

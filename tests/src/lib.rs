@@ -6,9 +6,11 @@ mod manual;
 mod browser;
 #[cfg(feature = "sql")]
 mod database;
+mod files;
 mod http;
 mod keycloak;
 mod logs;
+mod nginx;
 pub mod notes_service;
 #[cfg(feature = "sql")]
 mod own_server;
@@ -27,9 +29,11 @@ use std::time::{Duration, Instant};
 pub use browser::Browser;
 #[cfg(feature = "sql")]
 pub use database::{OLD_PASSWORD, TestDatabase, legacy_account};
-pub use http::{Answer, Call, client};
+pub use files::Folder;
+pub use http::{Answer, Call, client, use_client};
 pub use keycloak::{Keycloak, PATIENCE, Realm, Tokens, Version, claims_of, give_rights};
 pub use logs::Logs;
+pub use nginx::Nginx;
 #[cfg(feature = "sql")]
 pub use pgbouncer::PgBouncer;
 pub use process::{Process, free_port, serve, signal};

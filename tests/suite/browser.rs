@@ -450,7 +450,7 @@ async fn on_https_the_cookies_are_locked_to_the_host() {
     for wrong in [
         "http://app.example",
         "app.example",
-        "https://app.example/path",
+        "https://app.example/?query",
     ] {
         assert_eq!(
             BrowserLogin::builder(&validator, wrong)

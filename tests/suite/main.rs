@@ -11,6 +11,7 @@ mod browser_app;
 mod claims;
 mod contract;
 mod csrf;
+mod deployments;
 mod differential;
 mod dpop;
 mod events;

@@ -53,6 +53,18 @@ impl fmt::Debug for ClaimSet<'_> {
 pub struct Claim<'a>(&'a str);
 
 impl<'a> Claim<'a> {
+    /// From the text of one JSON value.
+    pub fn new(json: &'a str) -> Self {
+        Self(json)
+    }
+
+    /// Whether it is `true`, also as a mapper of type String, or a multivalued one, writes that.
+    pub fn is_true(self) -> bool {
+        let mut items = self.items();
+        let first = items.next().filter(|_| items.next().is_none());
+        first.is_some_and(|item| item.0 == "true" || item.0.eq_ignore_ascii_case("\"true\""))
+    }
+
     /// The value as it was written.
     pub fn json(self) -> &'a str {
         self.0

@@ -3,6 +3,7 @@
 //! Applications use this crate through `tower_keycloak`.
 
 mod caller;
+mod client_auth;
 mod clock;
 mod config;
 pub mod dpop;
@@ -21,6 +22,7 @@ mod transport;
 mod validator;
 mod verifier;
 
+pub use client_auth::ClientAuth;
 pub use clock::Clock;
 pub use config::{Config, ConfigError, Provider, Validation};
 pub use jose::Algorithm;
@@ -47,11 +49,12 @@ pub mod internal {
     }
 
     pub use crate::caller::{Unidentified, caller_of};
-    pub use crate::config::Background;
     pub use crate::config::address::{is_private_channel, parse as parse_address};
     pub use crate::config::typed::{flag, list, tidy, variable};
+    pub use crate::config::{Background, Misspelling, misspelled_variables};
     pub use crate::jose::{ALL_ALGORITHMS, hs256_payload, is_hs256, with_unverified_claims};
     pub use crate::keys::usable_keys;
+    pub use crate::oauth::complaint::Complaint;
     pub use crate::observe::passed;
     pub use crate::principal::{IssuerContext, Stamp, TokensWanted};
     pub use crate::realm::Realm;
@@ -60,5 +63,7 @@ pub mod internal {
     pub use crate::shared::SharedCache;
     pub use crate::task::spawn_owned;
     pub use crate::transport::{Reply, Transport, TransportError};
-    pub use crate::validator::{TokenKind, check_client, realm_of, verified_claims};
+    pub use crate::validator::{
+        TokenKind, check_client, is_signed_like_id_tokens, realm_of, verified_claims,
+    };
 }

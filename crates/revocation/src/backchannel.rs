@@ -7,7 +7,9 @@ use axum::routing::{MethodRouter, post};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
-use tower_keycloak_core::internal::{Certainty, Loss, TokenKind, owned, realm_of, verified_claims};
+use tower_keycloak_core::internal::{
+    Certainty, Loss, TokenKind, is_signed_like_id_tokens, owned, realm_of, verified_claims,
+};
 use tower_keycloak_core::revocation::{Revocation, RevocationList};
 use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
 
@@ -129,10 +131,26 @@ impl BackchannelLogout {
         };
         // Dated by the token, so that a replay reaches no later login.
         let time = UNIX_EPOCH + Duration::from_secs(claims.iat.into());
+        // Back-Channel Logout, section 2.6, step 3. The realm did sign it, and an administrator may
+        // have changed the algorithm, so Keycloak is asked about the tokens that it names.
+        let realm = realm_of(&self.validator);
+        let is_ours = realm
+            .client_id
+            .as_ref()
+            .is_some_and(|own| told.contains(own));
+        let is_refused = is_ours && !is_signed_like_id_tokens(&self.validator, &token);
         for revocation in revocations {
-            self.list.revoke(revocation.at(time));
+            self.list.revoke(match is_refused {
+                true => revocation
+                    .at(time)
+                    .with_certainty(Certainty::MayHaveChanged(Loss::Nothing)),
+                false => revocation.at(time),
+            });
         }
-        realm_of(&self.validator).flush_revocations().await;
+        realm.flush_revocations().await;
+        if is_refused {
+            return Err(invalid("its algorithm is not that of our ID tokens"));
+        }
         Ok(())
     }
 }

@@ -54,8 +54,8 @@ mod keycloak;
 pub use keycloak::KeycloakLayer;
 pub use keycloak::{Keycloak, KeycloakBuilder};
 pub use tower_keycloak_core::{
-    Algorithm, Cause, Config, ConfigError, Identity, Impersonator, Origin, Principal, Provider,
-    Refusal, StepUp, Store, TaskHandle, Tenants, Validation, Validator,
+    Algorithm, Cause, ClientAuth, Config, ConfigError, Identity, Impersonator, Origin, Principal,
+    Provider, Refusal, StepUp, Store, TaskHandle, Tenants, Validation, Validator,
 };
 pub use tower_keycloak_layers::{
     AccessToken, AuthLayer, CurrentOrganization, MethodGuardLayer, OrganizationLayer, RequireLayer,

@@ -1,4 +1,4 @@
-use tower_keycloak_tests::{Keycloak, Process, notes_service, on_every_keycloak};
+use tower_keycloak_tests::{Call, Keycloak, Process, eventually, notes_service, on_every_keycloak};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_quickstart");
 
@@ -15,3 +15,37 @@ async fn serves_its_routes_in_both_modes(keycloak: Keycloak) {
 }
 
 on_every_keycloak!(serves_its_routes_in_both_modes);
+
+#[tokio::test]
+async fn loopback_is_never_proxied_and_a_misspelled_variable_is_named() {
+    let keycloak = Keycloak::stand_in().await;
+    let realm = keycloak.realm().await;
+    let proxy = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    proxy.set_nonblocking(true).unwrap();
+    let proxy_url = format!("http://{}", proxy.local_addr().unwrap());
+    let mut variables = realm.variables("api");
+    variables
+        .extend(["HTTP_PROXY", "http_proxy", "ALL_PROXY"].map(|name| (name, proxy_url.clone())));
+    variables.extend([
+        ("KEYCLOAK_VALIDATION", "introspect".into()),
+        ("KEYCLOAK_STRICT_AUDEINCE", "true".into()),
+        ("KEYCLOAK_PORT", "tcp://10.0.0.1:8080".into()),
+        ("RUST_LOG", "warn".into()),
+    ]);
+    let service = Process::start(BINARY, &variables).await;
+    let token = realm.login("spa", "alice").await.access_token;
+    Call::get(service.at("/me"))
+        .bearer(&token)
+        .send()
+        .await
+        .expect(200);
+    assert!(proxy.accept().is_err());
+
+    let is_named = async || {
+        service
+            .log()
+            .contains("did you mean KEYCLOAK_STRICT_AUDIENCE?")
+    };
+    eventually("the near miss is in the log", is_named).await;
+    assert!(!service.log().contains("KEYCLOAK_PORT"));
+}

@@ -7,6 +7,8 @@ use super::typed::tidy;
 use super::{ConfigError, Setting};
 use crate::realm::extend;
 
+const DISCOVERY_PATH: &str = "/.well-known/openid-configuration";
+
 pub(super) fn issuer(typed: &str) -> Result<Url, ConfigError> {
     let url = parse(typed).map_err(|problem| Setting::ISSUER.error(problem))?;
     if realm_name(&url).is_none() {
@@ -34,15 +36,32 @@ pub(crate) fn realm_name(url: &Url) -> Option<String> {
         .then(|| percent_decode_str(name).decode_utf8_lossy().into())
 }
 
-/// Whether what is sent to this address stays private.
+/// The realm's URL with its server spelled as it was typed, which parsing would tidy.
+pub(super) fn as_typed(typed: &str, realm: &Url) -> String {
+    let typed = tidy(typed);
+    if parse(typed).as_ref() == Ok(realm) {
+        return typed.trim_end_matches(DISCOVERY_PATH).into();
+    }
+    let (_, name) = realm.as_str().rsplit_once('/').unwrap_or_default();
+    format!("{}/realms/{name}", typed.trim_end_matches('/'))
+}
+
+/// Whether what is sent to this URL stays private.
 pub fn is_private_channel(url: &Url) -> bool {
-    url.scheme() == "https"
-        || match url.host() {
-            Some(Host::Domain(name)) => name == "localhost",
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            None => false,
+    url.scheme() == "https" || is_loopback(url)
+}
+
+/// RFC 6761, section 6.3, gives every name under `localhost` to loopback.
+pub(crate) fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => {
+            let name = name.strip_suffix('.').unwrap_or(name);
+            name.rsplit('.').next() == Some("localhost")
         }
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.to_canonical().is_loopback(),
+        None => false,
+    }
 }
 
 /// An HTTP address without empty path segments. Errors leave the value out: it may hold a password.
@@ -67,6 +86,6 @@ pub fn parse(typed: &str) -> Result<Url, String> {
         .filter(|segment| !segment.is_empty())
         .collect();
     let path = segments.join("/");
-    url.set_path(path.trim_end_matches("/.well-known/openid-configuration"));
+    url.set_path(path.trim_end_matches(DISCOVERY_PATH));
     Ok(url)
 }

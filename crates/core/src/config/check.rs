@@ -5,7 +5,7 @@ use url::Url;
 use super::settings::Settings;
 use super::typed::tidy;
 use super::{Config, ConfigError, Provider, Setting, address};
-use crate::transport::{Transport, default_client};
+use crate::transport::{Clients, Transport};
 
 /// Where a realm is.
 pub(crate) struct RealmUrls {
@@ -33,9 +33,6 @@ impl Config {
         if self.settings.algorithms.is_empty() {
             return Err(Setting::ALGORITHMS.error("is empty"));
         }
-        if self.settings.client_secret.is_some() && self.settings.client_id.is_none() {
-            return Err(Setting::CLIENT_ID.error("is missing; KEYCLOAK_CLIENT_SECRET needs it"));
-        }
 
         let public = self.issuer_url()?;
         self.check_channel(Setting::ISSUER, &public)?;
@@ -61,7 +58,7 @@ impl Config {
         }
     }
 
-    /// The issuer, as it must be in `iss`.
+    /// The issuer in its usual spelling, which is the one in every [`Identity`](crate::Identity).
     pub fn issuer(&self) -> String {
         match (self.settings.provider, self.issuer_url()) {
             (Provider::Keycloak, Ok(url)) => url.into(),
@@ -70,25 +67,26 @@ impl Config {
         }
     }
 
-    /// The settings for another realm of the same server: the same addresses, algorithms, timeout,
-    /// leeway, key refresh, revocation list, clock and HTTP client. All else is at its default.
+    /// The settings for another realm of the same server: the same URLs, aliases, algorithms,
+    /// timeout, leeway, key refresh, revocation list, clock and HTTP client. All else is at its default.
     pub fn for_realm(&self, name: &str) -> Result<Self, ConfigError> {
-        let server_of = |address: &Url| {
-            address
-                .as_str()
-                .rsplit_once("/realms/")
-                .map(|(server, _)| server.to_owned())
+        let server_of = |realm: &str| {
+            let (server, _) = realm.rsplit_once("/realms/").unwrap_or_default();
+            server.to_owned()
         };
         let urls = self.check()?;
         self.settings.provider.require_keycloak()?;
-        let server = server_of(&urls.public).unwrap_or_default();
+        let realm = address::of_realm(Setting::ISSUER, &server_of(urls.public.as_str()), name)?;
+        let typed_server = server_of(&address::as_typed(&self.settings.issuer, &urls.public));
+        let spelled = Some(address::as_typed(&typed_server, &realm))
+            .filter(|spelled| address::parse(spelled).as_ref() == Ok(&realm));
+        let aliases = self.other_names(&urls)?.into_iter().map(|name| name.issuer);
+        let aliases = aliases.filter(|alias| address::parse(alias).as_ref() != Ok(&urls.public));
         let settings = Settings {
-            issuer: address::of_realm(Setting::ISSUER, &server, name)?.into(),
-            internal_url: self
-                .settings
-                .internal_url
-                .as_ref()
-                .and(server_of(&urls.backend)),
+            issuer: spelled.unwrap_or_else(|| realm.into()),
+            issuer_aliases: aliases.map(|alias| server_of(&alias)).collect(),
+            internal_url: (self.settings.internal_url.as_ref())
+                .map(|_| server_of(urls.backend.as_str())),
             ..self.settings.for_another_realm()
         };
         Ok(Self {
@@ -99,8 +97,10 @@ impl Config {
     }
 
     pub(crate) fn sharing_client_with(mut self, other: &Self) -> Self {
-        if self.http_client.get().is_none() {
-            self.http_client = other.http_client.clone();
+        let has_no_wish = self.given_client.is_none() && self.settings.ca_file.is_none();
+        if has_no_wish && self.own_clients.get().is_none() {
+            self.given_client.clone_from(&other.given_client);
+            self.own_clients = other.own_clients.clone();
         }
         self
     }
@@ -127,7 +127,7 @@ impl Config {
         }
     }
 
-    fn check_channel(&self, setting: Setting, url: &Url) -> Result<(), ConfigError> {
+    pub(super) fn check_channel(&self, setting: Setting, url: &Url) -> Result<(), ConfigError> {
         if address::is_private_channel(url) {
             return Ok(());
         }
@@ -141,11 +141,25 @@ impl Config {
         Ok(())
     }
 
-    pub(crate) fn transport(&self) -> Result<Transport, ConfigError> {
-        let client = self.http_client.get_or_init(default_client);
-        let client = client.clone().map_err(|problem| {
-            Setting::ISSUER.error(format!("no HTTP client could be made for it: {problem}"))
-        })?;
-        Ok(Transport::new(client, self.settings.timeout))
+    pub(crate) fn transport(&self, to: &Url) -> Result<Transport, ConfigError> {
+        let ca_file = self.settings.ca_file.as_deref();
+        let clients = match &self.given_client {
+            Some(client) => {
+                if ca_file.is_some() {
+                    tracing::warn!("KEYCLOAK_CA_FILE has no effect on `Config::http_client`");
+                }
+                Clients::given(client.clone())
+            }
+            None => (self
+                .own_clients
+                .get_or_init(|| Clients::own(ca_file))
+                .clone())
+            .map_err(|problem| Setting::CA_FILE.error(problem))?,
+        };
+        let transport =
+            Transport::to(to, clients, self.settings.allow_http).map_err(|problem| {
+                Setting::ISSUER.error(format!("no HTTP client could be made for it: {problem}"))
+            })?;
+        Ok(transport.with_timeout(self.settings.timeout))
     }
 }

@@ -5,15 +5,19 @@ use std::collections::BTreeMap;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
+use super::misspelling::misspelled_variables;
 use super::settings::Settings;
 use super::typed::{self, tidy};
 use super::{Config, ConfigError, Provider, Setting, address};
 use crate::refusal::Excerpt;
 
 impl Config {
-    /// Reads the `KEYCLOAK_*` variables of this process. An empty one counts as unset.
+    /// Reads the `KEYCLOAK_*` variables of this process. An empty one counts as unset, and a near
+    /// miss of one of our names logs a warning.
     pub fn from_env() -> Result<Self, ConfigError> {
-        let mut set = Vec::new();
+        let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+        let misspelled = misspelled_variables(names).into_iter();
+        let mut set: Vec<_> = misspelled.map(|name| (name.found, String::new())).collect();
         for name in Setting::ALL.iter().map(|setting| setting.variable()) {
             set.extend(typed::variable(&name)?.map(|value| (name, value)));
         }
@@ -39,13 +43,16 @@ impl Config {
             .map(|(name, value)| (name.as_ref().to_owned(), tidy(value.as_ref()).to_owned()));
         let values = Values(tidied.collect());
 
-        let mut settings = Settings::read(&values)?;
-        settings.issuer = match (settings.provider, values.text(Setting::ISSUER)) {
-            (Provider::Keycloak, _) => values.issuer()?,
-            (Provider::Oidc, issuer) => issuer
-                .ok_or_else(|| Setting::ISSUER.error("is missing"))?
-                .into(),
-        };
+        let misspelled = misspelled_variables(values.0.keys());
+        for misspelling in &misspelled {
+            tracing::warn!("{misspelling}");
+        }
+        // A service that fails to start may not have a log yet.
+        let settings = values.settings().map_err(|error| {
+            let words = error.to_string();
+            let causes = misspelled.iter().filter(|name| words.contains(&name.meant));
+            causes.fold(error, ConfigError::and)
+        })?;
         Ok(Self::with_settings(settings))
     }
 }
@@ -53,6 +60,17 @@ impl Config {
 pub(super) struct Values(BTreeMap<String, String>);
 
 impl Values {
+    fn settings(&self) -> Result<Settings, ConfigError> {
+        let mut settings = Settings::read(self)?;
+        settings.issuer = match (settings.provider, self.text(Setting::ISSUER)) {
+            (Provider::Keycloak, _) => self.issuer()?,
+            (Provider::Oidc, issuer) => issuer
+                .ok_or_else(|| Setting::ISSUER.error("is missing"))?
+                .into(),
+        };
+        Ok(settings)
+    }
+
     fn text(&self, setting: Setting) -> Option<&str> {
         let value = self.0.get(&setting.variable())?;
         (!value.is_empty()).then_some(value)
@@ -99,7 +117,10 @@ impl Values {
             (Some(whole), _) if realm.is_some() && realm != own_realm.as_deref() => {
                 Err(Setting::REALM.error(format!("is not the realm of KEYCLOAK_ISSUER, {whole}")))
             }
-            (Some(issuer), _) | (None, Some(issuer)) => Ok(issuer.into()),
+            (Some(issuer), _) | (None, Some(issuer)) => {
+                let typed = self.text(Setting::ISSUER).or(self.text(Setting::URL));
+                Ok(address::as_typed(typed.unwrap_or_default(), &issuer))
+            }
             (None, None) => {
                 Err(Setting::ISSUER.error("is missing; set it, or KEYCLOAK_URL and KEYCLOAK_REALM"))
             }

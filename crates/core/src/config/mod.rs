@@ -1,27 +1,34 @@
 pub(crate) mod address;
 mod assembly;
 mod check;
+mod credentials;
+pub(crate) mod file;
 mod load;
+mod misspelling;
+mod names;
 mod setting;
 mod settings;
 pub(crate) mod typed;
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use secrecy::{ExposeSecret, SecretString};
 use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::owned;
 
 pub use assembly::Background;
+pub use misspelling::{Misspelling, misspelled_variables};
+pub(crate) use names::IssuerName;
 pub use setting::ConfigError;
 pub(crate) use setting::Setting;
 
 use self::assembly::SharedParts;
-use self::settings::{SameList, Secret, Settings};
+use self::settings::{SameList, Settings};
 use crate::clock::SharedClock;
 use crate::revocations::RevocationList;
+use crate::transport::Clients;
 use crate::{Algorithm, Clock, Origin};
 
 /// How tokens are checked.
@@ -71,7 +78,8 @@ pub enum Provider {
 pub struct Config {
     pub(crate) settings: Settings,
     pub(crate) clock: SharedClock,
-    http_client: Arc<OnceLock<Result<reqwest::Client, String>>>,
+    given_client: Option<reqwest::Client>,
+    own_clients: Arc<OnceLock<Result<Clients, String>>>,
     shared_parts: Option<Arc<SharedParts>>,
     pub(crate) background: Option<Arc<dyn Background>>,
 }
@@ -89,7 +97,8 @@ impl Config {
         Self {
             settings,
             clock: SharedClock::default(),
-            http_client: Arc::default(),
+            given_client: None,
+            own_clients: Arc::default(),
             shared_parts: None,
             background: None,
         }
@@ -105,6 +114,21 @@ impl Config {
     /// URL, with `/auth` if it has that prefix there.
     pub fn internal_url(mut self, url: impl Into<String>) -> Self {
         self.settings.internal_url = Some(url.into());
+        self
+    }
+
+    /// The realm's other issuers, where one Keycloak has several host names. Their tokens pass, and
+    /// give the same identities as the issuer's. We ask about each token at its own host name, so
+    /// this service must be able to reach them all.
+    pub fn issuer_aliases(mut self, issuers: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.settings.issuer_aliases = owned(issuers);
+        self
+    }
+
+    /// A PEM file of certificate authorities to trust beside the system's. It is read once.
+    pub fn ca_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.settings.ca_file = Some(path.into());
+        self.own_clients = Arc::default();
         self
     }
 
@@ -136,14 +160,6 @@ impl Config {
     /// This service's own client.
     pub fn client_id(mut self, id: impl Into<String>) -> Self {
         self.settings.client_id = Some(id.into()).filter(|id| !id.is_empty());
-        self
-    }
-
-    /// That client's secret.
-    pub fn client_secret(mut self, secret: impl Into<SecretString>) -> Self {
-        self.settings.client_secret = Some(secret.into())
-            .filter(|secret| !secret.expose_secret().is_empty())
-            .map(Secret);
         self
     }
 
@@ -248,12 +264,13 @@ impl Config {
         self
     }
 
-    /// The HTTP client for every call, for a private CA or a proxy.
+    /// The HTTP client for every call, for a client certificate or a proxy of your choice. Its own
+    /// authorities and proxies hold, for loopback too.
     ///
     /// Build it with `redirect(Policy::none())`. A redirected reply is refused either way, but a
     /// client that follows redirects has by then sent the request on.
     pub fn http_client(mut self, client: reqwest::Client) -> Self {
-        self.http_client = Arc::new(OnceLock::from(Ok(client)));
+        self.given_client = Some(client);
         self.shared_parts = None;
         self
     }

@@ -10,7 +10,7 @@ impl Setting {
     pub(crate) const URL: Self = Self("URL");
     pub(crate) const REALM: Self = Self("REALM");
 
-    pub(super) fn variable(self) -> String {
+    pub(crate) fn variable(self) -> String {
         format!("KEYCLOAK_{}", self.0)
     }
 
@@ -41,6 +41,10 @@ impl ConfigError {
             variable: variable.into(),
             problem: problem.to_string(),
         }
+    }
+
+    pub(super) fn and(self, more: impl fmt::Display) -> Self {
+        Self::new(self.variable, format!("{}; {more}", self.problem))
     }
 
     /// The variable at fault, such as `KEYCLOAK_ISSUER`. For a value that is given in code, it is the

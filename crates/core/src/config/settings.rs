@@ -3,17 +3,20 @@
 //! A new setting takes a row here and a method on [`Config`](super::Config).
 
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 use tower_keycloak_roles::RolePolicy;
 
 use super::load::Values;
-use super::typed::{algorithms, flag, items, provider, rate, seconds, text, validation};
+use super::typed::{
+    algorithms, client_auth, flag, items, provider, rate, seconds, text, validation,
+};
 use super::{ConfigError, Provider, Setting, Validation};
 use crate::jose::ALL_ALGORITHMS;
 use crate::revocations::RevocationList;
-use crate::{Algorithm, Origin};
+use crate::{Algorithm, ClientAuth, Origin};
 
 const ZERO: Duration = Duration::ZERO;
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -78,11 +81,19 @@ settings! {
     issuer: String = String::new();
     provider: Provider = Provider::default(), from PROVIDER by provider;
     internal_url: Option<String> = None, from INTERNAL_URL by text;
+    issuer_aliases: Vec<String> = Vec::new(), from ISSUER_ALIASES by items;
+    ca_file: Option<PathBuf> = None, from CA_FILE by text, for every_realm;
     audience: Vec<String> = Vec::new(), from AUDIENCE by items;
     strict_audience: bool = false, from STRICT_AUDIENCE by flag;
     algorithms: Vec<Algorithm> = ALL_ALGORITHMS.into(), from ALGORITHMS by algorithms, for every_realm;
     client_id: Option<String> = None, from CLIENT_ID by text;
     client_secret: Option<Secret> = None, from CLIENT_SECRET by text;
+    client_secret_file: Option<PathBuf> = None, from CLIENT_SECRET_FILE by text;
+    client_key_file: Option<PathBuf> = None, from CLIENT_KEY_FILE by text;
+    client_assertion_file: Option<PathBuf> = None, from CLIENT_ASSERTION_FILE by text;
+    client_auth: Option<ClientAuth> = None, from CLIENT_AUTH by client_auth;
+    client_key_id: Option<String> = None, from CLIENT_KEY_ID by text;
+    client_signing_algorithm: Option<String> = None, from CLIENT_SIGNING_ALGORITHM by text;
     validation: Validation = Validation::default(), from VALIDATION by validation;
     jwt_leeway: Duration = SECOND * 60, from JWT_LEEWAY by seconds, within ZERO..=HOUR, for every_realm;
     jwks_ttl: Duration = SECOND * 300, from JWKS_TTL by seconds, within SECOND..=DAY, for every_realm;

@@ -4,6 +4,7 @@ use std::env::VarError;
 use std::time::Duration;
 
 use super::{ConfigError, Provider, Validation};
+use crate::ClientAuth;
 use crate::jose::{ALL_ALGORITHMS, Algorithm};
 use crate::refusal::Excerpt;
 
@@ -114,4 +115,17 @@ pub(super) fn validation(value: &str) -> Result<Validation, String> {
             Excerpt(value)
         )),
     }
+}
+
+pub(super) fn client_auth(value: &str) -> Result<Option<ClientAuth>, String> {
+    // OpenID Connect's own names for the methods start with `client_`.
+    let name = value.to_ascii_lowercase().replace('-', "_");
+    Ok(Some(match name.strip_prefix("client_").unwrap_or(&name) {
+        "basic" | "secret_basic" => ClientAuth::Basic,
+        "post" | "secret_post" => ClientAuth::Post,
+        "secret_jwt" => ClientAuth::SecretJwt,
+        "private_key_jwt" => ClientAuth::PrivateKeyJwt,
+        // The value is left out, as it may be a secret in the wrong variable.
+        _ => return Err("expected basic, post, secret_jwt or private_key_jwt".into()),
+    }))
 }

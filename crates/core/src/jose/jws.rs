@@ -48,8 +48,13 @@ impl<'a> Jws<'a> {
 
     pub(crate) fn header(&self) -> Result<Header, Refusal> {
         let (name, key_id) = self.algorithm_and_key()?;
-        let unsupported =
-            || Cause::WrongAlgorithm.because(format!("{} is not supported", Excerpt(&name)));
+        let unsupported = || {
+            Cause::WrongAlgorithm.because(format!(
+                "{} is not supported; see the client's \"Access token signature algorithm\" or \
+                 \"ID token signature algorithm\", and else the realm's default",
+                Excerpt(&name)
+            ))
+        };
         let algorithm = Algorithm::named(&name).ok_or_else(unsupported)?;
         Ok(Header { algorithm, key_id })
     }

@@ -6,6 +6,7 @@ use url::Url;
 
 use super::set::KeySet;
 use crate::config::address::is_private_channel;
+use crate::oauth::complaint::Complaint;
 use crate::realm::{Realm, extend};
 use crate::refusal::Excerpt;
 use crate::{Cause, Refusal};
@@ -22,7 +23,7 @@ pub(super) async fn discover(realm: &Realm) -> Result<Discovery, Refusal> {
     let discovery: Discovery = serde_json::from_slice(&get(realm, &url).await?)
         .map_err(|_| Cause::Unavailable.because(format!("{url} is not a discovery document")))?;
     // Asked at an internal address, Keycloak may well call itself by that address.
-    if realm.backend == realm.public && discovery.issuer != realm.issuer.as_str() {
+    if realm.backend == realm.public && !realm.is_issuer(&discovery.issuer) {
         return Err(Cause::Misconfigured.because(format!(
             "Keycloak calls this realm {}, not {}; put that in KEYCLOAK_ISSUER, \
              and the address that this service uses in KEYCLOAK_INTERNAL_URL",
@@ -64,11 +65,13 @@ fn keys_url(realm: &Realm, discovery: &Discovery) -> Result<Url, Refusal> {
 async fn get(realm: &Realm, url: &Url) -> Result<Vec<u8>, Refusal> {
     let request = realm.transport.request(Method::GET, url.clone());
     let reply = realm.transport.send(request).await?;
+    let words = || Complaint::aside(&reply);
     match reply.status {
         StatusCode::OK => Ok(reply.body),
         StatusCode::NOT_FOUND => Err(Cause::Misconfigured.because(format!(
-            "{url} answered 404; check the realm's name, and whether the server has an /auth prefix"
+            "{url} answered 404{}; check the realm's name, and whether the server has an /auth prefix",
+            words()
         ))),
-        status => Err(Cause::Unavailable.because(format!("{url} answered {status}"))),
+        status => Err(Cause::Unavailable.because(format!("{url} answered {status}{}", words()))),
     }
 }

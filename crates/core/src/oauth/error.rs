@@ -1,7 +1,7 @@
 use http::StatusCode;
-use serde::Deserialize;
 
-use crate::refusal::Excerpt;
+use super::Complaint;
+use crate::realm::Realm;
 use crate::transport::{Reply, TransportError};
 use crate::{Cause, Refusal};
 
@@ -50,39 +50,26 @@ impl GrantError {
         self.kind
     }
 
-    pub(super) fn from_reply(reply: &Reply) -> Self {
-        let is_passing =
-            reply.status.is_server_error() || reply.status == StatusCode::TOO_MANY_REQUESTS;
-        match ErrorReply::parse(&reply.body) {
-            Some(error) if !is_passing => error.into(),
-            _ => GrantErrorKind::Unavailable.because(format!(
-                "Keycloak's address answered {}, with no OAuth error",
-                reply.status
+    pub(super) fn from_reply(reply: &Reply, realm: &Realm) -> Self {
+        let status = reply.status;
+        let is_passing = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
+        match Complaint::of(reply) {
+            Some(words) if !is_passing => Self::from_complaint(&words, realm),
+            Some(words) => {
+                GrantErrorKind::Unavailable.because(format!("Keycloak answered {status}, {words}"))
+            }
+            None => GrantErrorKind::Unavailable.because(format!(
+                "Keycloak's URL answered {status}, with no OAuth error"
             )),
         }
     }
-}
 
-#[derive(Deserialize)]
-pub(super) struct ErrorReply {
-    error: String,
-    #[serde(default)]
-    error_description: String,
-}
-
-impl ErrorReply {
-    pub(super) fn parse(body: &[u8]) -> Option<Self> {
-        serde_json::from_slice(body).ok()
-    }
-}
-
-/// The status differs between versions, so only the words count.
-impl From<ErrorReply> for GrantError {
-    fn from(reply: ErrorReply) -> Self {
+    /// The status differs between versions, so only the words count.
+    pub(super) fn from_complaint(reply: &Complaint, realm: &Realm) -> Self {
         use GrantErrorKind::{
             Disabled, InvalidGrant, Misconfigured, NotFullySetUp, WrongCredentials,
         };
-        let kind = match (reply.error.as_str(), reply.error_description.as_str()) {
+        let kind = match (reply.error.as_str(), reply.description.as_str()) {
             ("invalid_grant", "Invalid user credentials" | "Account temporarily disabled") => {
                 WrongCredentials
             }
@@ -91,6 +78,12 @@ impl From<ErrorReply> for GrantError {
             ("invalid_grant", "Account is not fully set up") => NotFullySetUp,
             // We asked by another host name than the one that issued the token.
             ("invalid_grant", words) if words.starts_with("Invalid token issuer") => Misconfigured,
+            // The client's settings demand a binding that we do not give.
+            ("invalid_grant", words)
+                if words.contains("MTLS") || words.starts_with("DPoP proof") =>
+            {
+                Misconfigured
+            }
             // A refresh that lacks the user's consent. A new login asks for it.
             ("invalid_scope", words) if words.starts_with("Client no longer has") => InvalidGrant,
             ("invalid_grant" | "invalid_token", _)
@@ -98,11 +91,11 @@ impl From<ErrorReply> for GrantError {
             | ("access_denied", "Client is not within the token audience") => InvalidGrant,
             _ => Misconfigured,
         };
-        kind.because(format!(
-            "Keycloak answered {}: {}",
-            Excerpt(&reply.error),
-            Excerpt(&reply.error_description)
-        ))
+        let mut detail = format!("Keycloak answered {reply}");
+        if reply.is_about_our_client() && reply.advice().is_none() {
+            detail = format!("{detail}; {}", realm.credentials_advice());
+        }
+        kind.because(detail)
     }
 }
 

@@ -1,22 +1,25 @@
 //! Obtains and ends tokens.
 
+pub(crate) mod complaint;
 mod error;
 mod service_account;
 mod tokens;
+mod userinfo;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Method, StatusCode};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tower_keycloak_claims::ClaimSet;
 use tower_keycloak_roles::internal::owned;
 
 pub use error::{GrantError, GrantErrorKind};
 pub use service_account::ServiceAccount;
-pub use tokens::{Tokens, UserInfo};
+pub use tokens::Tokens;
+pub use userinfo::UserInfo;
 
-use self::error::ErrorReply;
+use self::complaint::Complaint;
 use crate::config::Setting;
 use crate::jose::with_unverified_claims;
 use crate::realm::Realm;
@@ -26,7 +29,7 @@ use crate::{Config, ConfigError};
 const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
 
 /// Calls a realm's token endpoints as the configured client: a confidential one if it has a
-/// secret, and otherwise a public one.
+/// secret or another credential, and otherwise a public one.
 ///
 /// No call is retried, since Keycloak punishes the reuse of a code or a refresh token.
 ///
@@ -136,7 +139,7 @@ impl OAuthClient {
 
     /// Ends the refresh token's whole session. Ending it twice is no error.
     pub async fn logout(&self, refresh_token: &str) -> Result<(), GrantError> {
-        self.post("logout", &[("refresh_token", refresh_token)])
+        self.post(&["logout"], &[("refresh_token", refresh_token)])
             .await?;
         // Keycloak has just accepted the token, so its claims are genuine.
         with_unverified_claims(refresh_token.as_bytes(), |claims| {
@@ -151,8 +154,9 @@ impl OAuthClient {
     /// (RFC 7009).
     pub async fn revoke(&self, token: &str) -> Result<(), GrantError> {
         // Keycloak reports a token that it cannot read in the body of a 200.
-        if let Some(error) = ErrorReply::parse(&self.post("revoke", &[("token", token)]).await?) {
-            return Err(error.into());
+        let body = self.post(&["revoke"], &[("token", token)]).await?;
+        if let Ok(complaint) = serde_json::from_slice(&body) {
+            return Err(GrantError::from_complaint(&complaint, &self.realm));
         }
         self.note_ended(token, |issuer, claims| match &*claims.text("typ")? {
             "Refresh" | "Offline" => Some(Revocation::client_session(
@@ -181,30 +185,16 @@ impl OAuthClient {
         }
     }
 
-    /// Asks Keycloak about the token's user. The token needs the `openid` scope. Use the answer
-    /// only if its subject is the one that you expect.
-    pub async fn userinfo(&self, access_token: &str) -> Result<UserInfo, GrantError> {
-        use GrantErrorKind::{InvalidGrant, Misconfigured};
-        if !access_token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(InvalidGrant.because("that is not an access token"));
+    /// Hands Keycloak the parameters of a browser login, and gives the `request_uri` that stands
+    /// for them (RFC 9126).
+    #[doc(hidden)]
+    pub async fn push_authorization(&self, form: &[(&str, &str)]) -> Result<String, GrantError> {
+        #[derive(Deserialize)]
+        struct Pushed {
+            request_uri: String,
         }
-        let request = self
-            .realm
-            .transport
-            .request(Method::GET, self.realm.endpoint(&["userinfo"]));
-        let reply = self
-            .realm
-            .transport
-            .send(request.bearer_auth(access_token))
-            .await?;
-        match reply.status {
-            StatusCode::OK => parse(&reply.body),
-            StatusCode::UNAUTHORIZED => Err(InvalidGrant.because("userinfo refused the token")),
-            StatusCode::FORBIDDEN => {
-                Err(Misconfigured.because("userinfo needs a token with the `openid` scope"))
-            }
-            _ => Err(GrantError::from_reply(&reply)),
-        }
+        let pushed: Pushed = parse(&self.post(&["ext", "par", "request"], form).await?)?;
+        Ok(pushed.request_uri)
     }
 
     fn login_scope(&self) -> &str {
@@ -220,17 +210,21 @@ impl OAuthClient {
         let mut form = [&[("grant_type", kind)], form].concat();
         // An empty `scope=` is an error, unlike none.
         form.extend((!scope.is_empty()).then_some(("scope", scope)));
-        parse(&self.post("token", &form).await?)
+        parse(&self.post(&["token"], &form).await?)
     }
 
-    async fn post(&self, endpoint: &str, form: &[(&str, &str)]) -> Result<Vec<u8>, GrantError> {
-        let reply = self.realm.post_form(&[endpoint], form).await?;
+    async fn post(&self, endpoint: &[&str], form: &[(&str, &str)]) -> Result<Vec<u8>, GrantError> {
+        let carries_token =
+            |name: &str| ["token", "refresh_token", "subject_token"].contains(&name);
+        let token = form.iter().find(|(name, _)| carries_token(name));
+        let realm = token.map_or(&*self.realm, |(_, token)| self.realm.for_token(token));
+        let reply = realm.post_form(endpoint, form).await?;
         // A proxy's web page is no confirmation.
         let is_ours = reply.body.is_empty() || reply.body.starts_with(b"{");
         if reply.status.is_success() && is_ours {
             return Ok(reply.body);
         }
-        Err(GrantError::from_reply(&reply))
+        Err(GrantError::from_reply(&reply, realm))
     }
 }
 

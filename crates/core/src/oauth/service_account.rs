@@ -56,7 +56,7 @@ impl ServiceAccount {
     }
 
     fn of_client(client: OAuthClient) -> Result<Self, ConfigError> {
-        if client.realm.client_secret.is_none() {
+        if !client.realm.has_secret() {
             return Err(Setting::CLIENT_SECRET.error("is missing; a service account needs it"));
         }
         Ok(Self {

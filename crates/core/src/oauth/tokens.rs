@@ -2,7 +2,6 @@ use std::time::Duration;
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
-use serde_json::{Map, Value};
 
 /// The token endpoint's reply. Its `Debug` output hides the tokens.
 #[derive(Debug, Clone, Deserialize)]
@@ -51,24 +50,4 @@ impl Tokens {
     pub fn refresh_expires_in(&self) -> Option<Duration> {
         Some(Duration::from_secs(self.refresh_expires_in.into())).filter(|time| !time.is_zero())
     }
-}
-
-/// The userinfo endpoint's reply.
-#[derive(Debug, Clone, Deserialize)]
-#[non_exhaustive]
-pub struct UserInfo {
-    /// The user's id within the realm.
-    #[serde(rename = "sub")]
-    pub subject: String,
-    /// The user name.
-    #[serde(rename = "preferred_username")]
-    pub username: Option<String>,
-    /// The e-mail address, verified or not.
-    pub email: Option<String>,
-    /// Whether it is verified.
-    #[serde(default)]
-    pub email_verified: bool,
-    /// Every other claim.
-    #[serde(flatten)]
-    pub other_claims: Map<String, Value>,
 }

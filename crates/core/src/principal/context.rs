@@ -142,7 +142,7 @@ impl IssuerContext {
             return Err(missing_subject(claims));
         }
         let email = packer.claim("email");
-        let verified = claims.get("email_verified").map(Claim::json) == Some("true");
+        let verified = claims.get("email_verified").is_some_and(Claim::is_true);
         let (issued_at, expires_at) = (claims.time("iat")?, claims.expiry()?);
         if let (Some(list), Some(issued_at)) = (&self.revocations, issued_at) {
             list.note_issue_time(issued_at);

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use http::StatusCode;
-use serde::Deserialize;
 use tokio::sync::Semaphore;
 use tower_keycloak_claims::{Claim, ClaimSet};
 
@@ -13,6 +12,7 @@ use super::optional::OptionalChecks;
 use super::rules::shown;
 use crate::config::Setting;
 use crate::jose::{Claims, Jws, with_unverified_claims};
+use crate::oauth::complaint::Complaint;
 use crate::oauth::{GrantErrorKind, ServiceAccount};
 use crate::realm::Realm;
 use crate::refusal::Excerpt;
@@ -47,13 +47,6 @@ pub(super) enum Answer {
     RealmClosed(Refusal),
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct ErrorReply {
-    error: String,
-    error_description: String,
-}
-
 impl Introspector {
     pub(super) fn new(config: &Config, shared: Arc<Shared>) -> Result<Self, ConfigError> {
         shared.realm.provider.require_keycloak()?;
@@ -62,7 +55,7 @@ impl Introspector {
                 Setting::CLIENT_ID.error("is missing; the modes hybrid and introspect need it")
             );
         }
-        if shared.realm.client_secret.is_none() {
+        if !shared.realm.has_secret() {
             return Err(
                 Setting::CLIENT_SECRET.error("is missing; the modes hybrid and introspect need it")
             );
@@ -137,10 +130,13 @@ impl Introspector {
     }
 
     async fn read_error(&self, reply: &Reply) -> Result<Answer, Refusal> {
-        let words = words_of(reply);
-        let is_closed = ["Realm not enabled", "Realm does not exist"].contains(&&*words);
+        let (words, realm) = (Complaint::of(reply).unwrap_or_default(), &self.shared.realm);
+        let is_closed = ["Realm not enabled", "Realm does not exist"]
+            .iter()
+            .any(|closed| *closed == words.error || *closed == words.description);
         match reply.status.as_u16() {
-            403 | 404 if is_closed => Ok(Answer::RealmClosed(failure(reply))),
+            403 | 404 if is_closed => Ok(Answer::RealmClosed(failure(reply, realm))),
+            _ if words.is_about_our_client() => Err(failure(reply, realm)),
             // Keycloak 26.7 says this of a token whose user has left its organization, and also
             // when its database fails or a client policy forbids the call.
             400 if self.answers_the_control().await => {
@@ -153,7 +149,7 @@ impl Introspector {
                 Cause::Misconfigured,
                 ", for this token alone; check its client's mappers, and any proxy's size limits",
             )),
-            _ => Err(failure(reply)),
+            _ => Err(failure(reply, realm)),
         }
     }
 
@@ -170,7 +166,7 @@ impl Introspector {
 /// Checks that Keycloak takes our client's credentials, and will call good tokens active.
 pub async fn check_client(realm: &Realm, account: &ServiceAccount) -> Result<(), Refusal> {
     let issuer = control(realm, account).await?;
-    match issuer.filter(|issuer| *issuer != realm.issuer) {
+    match issuer.filter(|issuer| !realm.is_issuer(issuer)) {
         // Only local mode without revocation never introspects.
         Some(other) if realm.validation != Validation::Local || realm.revocations.is_some() => {
             Err(other_issuer(realm, &other))
@@ -182,51 +178,49 @@ pub async fn check_client(realm: &Realm, account: &ServiceAccount) -> Result<(),
 /// Introspects our own token, and gives its issuer if we have one.
 async fn control(realm: &Realm, account: &ServiceAccount) -> Result<Option<String>, Refusal> {
     let tokens = match account.tokens().await {
-        Ok(tokens) => Some(tokens),
         // Our client may have no service account.
-        Err(error) if error.kind() == GrantErrorKind::Misconfigured => None,
-        Err(error) => return Err(error.into()),
+        Err(error) if error.kind() != GrantErrorKind::Misconfigured => return Err(error.into()),
+        tokens => tokens,
     };
     let token = tokens.as_ref().map_or("control", |own| own.access_token());
     let reply = introspect(realm, token).await?;
     if reply.status != StatusCode::OK || is_active(&reply).is_none() {
-        return Err(failure(&reply));
+        return Err(match &tokens {
+            // The token endpoint gives the reason that introspection hides.
+            Err(error) if reply.status == StatusCode::UNAUTHORIZED => error.clone().into(),
+            _ => failure(&reply, realm),
+        });
     }
     let issuer = |claims: &ClaimSet<'_>| Some(claims.text("iss")?.into_owned());
     Ok(with_unverified_claims(token.as_bytes(), issuer))
 }
 
 /// What an error means if it is not about one token.
-fn failure(reply: &Reply) -> Refusal {
+fn failure(reply: &Reply, realm: &Realm) -> Refusal {
+    let words = Complaint::of(reply).unwrap_or_default();
     let meaning = match reply.status.as_u16() {
-        401 => "; check KEYCLOAK_CLIENT_ID and KEYCLOAK_CLIENT_SECRET",
-        403 => "; our client must be confidential, and its realm enabled",
-        404 => "; check the realm's name and the /auth prefix",
+        403 => {
+            "; our client must have \"Client authentication\" on, and its realm be enabled".into()
+        }
+        404 => "; check the realm's name and the /auth prefix".into(),
+        400 | 401 if words.is_about_our_client() && words.advice().is_some() => String::new(),
+        400 if !words.is_about_our_client() => return quoting(reply, Cause::Unavailable, ""),
+        400 | 401 => format!("; {}", realm.credentials_advice()),
         _ => return quoting(reply, Cause::Unavailable, ""),
     };
-    quoting(reply, Cause::Misconfigured, meaning)
+    quoting(reply, Cause::Misconfigured, &meaning)
 }
 
 fn quoting(reply: &Reply, cause: Cause, meaning: &str) -> Refusal {
-    let (status, words) = (reply.status, words_of(reply));
-    let words = Excerpt(&words);
-    cause.because(format!(
-        "introspection answered {status} ({words}){meaning}"
-    ))
-}
-
-fn words_of(reply: &Reply) -> String {
-    let reply: ErrorReply = serde_json::from_slice(&reply.body).unwrap_or_default();
-    match reply.error_description.is_empty() {
-        true => reply.error,
-        false => reply.error_description,
-    }
+    let (status, words) = (reply.status, Complaint::aside(reply));
+    cause.because(format!("introspection answered {status}{words}{meaning}"))
 }
 
 fn other_issuer(realm: &Realm, announced: &str) -> Refusal {
     Cause::Misconfigured.because(format!(
         "Keycloak calls the token inactive because its issuer, {}, is not the address that we \
-         asked, where Keycloak calls itself {}; start Keycloak with --hostname set to its full public URL",
+         asked, where Keycloak calls itself {}; start Keycloak with --hostname set to its full public \
+         URL, or list its other names in KEYCLOAK_ISSUER_ALIASES",
         realm.issuer,
         Excerpt(announced),
     ))
@@ -234,6 +228,7 @@ fn other_issuer(realm: &Realm, announced: &str) -> Refusal {
 
 async fn introspect(realm: &Realm, token: &str) -> Result<Reply, Refusal> {
     let form = [("token", token), ("token_type_hint", "access_token")];
+    let realm = realm.for_token(token);
     Ok(realm.post_form(&["token", "introspect"], &form).await?)
 }
 
@@ -245,9 +240,11 @@ fn is_active(reply: &Reply) -> Option<bool> {
 /// Keycloak gives no reason, and two mistakes in set-up make it call good tokens inactive.
 async fn explain_inactive(shared: &Shared, unverified: &Claims<'_>) -> Refusal {
     let realm = &shared.realm;
+    let issuer = unverified.text("iss").unwrap_or_default();
     if realm.backend != realm.public
+        && realm.for_issuer(&issuer).backend == realm.backend
         && let Some(announced) = shared.keys.announced_issuer().await
-        && announced != realm.issuer.as_str()
+        && announced != issuer
     {
         return other_issuer(realm, &announced);
     }

@@ -10,12 +10,12 @@ mod signed;
 mod tenants;
 
 use std::fmt;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use async_trait::async_trait;
 
 pub use introspect::check_client;
-pub use other_tokens::{TokenKind, realm_of, verified_claims};
+pub use other_tokens::{TokenKind, is_signed_like_id_tokens, realm_of, verified_claims};
 
 pub use tenants::{TenantResolver, Tenants};
 
@@ -28,7 +28,7 @@ use crate::jose::Jws;
 use crate::keys::Keys;
 use crate::principal::{Revalidate, SealKey, SealedToken};
 use crate::realm::Realm;
-use crate::{Config, ConfigError, Credential, Principal, Refusal, Validation, Verifier};
+use crate::{Algorithm, Config, ConfigError, Credential, Principal, Refusal, Validation, Verifier};
 
 /// Validates the access tokens of one realm. Clones share their keys and their cache.
 ///
@@ -57,6 +57,8 @@ struct Shared {
     rules: Rules,
     keys: Keys,
     caches: Arc<Caches>,
+    /// Of the latest ID token for our client.
+    id_token_algorithm: Mutex<Option<Algorithm>>,
 }
 
 #[derive(Clone)]
@@ -87,10 +89,6 @@ impl Validator {
         self
     }
 
-    fn issuer(&self) -> &str {
-        &self.shared.realm.issuer
-    }
-
     fn with_caches(config: &Config, caches: Arc<Caches>) -> Result<Self, ConfigError> {
         let realm = Realm::new(config)?;
         let rules = Rules::new(config, &realm)?;
@@ -103,6 +101,7 @@ impl Validator {
             rules,
             keys,
             caches,
+            id_token_algorithm: Mutex::default(),
         });
         let introspector = Introspector::new(config, shared.clone());
         let signed = |introspector| {
@@ -171,7 +170,7 @@ impl Shared {
     /// The token for [`Principal::ended`], which has a use for it only with a revocation list.
     fn sealed(&self, signed: &Arc<[u8]>, jws: &Jws<'_>, key: &SealKey) -> Option<SealedToken> {
         self.rules.context.revocations.as_ref()?;
-        self.realm.client_secret.as_ref()?;
+        self.realm.has_secret().then_some(())?;
         SealedToken::new(signed.clone(), jws.encoded_signature, key)
     }
 }

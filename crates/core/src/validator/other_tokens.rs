@@ -1,8 +1,10 @@
 //! ID and logout tokens, which share only their signature, issuer and times with access tokens.
 
+use std::sync::PoisonError;
+
 use super::Validator;
 use super::rules::shown;
-use crate::jose::{Claims, Jws};
+use crate::jose::{Claims, Jws, is_encrypted};
 use crate::realm::Realm;
 use crate::{Cause, Refusal};
 
@@ -28,6 +30,12 @@ pub async fn verified_claims(
     clients: &[String],
 ) -> Result<String, Refusal> {
     let shared = &*validator.shared;
+    if is_encrypted(token.as_bytes()) {
+        return Err(Cause::Malformed.because(
+            "it is encrypted; clear \"ID token encryption key management algorithm\" on the \
+             client's Advanced tab",
+        ));
+    }
     let jws = Jws::split(token.as_bytes())?;
     let payload = jws.payload()?;
     let claims = Claims::parse(&payload)?;
@@ -66,5 +74,17 @@ pub async fn verified_claims(
         )));
     }
     shared.keys.signer(&jws).await?;
+    if matches!(kind, TokenKind::Id) {
+        let latest = shared.id_token_algorithm.lock();
+        *latest.unwrap_or_else(PoisonError::into_inner) = Some(jws.header()?.algorithm);
+    }
     Ok(payload)
+}
+
+/// Whether the token has the algorithm of our client's latest ID token, if there has been one.
+pub fn is_signed_like_id_tokens(validator: &Validator, token: &str) -> bool {
+    let latest = validator.shared.id_token_algorithm.lock();
+    let latest = *latest.unwrap_or_else(PoisonError::into_inner);
+    let header = Jws::split(token.as_bytes()).and_then(|jws| jws.header());
+    latest.is_none_or(|latest| header.is_ok_and(|header| header.algorithm == latest))
 }

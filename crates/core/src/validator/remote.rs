@@ -117,10 +117,8 @@ impl Remote {
         if check.is_some_and(|check| check.need != Need::Optional) {
             return Err(outage);
         }
-        let is_refused = match client.userinfo(&String::from_utf8_lossy(token)).await {
-            Ok(user) => user.subject != principal.subject(),
-            Err(error) => error.kind() == GrantErrorKind::InvalidGrant,
-        };
+        let answer = client.userinfo(&String::from_utf8_lossy(token)).await;
+        let is_refused = answer.is_err_and(|error| error.kind() == GrantErrorKind::InvalidGrant);
         if is_refused {
             return Err(Cause::Inactive
                 .because("introspection is unreachable, and userinfo refuses the token"));

@@ -12,6 +12,7 @@ use crate::{Cause, Config, ConfigError, Principal, Provider, Refusal};
 
 pub(super) struct Rules {
     pub(super) context: Arc<IssuerContext>,
+    issuers: Vec<String>,
     audiences: Vec<String>,
     strict_audience: bool,
     provider: Provider,
@@ -35,6 +36,7 @@ impl Rules {
                     config,
                 )
             }),
+            issuers: realm.issuers().map(Into::into).collect(),
             audiences,
             strict_audience: config.settings.strict_audience,
             provider: realm.provider,
@@ -62,7 +64,10 @@ impl Rules {
 
     pub(super) fn check_issuer(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
         let expected = &self.context.issuer;
-        if claims.text("iss").is_some_and(|issuer| issuer == *expected) {
+        if claims
+            .text("iss")
+            .is_some_and(|issuer| self.issuers.iter().any(|own| *own == issuer))
+        {
             return Ok(());
         }
         Err(Cause::WrongIssuer.because(format!(

@@ -160,15 +160,19 @@ impl Tenants {
             return Ok(());
         }
         let validator = Validator::with_caches(&config, self.0.caches.clone())?;
-        let issuer = validator.issuer();
-        let is_its_own = earlier.is_some_and(|(_, earlier)| earlier.issuer() == issuer);
-        if issuer == self.0.own.issuer() || known.by_issuer.contains_key(issuer) && !is_its_own {
+        let issuers = || validator.shared.realm.issuers();
+        let is_taken = |issuer: &&str| {
+            let is_its_own = earlier.is_some_and(|(_, own)| own.shared.realm.is_issuer(issuer));
+            self.0.own.shared.realm.is_issuer(issuer)
+                || known.by_issuer.contains_key(*issuer) && !is_its_own
+        };
+        if let Some(issuer) = issuers().find(is_taken) {
             return Err(Setting::ISSUER.error(format!(
                 "{issuer} is already the application's, or another tenant's"
             )));
         }
         known.remove(id);
-        known.by_issuer.insert(issuer.into(), validator.clone());
+        (known.by_issuer).extend(issuers().map(|issuer| (issuer.into(), validator.clone())));
         known.by_id.insert(id.into(), (config, validator));
         known.note_edit(id);
         Ok(())
@@ -185,7 +189,7 @@ impl Tenants {
     fn validator_for(&self, token: &[u8]) -> Result<Validator, Refusal> {
         let payload = Jws::split(token)?.payload()?;
         let issuer = Claims::parse(&payload)?.text("iss").unwrap_or_default();
-        if issuer == self.0.own.issuer() {
+        if self.0.own.shared.realm.is_issuer(&issuer) {
             return Ok(self.0.own.clone());
         }
         let tenant = self.read().by_issuer.get(&*issuer).cloned();
@@ -254,7 +258,9 @@ impl Known {
 
     fn remove(&mut self, id: &str) {
         if let Some((_, validator)) = self.by_id.remove(id) {
-            self.by_issuer.remove(validator.issuer());
+            for issuer in validator.shared.realm.issuers() {
+                self.by_issuer.remove(issuer);
+            }
             validator.shared.rules.context.withdraw();
             self.note_edit(id);
         }

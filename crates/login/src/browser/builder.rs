@@ -8,7 +8,7 @@ use tower_keycloak_core::{ConfigError, Store, Validator};
 use tower_keycloak_layers::AuthLayer;
 use url::Url;
 
-use super::return_to::ReturnTo;
+use super::return_to::{ReturnTo, prefix_of};
 use super::{BrowserLogin, Site};
 use crate::cookies::CookieRules;
 use crate::session::{Context, Lifetimes};
@@ -24,7 +24,8 @@ pub struct BrowserLoginBuilder {
     validator: Validator,
     public_url: String,
     auth: AuthLayer,
-    mount: String,
+    mount: Option<String>,
+    after_login: String,
     after_logout: String,
     post_logout_redirect: bool,
     cookie_name: String,
@@ -41,7 +42,8 @@ impl BrowserLoginBuilder {
             validator: validator.clone(),
             public_url: public_url.into(),
             auth: AuthLayer::new(validator.clone()),
-            mount: "/auth".into(),
+            mount: None,
+            after_login: "/".into(),
             after_logout: "/".into(),
             post_logout_redirect: false,
             cookie_name: "session".into(),
@@ -62,9 +64,16 @@ impl BrowserLoginBuilder {
         self
     }
 
-    /// The path at which you nest the routes, as the browser sees it; `/auth` by default.
+    /// The path at which you nest the routes, as the browser sees it; `/auth` by default. This
+    /// path, like the others here, may leave out the public URL's own.
     pub fn mounted_at(mut self, path: &str) -> Self {
-        self.mount = path.into();
+        self.mount = Some(path.into());
+        self
+    }
+
+    /// The page that a login leads to when it has no usable `return_to`; `/` by default.
+    pub fn after_login(mut self, path: &str) -> Self {
+        self.after_login = path.into();
         self
     }
 
@@ -150,11 +159,11 @@ impl BrowserLoginBuilder {
             ));
         }
         let own_path = |setting, path: &str| {
-            let resolved = ReturnTo::new(&url, path);
-            (resolved.as_str() == path)
-                .then_some(resolved)
+            ReturnTo::new(&url, path)
+                .filter(|resolved| path.starts_with('/') && resolved.as_str().ends_with(path))
                 .ok_or_else(|| ConfigError::new(setting, "must be a path that starts with /"))
         };
+        let mount = (self.mount).unwrap_or_else(|| format!("{}/auth", prefix_of(&url)));
         let realm = realm_of(&self.validator).clone();
         let context = Context {
             client: OAuthClient::of_realm(realm.clone())?,
@@ -164,10 +173,12 @@ impl BrowserLoginBuilder {
         };
         let (sessions, logins) = self.sessions.into_backend(context.clone())?;
         Ok(BrowserLogin(Arc::new(Site {
-            mount: own_path("mounted_at", &self.mount)?
+            mount: own_path("mounted_at", &mount)?
                 .as_str()
                 .trim_end_matches('/')
                 .into(),
+            must_push: false.into(),
+            after_login: own_path("after_login", &self.after_login)?,
             after_logout: own_path("after_logout", &self.after_logout)?,
             post_logout_redirect: self.post_logout_redirect,
             client_id: context.realm.client_id.clone().unwrap_or_default(),
@@ -184,10 +195,8 @@ impl BrowserLoginBuilder {
 }
 
 fn site_url(typed: &str) -> Result<Url, String> {
-    let url = parse_address(typed)?;
-    if url.path() != "/" {
-        return Err("must have no path; a prefix goes in `mounted_at`".into());
-    }
+    let mut url = parse_address(typed)?;
+    url.set_path(&format!("{}/", prefix_of(&url)));
     if !is_private_channel(&url) {
         return Err(
             "must be https, unless it is on loopback: the session cookie would travel in the clear"

@@ -1,40 +1,34 @@
-//! The authorization code flow: to Keycloak, and back.
+//! The second half of the authorization code flow: the browser is back from Keycloak.
 
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::HeaderMap;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
-use tower_keycloak_core::internal::{Excerpt, TokenKind, verified_claims};
+use tower_keycloak_core::internal::{Complaint, TokenKind, verified_claims};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Cause, Principal, Refusal, StepUp};
 use tower_keycloak_layers::internal::verifier_of;
 use tower_keycloak_routes::{bad_request, uninterrupted};
 
+use super::Site;
+use super::hints::Hints;
 use super::pending::{self, Goal, Pending, is_restarted};
-use super::{Site, step_up};
+use super::start::Attempt;
 use crate::cookies::{SetCookie, add_cookies};
 use crate::gate::{admit, verify_fresh};
 use crate::secret::same_secret;
 use crate::session::Record;
 
-fn parameter(request: &Parts, name: &str) -> Option<String> {
+/// How Keycloak refuses a client that has *Pushed authorization request required* on.
+const MUST_PUSH: &str = "Pushed Authorization Request is only allowed.";
+
+pub(super) fn parameter(request: &Parts, name: &str) -> Option<String> {
     let mut pairs = form_urlencoded::parse(request.uri.query()?.as_bytes());
     pairs
         .find(|(own, _)| own == name)
         .map(|(_, value)| value.into())
-}
-
-pub(super) async fn login(State(site): State<Arc<Site>>, request: Parts) -> Response {
-    let goal = Goal {
-        return_to: site.return_to(&parameter(&request, "return_to").unwrap_or_default()),
-        step_up: step_up::from_query(request.uri.query().unwrap_or_default().as_bytes()),
-    };
-    let mut cookies = Vec::new();
-    let outcome = site.send_to_keycloak(&request.headers, goal, false, &mut cookies);
-    site.respond(outcome, cookies)
 }
 
 pub(super) async fn callback(
@@ -50,43 +44,17 @@ pub(super) async fn callback(
 }
 
 impl Site {
-    fn respond(&self, outcome: Result<Redirect, Refusal>, cookies: Vec<SetCookie>) -> Response {
+    pub(super) fn respond(
+        &self,
+        outcome: Result<Redirect, Refusal>,
+        cookies: Vec<SetCookie>,
+    ) -> Response {
         let mut response = outcome.map_or_else(
             |refusal| self.failure_page(refusal),
             IntoResponse::into_response,
         );
         add_cookies(response.headers_mut(), cookies);
         response
-    }
-
-    fn send_to_keycloak(
-        &self,
-        request: &HeaderMap,
-        goal: Goal,
-        restarted: bool,
-        cookies: &mut Vec<SetCookie>,
-    ) -> Result<Redirect, Refusal> {
-        let login = Pending::new(self, goal)?;
-        login.remember(self, request, cookies);
-        let mut url = self.keycloak_page("auth");
-        url.query_pairs_mut().extend_pairs([
-            ("response_type", "code"),
-            ("client_id", &self.client_id),
-            ("redirect_uri", &self.redirect_uri()),
-            ("scope", &self.scope),
-            ("state", &login.state(restarted)),
-            ("nonce", &login.nonce()),
-            ("code_challenge", &login.challenge()),
-            ("code_challenge_method", "S256"),
-        ]);
-        for (name, value) in login.goal.step_up.parameters() {
-            url.query_pairs_mut().append_pair(name, &value);
-            // Keycloak would otherwise pass a login that is a second short of too old.
-            if name == "max_age" {
-                url.query_pairs_mut().append_pair("prompt", "login");
-            }
-        }
-        Ok(Redirect::to(url.as_str()))
     }
 
     async fn handle_callback(
@@ -98,15 +66,24 @@ impl Site {
         let login = Pending::find(self, &request.headers, &state);
         cookies.extend(login.as_ref().map(|login| login.forget(self)));
 
-        let error = parameter(request, "error");
-        let description = parameter(request, "error_description").unwrap_or_default();
+        let complaint = parameter(request, "error").map(|error| Complaint {
+            error,
+            description: parameter(request, "error_description").unwrap_or_default(),
+        });
+        let says = |error: &str, words: &str| {
+            (complaint.as_ref()).is_some_and(|own| own.error == error && own.description == words)
+        };
         // Keycloak's words for a login page that was left open too long.
-        let is_stale = error.as_deref() == Some("temporarily_unavailable")
-            && description == "authentication_expired";
-        if let Some(error) = error.filter(|_| !is_stale) {
-            return Err(refused_by_keycloak(&error, &description));
-        }
-        let login = match login {
+        let is_stale = says("temporarily_unavailable", "authentication_expired");
+        let login = match (login, &complaint) {
+            (Some(login), _) if says("invalid_request", MUST_PUSH) && !is_restarted(&state) => {
+                let (request, attempt) = (&request.headers, Attempt::AgainPushed);
+                return (self.send_to_keycloak(request, login.goal, attempt, cookies)).await;
+            }
+            (_, Some(complaint)) if !is_stale => return Err(refused_by_keycloak(complaint)),
+            (login, _) => login,
+        };
+        let mut login = match login {
             Some(login) if !is_stale => login,
             _ if is_restarted(&state) || state.is_empty() => {
                 return Err(bad_request(
@@ -115,18 +92,29 @@ impl Site {
             }
             stale => {
                 let home = || Goal {
-                    return_to: self.return_to("/"),
+                    return_to: self.after_login.clone(),
                     step_up: StepUp::new(),
+                    hints: Hints::default(),
                 };
                 let goal = stale.map_or_else(home, |login| login.goal);
-                return self.send_to_keycloak(&request.headers, goal, true, cookies);
+                return (self.send_to_keycloak(&request.headers, goal, Attempt::Again, cookies))
+                    .await;
             }
         };
 
         // RFC 9207: a code from another server must not reach ours, nor ours theirs.
-        if parameter(request, "iss").as_deref() != Some(self.context.realm.issuer.as_str()) {
-            return Err(bad_request("This login did not come from our Keycloak.")
-                .with_detail("the callback's `iss` is not our issuer"));
+        let issuer = parameter(request, "iss");
+        if !(issuer.as_deref()).is_some_and(|issuer| self.context.realm.is_issuer(issuer)) {
+            let detail = match issuer {
+                Some(_) => "the callback's `iss` is not our issuer",
+                None => {
+                    "the callback has no `iss`; turn off \"Exclude Issuer From Authentication \
+                     Response\" on the client's Advanced tab"
+                }
+            };
+            return Err(
+                bad_request("This login did not come from our Keycloak.").with_detail(detail)
+            );
         }
         let code =
             parameter(request, "code").ok_or_else(|| bad_request("This login has no code."))?;
@@ -136,7 +124,9 @@ impl Site {
             // Keycloak's session outlived a logout of ours, and would come back at every login.
             Err(refusal) if refusal.cause() == Cause::Revoked && !is_restarted(&state) => {
                 self.end_at_keycloak(tokens.refresh_token()).await?;
-                return self.send_to_keycloak(&request.headers, login.goal, true, cookies);
+                login.goal.hints.forget_actions();
+                let (request, attempt) = (&request.headers, Attempt::Again);
+                return (self.send_to_keycloak(request, login.goal, attempt, cookies)).await;
             }
             user => user?,
         };
@@ -240,15 +230,11 @@ impl Site {
 }
 
 /// Anyone can write these parameters into a link, so the page shows words of our own.
-fn refused_by_keycloak(error: &str, description: &str) -> Refusal {
-    let refusal = match error {
+fn refused_by_keycloak(complaint: &Complaint) -> Refusal {
+    let refusal = match complaint.error.as_str() {
         "access_denied" => Refusal::new(Cause::Forbidden)
             .with_message("The login was cancelled, or you may not use this application."),
         _ => bad_request("Keycloak could not complete the login."),
     };
-    refusal.with_detail(format!(
-        "the callback has the error {}: {}",
-        Excerpt(error),
-        Excerpt(description)
-    ))
+    refusal.with_detail(format!("the callback has the error {complaint}"))
 }

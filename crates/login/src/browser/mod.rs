@@ -4,15 +4,18 @@ mod account;
 mod builder;
 mod csrf;
 mod flow;
+mod hints;
 mod layer;
 mod page;
 mod pending;
 mod return_to;
 mod source;
+mod start;
 mod step_up;
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use axum::Router;
 use axum::routing::{get, post};
@@ -26,10 +29,14 @@ pub use builder::BrowserLoginBuilder;
 pub use layer::{CsrfGuard, SessionLayer};
 pub use source::Session;
 
-use self::return_to::ReturnTo;
+use self::return_to::{ReturnTo, is_under, prefix_of};
 use self::source::SessionSource;
 use crate::session::{Context, SessionBackend};
 use crate::{LoginGate, SessionStore};
+
+/// Marks a `return_to` that lacks the public URL's path if a proxy strips that, though it starts
+/// with the same segments. `/login` can tell from its own path.
+const AS_RECEIVED: &str = "as_received";
 
 /// Logs browsers in with the authorization code flow and PKCE, and gives them a session cookie.
 ///
@@ -51,13 +58,17 @@ use crate::{LoginGate, SessionStore};
 pub struct BrowserLogin(Arc<Site>);
 
 struct Site {
+    /// With a trailing slash.
     url: Url,
-    /// With no trailing slash.
+    /// As the browser sees it, with no trailing slash.
     mount: String,
+    after_login: ReturnTo,
     after_logout: ReturnTo,
     post_logout_redirect: bool,
     client_id: String,
     scope: String,
+    /// Whether Keycloak has said that our client must push its authorization requests.
+    must_push: AtomicBool,
     validator: Validator,
     auth: AuthLayer,
     gates: Vec<Box<dyn LoginGate>>,
@@ -67,16 +78,26 @@ struct Site {
     logins: Arc<dyn SessionStore>,
 }
 
+/// The page that needs a login.
+#[derive(Clone, Copy)]
+enum CameFrom<'a> {
+    /// As the browser sees it.
+    Url(&'a str),
+    /// The path and query that reached us, perhaps through a proxy that strips a prefix.
+    Received(&'a str),
+}
+
 impl BrowserLogin {
-    /// Logs in as the validator's client. `public_url` is this application's origin, as browsers
-    /// see it; the client must allow the redirect URI `{public_url}/auth/callback`.
+    /// Logs in as the validator's client. `public_url` is this application's URL as browsers see
+    /// it, with its path if a proxy serves it under one. The client must allow the redirect URI
+    /// `{public_url}/auth/callback`.
     pub fn builder(validator: &Validator, public_url: &str) -> BrowserLoginBuilder {
         BrowserLoginBuilder::new(validator, public_url)
     }
 
     #[doc(hidden)]
     pub fn mount(&self) -> &str {
-        &self.0.mount
+        &self.0.mount[prefix_of(&self.0.url).len()..]
     }
 
     /// The layer for your routes, in place of the auth layer.
@@ -93,10 +114,11 @@ impl BrowserLogin {
     }
 
     /// `GET /login?return_to=`, `GET /callback`, `POST /logout` and `GET /session`, to nest outside
-    /// that layer.
+    /// that layer. `/login` passes `kc_idp_hint`, `login_hint`, `ui_locales`, `kc_action` and
+    /// `prompt=create` on to Keycloak.
     pub fn router<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
         let open = Router::new()
-            .route("/login", get(flow::login))
+            .route("/login", get(start::login))
             .route("/callback", get(flow::callback))
             .route("/logout", post(account::logout));
         never_cached(
@@ -131,22 +153,27 @@ impl Site {
 
     /// Never the login routes themselves, which would log in for ever.
     fn return_to(&self, wanted: &str) -> ReturnTo {
-        let return_to = ReturnTo::new(&self.url, wanted);
-        let path = return_to.as_str().split(['?', '#']).next();
-        if ["/login", "/callback"]
-            .iter()
-            .any(|route| path == Some(&self.path(route)))
-        {
-            return ReturnTo::new(&self.url, "/");
-        }
-        return_to
+        let is_page = |return_to: &ReturnTo| {
+            let path = return_to.as_str().split(['?', '#']).next();
+            let routes = ["/login", "/callback"];
+            routes.iter().all(|route| path != Some(&self.path(route)))
+        };
+        let return_to = ReturnTo::new(&self.url, wanted).filter(is_page);
+        return_to.unwrap_or_else(|| self.after_login.clone())
     }
 
-    fn login_link(&self, came_from: &str) -> String {
-        let query = form_urlencoded::Serializer::new(String::new())
-            .append_pair("return_to", self.return_to(came_from).as_str())
-            .finish();
-        format!("{}?{query}", self.path("/login"))
+    fn login_link(&self, came_from: CameFrom<'_>) -> String {
+        let (CameFrom::Url(page) | CameFrom::Received(page)) = came_from;
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        query.append_pair("return_to", self.return_to(page).as_str());
+        let prefix = prefix_of(&self.url);
+        if matches!(came_from, CameFrom::Received(_))
+            && !prefix.is_empty()
+            && is_under(prefix, page)
+        {
+            query.append_pair(AS_RECEIVED, "1");
+        }
+        format!("{}?{}", self.path("/login"), query.finish())
     }
 }
 

@@ -1,8 +1,8 @@
 //! A login that has been sent to Keycloak.
 //!
 //! It lives in a cookie of its own, so tabs do not disturb each other and anonymous visitors cost
-//! the server nothing. The cookie is `1.STARTED.SECRET.RETURN_TO.STEP_UP`; `state`, `nonce` and
-//! the PKCE verifier all derive from the secret.
+//! the server nothing. The cookie is `1.STARTED.SECRET.RETURN_TO.QUERY`; `state`, `nonce` and
+//! the PKCE verifier all derive from the secret. The query has the step-up and the hints.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -11,6 +11,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use axum::http::HeaderMap;
 use tower_keycloak_core::{Principal, Refusal, StepUp};
 
+use super::hints::Hints;
 use super::return_to::ReturnTo;
 use super::{Site, step_up};
 use crate::cookies::SetCookie;
@@ -35,6 +36,7 @@ pub(super) struct Pending {
 pub(super) struct Goal {
     pub(super) return_to: ReturnTo,
     pub(super) step_up: StepUp,
+    pub(super) hints: Hints,
 }
 
 pub(super) fn is_restarted(state: &str) -> bool {
@@ -96,15 +98,15 @@ impl Pending {
             .filter(|(suffix, _)| suffix.starts_with(SUFFIX));
         values.filter_map(|(_, value)| {
             let mut parts = value.strip_prefix("1.")?.splitn(4, '.');
+            let (started_at, secret) = (parts.next()?.parse().ok()?, Secret::parse(parts.next()?)?);
+            let (return_to, query) = (decode(parts.next()?)?, decode(parts.next()?)?);
             Some(Self {
-                started_at: parts.next()?.parse().ok()?,
-                secret: Secret::parse(parts.next()?)?,
+                started_at,
+                secret,
                 goal: Goal {
-                    return_to: ReturnTo::new(
-                        &site.url,
-                        str::from_utf8(&decode(parts.next()?)?).ok()?,
-                    ),
-                    step_up: step_up::from_query(&decode(parts.next()?)?),
+                    return_to: site.return_to(str::from_utf8(&return_to).ok()?),
+                    step_up: step_up::from_query(&query),
+                    hints: Hints::from_query(&query).ok()?,
                 },
             })
         })
@@ -161,12 +163,21 @@ impl Pending {
     }
 
     fn value(&self) -> String {
-        format!(
-            "1.{}.{}.{}.{}",
-            self.started_at,
-            self.secret.expose(),
-            encode(self.goal.return_to.as_str()),
-            encode(step_up::to_query(&self.goal.step_up))
-        )
+        let with_query = |query: &str| {
+            let (secret, return_to) = (self.secret.expose(), encode(self.goal.return_to.as_str()));
+            format!(
+                "1.{}.{secret}.{return_to}.{}",
+                self.started_at,
+                encode(query)
+            )
+        };
+        let step_up = step_up::to_query(&self.goal.step_up);
+        let with_hints = form_urlencoded::Serializer::for_suffix(step_up.clone(), 0)
+            .extend_pairs(self.goal.hints.parameters())
+            .finish();
+        // Only a second attempt needs the hints, and a browser drops a cookie that is too long.
+        Some(with_query(&with_hints))
+            .filter(|value| value.len() <= MAX_COOKIE_BYTES)
+            .unwrap_or_else(|| with_query(&step_up))
     }
 }

@@ -7,10 +7,10 @@ const MAX_BYTES: usize = 2048;
 pub(crate) struct ReturnTo(String);
 
 impl ReturnTo {
-    /// Resolves `wanted` as a browser would. Whatever leads elsewhere becomes `/`.
-    pub(crate) fn new(site: &Url, wanted: &str) -> Self {
+    /// Resolves `wanted` as a browser would. `None` if it leads elsewhere.
+    pub(crate) fn new(site: &Url, wanted: &str) -> Option<Self> {
         let url = Some(wanted)
-            .filter(|wanted| wanted.len() <= MAX_BYTES)
+            .filter(|wanted| (1..=MAX_BYTES).contains(&wanted.len()))
             .and_then(|wanted| site.join(wanted).ok());
         // A `blob:` address has the origin of what it wraps.
         let own = url.filter(|url| url.origin() == site.origin() && url.scheme() == site.scheme());
@@ -18,17 +18,29 @@ impl ReturnTo {
         let path = own
             .as_ref()
             .map(|url| &url[Position::BeforePath..])
-            .filter(|path| !path.starts_with("//"));
-        Self(
-            path.filter(|path| path.len() <= MAX_BYTES)
-                .unwrap_or("/")
-                .into(),
-        )
+            .filter(|path| !path.starts_with("//"))?;
+        let path = match is_under(prefix_of(site), path) {
+            true => path.to_owned(),
+            // A page that knows nothing of the prefix wrote it.
+            false if wanted.starts_with('/') => format!("{}{path}", prefix_of(site)),
+            false => return None,
+        };
+        (path.len() <= MAX_BYTES).then_some(Self(path))
     }
 
     pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
+}
+
+/// The public URL's path, with no trailing slash.
+pub(super) fn prefix_of(site: &Url) -> &str {
+    site.path().trim_end_matches('/')
+}
+
+pub(super) fn is_under(prefix: &str, path: &str) -> bool {
+    let rest = path.strip_prefix(prefix);
+    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?', '#']))
 }
 
 #[cfg(test)]
@@ -38,7 +50,8 @@ mod tests {
     #[test]
     fn only_this_site_is_returned_to() {
         let site = Url::parse("https://app.example").unwrap();
-        let resolve = |wanted: &str| ReturnTo::new(&site, wanted).0;
+        let resolve =
+            |wanted: &str| ReturnTo::new(&site, wanted).map_or_else(String::new, |own| own.0);
         for own in ["/", "/tasks?sort=due&q=a%20b#top", "/a//b"] {
             assert_eq!(resolve(own), own);
         }
@@ -58,7 +71,25 @@ mod tests {
             "blob:https://app.example/x",
             &format!("/{}", "é".repeat(1000)),
         ] {
-            assert_eq!(resolve(elsewhere), "/", "{elsewhere}");
+            assert_eq!(resolve(elsewhere), "", "{elsewhere}");
+        }
+    }
+
+    #[test]
+    fn nothing_leads_out_of_the_public_urls_path() {
+        let site = Url::parse("https://app.example/portal/").unwrap();
+        for (wanted, resolved) in [
+            ("/portal/page?x=1", Some("/portal/page?x=1")),
+            ("/portal", Some("/portal")),
+            ("/page", Some("/portal/page")),
+            ("/portal-two", Some("/portal/portal-two")),
+            ("/portal/%2e%2e/other", Some("/portal/other")),
+            ("https://app.example/other", None),
+            ("../other", None),
+            ("//evil.example/portal", None),
+        ] {
+            let found = ReturnTo::new(&site, wanted);
+            assert_eq!(found.as_ref().map(ReturnTo::as_str), resolved, "{wanted}");
         }
     }
 }

@@ -7,13 +7,13 @@ use async_trait::async_trait;
 use axum::extract::{FromRequestParts, OptionalFromRequestParts, OriginalUri};
 use axum::http::header::{ACCEPT, LOCATION, WWW_AUTHENTICATE};
 use axum::http::request::Parts;
-use axum::http::{HeaderName, HeaderValue, Method, StatusCode, response};
+use axum::http::{HeaderName, HeaderValue, Method, StatusCode, Uri, response};
 use secrecy::SecretString;
 use tower_keycloak_core::{Cause, Refusal};
 use tower_keycloak_layers::internal::is_allowed_preflight;
 use tower_keycloak_layers::{Amendments, CredentialSource, Lookup};
 
-use super::{Site, step_up};
+use super::{CameFrom, Site, step_up};
 use crate::cookies::add_cookies;
 use crate::session::Record;
 
@@ -197,23 +197,29 @@ impl SessionSource {
 }
 
 /// The page to come back to. A form's target cannot be fetched again, but the form's page can.
-fn came_from(request: &Parts, kind: RequestKind) -> &str {
+fn came_from(request: &Parts, kind: RequestKind) -> CameFrom<'_> {
     let header = |name| {
-        request
-            .headers
-            .get(name)
-            .and_then(|value| value.to_str().ok())
+        let value = request.headers.get(name);
+        CameFrom::Url(
+            value
+                .and_then(|value| value.to_str().ok())
+                .unwrap_or_default(),
+        )
     };
-    let uri = request
-        .extensions
-        .get()
-        .map_or(&request.uri, |OriginalUri(uri)| uri);
-    let page = match kind {
+    match kind {
         RequestKind::Htmx => header("hx-current-url"),
-        _ if request.method == Method::GET => uri.path_and_query().map(|path| path.as_str()),
+        _ if request.method == Method::GET => {
+            let path = received_uri(request).path_and_query();
+            CameFrom::Received(path.map_or("/", |path| path.as_str()))
+        }
         _ => header("referer"),
-    };
-    page.unwrap_or("/")
+    }
+}
+
+/// Before any nested router took its part away.
+pub(super) fn received_uri(request: &Parts) -> &Uri {
+    let original = request.extensions.get();
+    original.map_or(&request.uri, |OriginalUri(uri)| uri)
 }
 
 fn send_to_login(head: &mut response::Parts, kind: RequestKind, login: &str) {

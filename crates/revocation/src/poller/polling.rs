@@ -82,7 +82,13 @@ impl Polling {
                 list.whole()
                     .revoke(Revocation::realm(&issuer).with_certainty(unknown));
             }
-            error.to_string()
+            match error {
+                AdminError::BadRequest(words) if words.contains("dateFrom") => format!(
+                    "reading events needs Keycloak 26.2 or later, and this one says: {words}; \
+                     with it, use KEYCLOAK_VALIDATION=hybrid and back-channel logout"
+                ),
+                error => error.to_string(),
+            }
         })?;
         check(&settings).inspect_err(|_| self.settings = None)?;
         self.is_up_to_date = true;

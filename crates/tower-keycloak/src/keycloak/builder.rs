@@ -84,8 +84,8 @@ impl KeycloakBuilder {
         self
     }
 
-    /// Logs browsers in, with the routes under `/auth`. `public_url` is this application's origin, as
-    /// browsers see it. With the `revocation` feature, it takes our client's logout tokens too.
+    /// Logs browsers in, with the routes under `/auth`. `public_url` is this application's URL as
+    /// browsers see it, with any path. With the `revocation` feature, it takes our client's logout tokens too.
     #[cfg(feature = "login")]
     pub fn browser_login(self, public_url: &str) -> Self {
         self.browser_login_with(public_url, |login| login)

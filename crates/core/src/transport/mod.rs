@@ -1,15 +1,18 @@
 //! Every outside call goes through here, for its timeout, its size limit and its ban on redirects.
 
-use std::error::Error;
+mod clients;
+mod error;
+
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
+use http::header::USER_AGENT;
 use http::{HeaderMap, StatusCode};
 use reqwest::{Method, RequestBuilder};
 use url::Url;
 
-use crate::{Cause, Refusal};
+pub(crate) use clients::Clients;
+pub use error::TransportError;
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REPLY_BYTES: usize = 1024 * 1024;
@@ -17,7 +20,10 @@ const MAX_REPLY_BYTES: usize = 1024 * 1024;
 /// An HTTP client with our limits.
 #[derive(Debug, Clone)]
 pub struct Transport {
-    client: reqwest::Client,
+    clients: Clients,
+    /// It only starts requests. Each is sent by the client for its URL.
+    first_client: reqwest::Client,
+    allow_http: bool,
     timeout: Duration,
     max_reply_bytes: usize,
 }
@@ -32,29 +38,34 @@ pub struct Reply {
     pub body: Vec<u8>,
 }
 
-/// A call that got no usable reply.
-#[derive(Debug, Clone)]
-pub struct TransportError {
-    address: String,
-    problem: String,
-    /// Whether the server surely never saw the request.
-    pub unsent: bool,
-    source: Option<Arc<reqwest::Error>>,
-}
-
 impl Transport {
-    /// A client of its own, with the default timeout.
+    /// Clients of its own, with the default timeout.
     pub fn with_defaults() -> Result<Self, String> {
-        Ok(Self::new(default_client()?, DEFAULT_TIMEOUT))
+        // That client is the cheapest to make.
+        let loopback = Url::parse("http://localhost").map_err(|error| error.to_string())?;
+        Self::to(&loopback, Clients::own(None)?, false)
     }
 
     /// On this client.
     pub fn new(client: reqwest::Client, timeout: Duration) -> Self {
         Self {
-            client,
+            clients: Clients::given(client.clone()),
+            first_client: client,
+            allow_http: false,
             timeout,
             max_reply_bytes: MAX_REPLY_BYTES,
         }
+    }
+
+    /// It makes the client for this URL at once, so that a failure shows at the start.
+    pub(crate) fn to(url: &Url, clients: Clients, allow_http: bool) -> Result<Self, String> {
+        Ok(Self {
+            first_client: clients.for_url(url, allow_http)?.clone(),
+            clients,
+            allow_http,
+            timeout: DEFAULT_TIMEOUT,
+            max_reply_bytes: MAX_REPLY_BYTES,
+        })
     }
 
     /// The limit on each call.
@@ -77,7 +88,12 @@ impl Transport {
 
     /// Starts a request, for [`send`](Self::send).
     pub fn request(&self, method: Method, url: Url) -> RequestBuilder {
-        self.client.request(method, url).timeout(self.timeout)
+        let request = self.first_client.request(method, url).timeout(self.timeout);
+        // Some firewalls refuse a request that has none.
+        match self.clients.send_a_user_agent() {
+            true => request,
+            false => request.header(USER_AGENT, clients::USER_AGENT),
+        }
     }
 
     /// Sends the request and reads the whole reply.
@@ -100,18 +116,15 @@ impl Transport {
     ) -> Result<Reply, TransportError> {
         // A query may hold personal data.
         let address = &url[..url::Position::AfterPath];
-        let failure = |problem| TransportError {
-            address: address.into(),
-            problem,
-            unsent: false,
-            source: None,
-        };
+        let failure = |problem| TransportError::bad_reply(address, problem);
         let broken = |error| TransportError::of(address, error);
 
-        let mut response = self.client.execute(request).await.map_err(broken)?;
+        let client = (self.clients.for_url(url, self.allow_http))
+            .map_err(|problem| TransportError::not_sent(address, problem))?;
+        let mut response = client.execute(request).await.map_err(broken)?;
         if response.status().is_redirection() || response.url() != url {
             return Err(failure(
-                "answered with a redirect; configure the final address".into(),
+                "answered with a redirect; configure the final URL".into(),
             ));
         }
         let mut body = Vec::new();
@@ -129,53 +142,6 @@ impl Transport {
             headers: std::mem::take(response.headers_mut()),
             body,
         })
-    }
-}
-
-pub(crate) fn default_client() -> Result<reqwest::Client, String> {
-    reqwest::Client::builder()
-        .redirect(reqwest::redirect::Policy::none())
-        .build()
-        .map_err(|error| explain(&error))
-}
-
-/// reqwest's own message leaves out the part that helps, such as "connection refused".
-fn explain(error: &reqwest::Error) -> String {
-    let chain = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
-    chain
-        .map(ToString::to_string)
-        .collect::<Vec<_>>()
-        .join(": ")
-}
-
-impl TransportError {
-    fn of(address: &str, error: reqwest::Error) -> Self {
-        let error = error.without_url();
-        Self {
-            address: address.into(),
-            problem: explain(&error),
-            unsent: error.is_connect() || error.is_builder(),
-            source: Some(Arc::new(error)),
-        }
-    }
-}
-
-impl fmt::Display for TransportError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.address, self.problem)
-    }
-}
-
-/// By hand, so that the source is reqwest's error and not the `Arc` around it.
-impl Error for TransportError {
-    fn source(&self) -> Option<&(dyn Error + 'static)> {
-        Some(self.source.as_deref()?)
-    }
-}
-
-impl From<TransportError> for Refusal {
-    fn from(error: TransportError) -> Self {
-        (Cause::Unavailable.because(error.to_string())).with_source(error)
     }
 }
 
