@@ -1,6 +1,7 @@
 //! One request to the admin API: its address, its token and its retries.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
@@ -10,10 +11,12 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tower_keycloak_core::internal::{Excerpt, Reply};
-use url::Url;
+use tower_keycloak_core::oauth::Tokens;
+use url::{Url, form_urlencoded};
 
-use crate::rights::Right;
-use crate::{Actor, AdminClient, AdminError, Result};
+use crate::rights::needed_for;
+use crate::visibility::Hidden;
+use crate::{Actor, AdminClient, AdminError, Listing, Result};
 
 /// Stricter than a URL needs: Keycloak also reads `;` in a path as syntax.
 const SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
@@ -27,15 +30,23 @@ const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
     .with_max_times(3)
     .with_jitter();
 
+/// An import does a great deal in one transaction.
+const LEAST_TIME_TO_IMPORT: Duration = Duration::from_secs(120);
+
+const JSON: &str = "application/json";
+
 /// A call from [`AdminClient::raw`]. Only `GET` is retried once Keycloak may have seen it.
 #[derive(Clone)]
 #[must_use]
 pub struct RawCall {
-    pub(crate) admin: AdminClient,
+    admin: AdminClient,
     method: Method,
     url: Result<Url>,
-    body: Option<Vec<u8>>,
-    pub(crate) right: Option<Right>,
+    /// With its media type.
+    body: Option<(&'static str, Vec<u8>)>,
+    needed_roles: Vec<&'static str>,
+    hidden: Option<Hidden>,
+    timeout: Duration,
     repeatable: bool,
 }
 
@@ -70,10 +81,12 @@ impl RawCall {
         Self {
             admin: admin.clone(),
             repeatable: method.is_safe(),
+            needed_roles: needed_for(&method, path),
             method,
             url,
             body: None,
-            right: None,
+            hidden: None,
+            timeout: admin.shared.transport.timeout(),
         }
     }
 
@@ -88,7 +101,7 @@ impl RawCall {
     /// Sets the body.
     pub fn json(mut self, body: &(impl Serialize + ?Sized)) -> Self {
         match serde_json::to_vec(body) {
-            Ok(body) => self.body = Some(body),
+            Ok(body) => self.body = Some((JSON, body)),
             Err(error) => {
                 self.url = Err(AdminError::BadRequest(format!(
                     "the body is not JSON: {error}"
@@ -105,14 +118,36 @@ impl RawCall {
 
     /// Makes the call, and reads the reply as JSON.
     pub async fn fetch<T: DeserializeOwned>(self) -> Result<T> {
-        let reply = self.execute().await?;
-        // The parser's own message may quote a secret.
-        serde_json::from_slice(&reply.body).map_err(|error| {
-            let (expected, column) = (std::any::type_name::<T>(), error.column());
-            AdminError::Unavailable(format!(
-                "Keycloak's reply is no {expected} (column {column})"
-            ))
-        })
+        parse(&self.execute().await?.body)
+    }
+
+    /// Reads a list to its end, by adding `first` and `max` to the call. Each item comes once.
+    pub fn list<T: DeserializeOwned + Send + 'static>(self) -> Listing<T> {
+        Listing::of(self)
+    }
+
+    /// For a list that has no pages.
+    pub(crate) async fn fetch_all<T: DeserializeOwned>(self) -> Result<Vec<T>> {
+        let items: Vec<T> = parse(&self.execute().await?.body)?;
+        if items.is_empty() {
+            self.confirm_empty().await?;
+        }
+        Ok(items)
+    }
+
+    pub(crate) async fn count(self) -> Result<u64> {
+        let count = parse(&self.execute().await?.body)?;
+        if count == 0 {
+            self.confirm_empty().await?;
+        }
+        Ok(count)
+    }
+
+    pub(crate) async fn confirm_empty(&self) -> Result<()> {
+        match self.hidden {
+            Some(hidden) => self.admin.confirm_empty(hidden).await,
+            None => Ok(()),
+        }
     }
 
     /// Makes a call that adds what may be there already. Of two at the same moment, Keycloak
@@ -137,8 +172,31 @@ impl RawCall {
         Ok(percent_decode_str(id).decode_utf8_lossy().into())
     }
 
-    pub(crate) fn needs(mut self, right: Right) -> Self {
-        self.right = Some(right);
+    pub(crate) fn form(mut self, fields: &[(&str, &str)]) -> Self {
+        let mut form = form_urlencoded::Serializer::new(String::new());
+        let body = form.extend_pairs(fields).finish();
+        self.body = Some(("application/x-www-form-urlencoded", body.into()));
+        self
+    }
+
+    /// Asks for the attributes too, which some lists leave out.
+    pub(crate) fn in_full(self) -> Self {
+        self.query("briefRepresentation", false)
+    }
+
+    /// Marks a search that answers with nothing, and not with 403, for lack of a right.
+    pub(crate) fn hiding(mut self, hidden: Hidden) -> Self {
+        self.hidden = Some(hidden);
+        self
+    }
+
+    pub(crate) fn also_needing(mut self, roles: impl IntoIterator<Item = &'static str>) -> Self {
+        self.needed_roles.extend(roles);
+        self
+    }
+
+    pub(crate) fn importing(mut self) -> Self {
+        self.timeout = self.timeout.max(LEAST_TIME_TO_IMPORT);
         self
     }
 
@@ -167,19 +225,22 @@ impl RawCall {
     }
 
     async fn attempt(&self, url: &Url, may_have_acted: bool) -> Result<Reply, Failure> {
-        let mut reply = self.send_once(url).await?;
+        let (mut reply, mut tokens) = self.send_once(url).await?;
         let actor = self.admin.shared.login.actor();
         // The token may have ended early, or predate a right that the account has now.
         if is_denial(&reply) && actor != Actor::Caller {
-            reply = self.send_once(url).await?;
+            (reply, tokens) = self.send_once(url).await?;
         }
-        let error = || AdminError::from_reply(&reply, self.right, actor);
+        let error = || AdminError::from_reply(&reply, actor);
         let is_web_page = reply.body.trim_ascii_start().starts_with(b"<");
         match reply.status.as_u16() {
             200..300 if is_web_page => Err(Failure::Uncertain(AdminError::Unavailable(
                 "the admin API's address answered with a web page".into(),
             ))),
             200..300 => Ok(reply),
+            403 => Err(Failure::Final(
+                self.admin.denied(&tokens, &self.needed_roles),
+            )),
             // Our own earlier attempt deleted it.
             404 if may_have_acted
                 && self.method == Method::DELETE
@@ -193,7 +254,7 @@ impl RawCall {
         }
     }
 
-    async fn send_once(&self, url: &Url) -> Result<Reply, Failure> {
+    async fn send_once(&self, url: &Url) -> Result<(Reply, Arc<Tokens>), Failure> {
         let shared = &self.admin.shared;
         let tokens = shared.login.tokens().await.map_err(|error| match error {
             AdminError::Unavailable(_) => Failure::Unseen(error),
@@ -202,11 +263,10 @@ impl RawCall {
         let request = shared.transport.request(self.method.clone(), url.clone());
         let mut request = request
             .bearer_auth(tokens.access_token())
-            .header(ACCEPT, "application/json");
-        if let Some(body) = &self.body {
-            request = request
-                .header(CONTENT_TYPE, "application/json")
-                .body(body.clone());
+            .header(ACCEPT, JSON)
+            .timeout(self.timeout);
+        if let Some((media_type, body)) = &self.body {
+            request = request.header(CONTENT_TYPE, *media_type).body(body.clone());
         }
         let reply = shared.transport.send(request).await.map_err(|error| {
             let failure = if error.unsent {
@@ -219,8 +279,18 @@ impl RawCall {
         if is_denial(&reply) {
             shared.login.discard(&tokens);
         }
-        Ok(reply)
+        Ok((reply, tokens))
     }
+}
+
+pub(crate) fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
+    // The parser's own message may quote a secret.
+    serde_json::from_slice(json).map_err(|error| {
+        let (expected, column) = (std::any::type_name::<T>(), error.column());
+        AdminError::Unavailable(format!(
+            "Keycloak's reply is no {expected} (column {column})"
+        ))
+    })
 }
 
 fn is_denial(reply: &Reply) -> bool {

@@ -10,8 +10,10 @@ use url::Url;
 
 use crate::login::{Login, UserLogin};
 use crate::profile::ProfileCache;
-use crate::rights::Right;
-use crate::{Clients, Events, Groups, Profile, RawCall, Realms, Roles, Users};
+use crate::visibility::Visibility;
+use crate::{
+    ClientScopes, Clients, Events, Groups, Organizations, Profile, RawCall, Realms, Roles, Users,
+};
 
 /// A page of a hundred users with their attributes can pass the usual limit.
 const MAX_REPLY_BYTES: usize = 16 * 1024 * 1024;
@@ -48,6 +50,7 @@ pub(crate) struct Shared {
     /// `…/admin/realms`.
     pub(crate) base: Url,
     pub(crate) profiles: ProfileCache,
+    pub(crate) visibility: Visibility,
 }
 
 impl AdminClient {
@@ -105,6 +108,7 @@ impl AdminClient {
                 transport: realm.transport.with_reply_limit(MAX_REPLY_BYTES),
                 base,
                 profiles: ProfileCache::default(),
+                visibility: Visibility::default(),
             }),
         })
     }
@@ -138,9 +142,19 @@ impl AdminClient {
         Groups(self)
     }
 
-    /// Clients and their audience mappers.
+    /// Organizations, with their members, invitations and domains.
+    pub fn organizations(&self) -> Organizations<'_> {
+        Organizations(self)
+    }
+
+    /// Clients and their mappers.
     pub fn clients(&self) -> Clients<'_> {
         Clients(self)
+    }
+
+    /// Client scopes, their mappers, and which clients have them.
+    pub fn client_scopes(&self) -> ClientScopes<'_> {
+        ClientScopes(self)
     }
 
     /// The attributes that users can have.
@@ -166,26 +180,30 @@ impl AdminClient {
     /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
     /// # let config = realm.config();
     /// # let admin = AdminClient::new(&config)?;
-    /// admin.raw(Method::POST, &["logout-all"]).send().await?;
+    /// let group = serde_json::json!({"name": "staff", "description": "Everyone here"});
+    /// let id = admin.raw(Method::POST, &["groups"]).json(&group).create().await?;
+    ///
+    /// let mut members = admin.raw(Method::GET, &["groups", &id, "members"]).list::<User>();
+    /// assert!(members.try_next().await?.is_none());
     /// # Ok(()) }
     /// ```
     pub fn raw(&self, method: Method, path: &[&str]) -> RawCall {
         RawCall::new(self, method, &[&[&*self.realm], path].concat())
     }
 
-    pub(crate) fn get(&self, path: &[&str], right: Right) -> RawCall {
-        self.raw(Method::GET, path).needs(right)
+    pub(crate) fn get(&self, path: &[&str]) -> RawCall {
+        self.raw(Method::GET, path)
     }
 
-    pub(crate) fn post(&self, path: &[&str], right: Right) -> RawCall {
-        self.raw(Method::POST, path).needs(right)
+    pub(crate) fn post(&self, path: &[&str]) -> RawCall {
+        self.raw(Method::POST, path)
     }
 
-    pub(crate) fn put(&self, path: &[&str], right: Right) -> RawCall {
-        self.raw(Method::PUT, path).needs(right).repeatable()
+    pub(crate) fn put(&self, path: &[&str]) -> RawCall {
+        self.raw(Method::PUT, path).repeatable()
     }
 
-    pub(crate) fn delete(&self, path: &[&str], right: Right) -> RawCall {
-        self.raw(Method::DELETE, path).needs(right).repeatable()
+    pub(crate) fn delete(&self, path: &[&str]) -> RawCall {
+        self.raw(Method::DELETE, path).repeatable()
     }
 }

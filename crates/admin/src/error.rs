@@ -1,11 +1,10 @@
 use http::StatusCode;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tower_keycloak_core::internal::{Excerpt, Reply};
 use tower_keycloak_core::oauth::{GrantError, GrantErrorKind};
 use tower_keycloak_core::{Cause, Refusal};
 
 use crate::Actor;
-use crate::rights::Right;
 
 /// Why an admin call failed.
 ///
@@ -41,11 +40,13 @@ pub enum AdminError {
     )]
     UndeclaredAttribute(String),
     /// Whoever the client acts as lacks a right.
-    #[error("{} needs {}", .actor.name(), needed(*.role))]
+    #[error("{} needs {}", .actor.name(), needed(*.role, *.second_role))]
     #[non_exhaustive]
     Forbidden {
-        /// The role that the call needs; `None` for a raw call.
+        /// The role that the call needs. It is `None` if the token has the usual ones.
         role: Option<&'static str>,
+        /// A further role, where the call needs two.
+        second_role: Option<&'static str>,
         /// Who lacks it.
         actor: Actor,
     },
@@ -58,18 +59,37 @@ pub enum AdminError {
     /// Keycloak does not take the caller's own token.
     #[error("the admin API refuses the caller's token")]
     InvalidToken,
+    /// The user with this id is a managed member, whom Keycloak would delete. Nothing was changed.
+    #[error(
+        "A member exists only through the organization, so removing them would delete the user"
+    )]
+    ManagedMember(String),
+    /// This version of Keycloak, or the mock, does not have the call.
+    #[error("{0}")]
+    Unsupported(String),
 }
 
-fn needed(role: Option<&str>) -> String {
-    match role {
-        Some(role @ "create-realm") => format!("the role `{role}` in the realm `master`"),
-        Some(role) => format!("the `realm-management` role `{role}`"),
-        None => "another `realm-management` role".into(),
+fn needed(role: Option<&str>, second_role: Option<&str>) -> String {
+    let Some(role) = role else {
+        return "another `realm-management` role".into();
+    };
+    if role == "create-realm" {
+        return format!("the role `{role}` in the realm `master`");
     }
+    let roles = match second_role {
+        Some(second) => format!("roles `{role}` and `{second}`"),
+        None => format!("role `{role}`"),
+    };
+    let on_older = if role.ends_with("-organizations") {
+        " (on Keycloak 26.4, `manage-realm`)"
+    } else {
+        ""
+    };
+    format!("the `realm-management` {roles}{on_older}")
 }
 
 /// A field that the user profile refuses.
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize, thiserror::Error)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[error("{field}: {code}")]
 #[non_exhaustive]
 pub struct FieldError {
@@ -78,6 +98,15 @@ pub struct FieldError {
     /// Keycloak's reason, such as `error-invalid-email`.
     #[serde(rename = "errorMessage")]
     pub code: String,
+}
+
+impl FieldError {
+    pub(crate) fn new(field: String, code: &str) -> Self {
+        Self {
+            field,
+            code: code.into(),
+        }
+    }
 }
 
 /// The members of all five shapes that Keycloak's errors come in.
@@ -93,7 +122,7 @@ struct ErrorReply {
 }
 
 impl AdminError {
-    pub(crate) fn from_reply(reply: &Reply, right: Option<Right>, actor: Actor) -> Self {
+    pub(crate) fn from_reply(reply: &Reply, actor: Actor) -> Self {
         let mut body: ErrorReply = serde_json::from_slice(&reply.body).unwrap_or_default();
         if let (Some(field), Some(code)) = (body.field, body.message.clone()) {
             body.errors.push(FieldError { field, code });
@@ -120,10 +149,12 @@ impl AdminError {
             StatusCode::UNAUTHORIZED => {
                 Self::Misconfigured(format!("the admin API refuses {}'s token", actor.name()))
             }
-            StatusCode::FORBIDDEN => Self::Forbidden {
-                role: right.map(Right::role),
-                actor,
-            },
+            StatusCode::NOT_IMPLEMENTED => Self::Unsupported(words),
+            // Whatever the status, it says nothing about the organization that we asked for.
+            _ if words.starts_with("Organizations not enabled") => Self::Misconfigured(
+                "the realm has no organizations; turn on Realm settings > General > Organizations"
+                    .into(),
+            ),
             StatusCode::NOT_FOUND => Self::NotFound(words),
             StatusCode::CONFLICT => Self::Conflict(words),
             status if status.is_client_error() && status != StatusCode::TOO_MANY_REQUESTS => {
@@ -139,6 +170,16 @@ pub(crate) fn found<T>(result: crate::Result<T>) -> crate::Result<Option<T>> {
     match result {
         Err(AdminError::NotFound(_)) => Ok(None),
         other => other.map(Some),
+    }
+}
+
+/// Explains the failure of a call that sends an e-mail.
+pub(crate) fn without_smtp(error: AdminError) -> AdminError {
+    match error {
+        AdminError::Unavailable(words) if words.contains("Failed to send") => {
+            AdminError::Misconfigured(format!("{words}; check Realm settings > Email"))
+        }
+        other => other,
     }
 }
 
@@ -164,7 +205,7 @@ impl From<AdminError> for Refusal {
         let words = error.to_string();
         match error {
             NotFound(_) => for_caller(Self::new(Cause::NotFound), words),
-            Conflict(_) => for_caller(Self::new(Cause::Conflict), words),
+            Conflict(_) | ManagedMember(_) => for_caller(Self::new(Cause::Conflict), words),
             PasswordPolicy(_) | InvalidFields(_) | BadRequest(_) | NotGrantable(_) => {
                 for_caller(Self::new(Cause::BadRequest), words)
             }
@@ -173,7 +214,7 @@ impl From<AdminError> for Refusal {
                 ..
             } => Self::new(Cause::Forbidden).with_detail(words),
             InvalidToken => Self::new(Cause::Inactive).with_detail(words),
-            UndeclaredAttribute(_) | Forbidden { .. } | Misconfigured(_) => {
+            UndeclaredAttribute(_) | Forbidden { .. } | Misconfigured(_) | Unsupported(_) => {
                 for_log(Self::new(Cause::Misconfigured), words)
             }
             Unavailable(_) => for_log(Self::new(Cause::Unavailable), words),

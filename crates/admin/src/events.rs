@@ -1,20 +1,20 @@
 use std::collections::BTreeMap;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use crate::rights::Right::ViewEvents;
+use crate::time::milliseconds;
 use crate::{AdminClient, Listing, RawCall, Result};
 
 /// Something that a user did.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct UserEvent {
     /// Keycloak's id.
     pub id: String,
     /// When, by Keycloak's clock.
-    #[serde(deserialize_with = "crate::time")]
+    #[serde(with = "crate::time")]
     pub time: SystemTime,
     /// Such as `LOGIN` or `LOGOUT`.
     #[serde(rename = "type")]
@@ -31,14 +31,14 @@ pub struct UserEvent {
 }
 
 /// Something that an administrator did.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct AdminEvent {
     /// Keycloak's id.
     pub id: String,
     /// When, by Keycloak's clock.
-    #[serde(deserialize_with = "crate::time")]
+    #[serde(with = "crate::time")]
     pub time: SystemTime,
     /// `CREATE`, `UPDATE`, `DELETE` or `ACTION`.
     pub operation_type: String,
@@ -54,7 +54,7 @@ pub struct AdminEvent {
 }
 
 /// Which events a realm stores.
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 #[non_exhaustive]
 pub struct EventSettings {
@@ -73,12 +73,12 @@ pub struct Events<'a>(pub(crate) &'a AdminClient);
 impl Events<'_> {
     /// Which events are stored. A stock realm stores none, and its lists are then empty.
     pub async fn settings(&self) -> Result<EventSettings> {
-        self.0.get(&["events", "config"], ViewEvents).fetch().await
+        self.0.get(&["events", "config"]).fetch().await
     }
 
     /// User events of these kinds, or with none named, of all.
     pub fn of_users(&self, since: SystemTime, kinds: &[&str]) -> Listing<UserEvent> {
-        Listing::of(
+        Listing::of_full_pages(
             kinds
                 .iter()
                 .fold(self.since("events", since), |call, kind| {
@@ -90,19 +90,15 @@ impl Events<'_> {
     /// Admin events of these operation types, or with none named, of all.
     pub fn of_admins(&self, since: SystemTime, operations: &[&str]) -> Listing<AdminEvent> {
         let call = self.since("admin-events", since);
-        Listing::of(operations.iter().fold(call, |call, operation| {
+        Listing::of_full_pages(operations.iter().fold(call, |call, operation| {
             call.query("operationTypes", operation)
         }))
     }
 
     fn since(&self, list: &str, since: SystemTime) -> RawCall {
-        let milliseconds = since
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_millis();
         self.0
-            .get(&[list], ViewEvents)
-            .query("dateFrom", milliseconds)
+            .get(&[list])
+            .query("dateFrom", milliseconds(since))
             .query("direction", "asc")
     }
 }

@@ -1,59 +1,164 @@
+use std::collections::HashSet;
 use std::fmt;
+use std::future::ready;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 
-use crate::{AdminError, RawCall};
+use crate::call::parse;
+use crate::{AdminError, RawCall, Result};
 
-const PAGE_SIZE: usize = 100;
+const PAGE: usize = 100;
+/// The next size after a short page.
+const WIDE_PAGE: usize = 300;
+/// The last size, which shows the end however many items in a row were dropped.
+const ALL_THE_REST: usize = 1_000_000;
 
 /// A [`Stream`] that fetches page after page, to the end of a list.
 ///
-/// Keycloak pages by offset, so an item that is added or removed meanwhile can shift another into
-/// two pages or none.
+/// Keycloak pages by offset, so an item that is removed meanwhile can shift another out of every
+/// page. To delete what a listing gives, read it [to the end](Self::into_vec) first.
 #[must_use = "a listing fetches nothing until it is read"]
 pub struct Listing<T>(BoxStream<'static, Result<T, AdminError>>);
 
 impl<T: DeserializeOwned + Send + 'static> Listing<T> {
+    /// For a list that Keycloak may thin out after paging: of users who have left a directory, or
+    /// of what we may not view. A short page, or an empty one, is then not the last.
     pub(crate) fn of(call: RawCall) -> Self {
-        Self::after(async { Ok(call) })
+        Self::paged(Pager::new(call, Some(HashSet::new())))
+    }
+
+    /// For a list whose first short page is its last.
+    pub(crate) fn of_full_pages(call: RawCall) -> Self {
+        Self::paged(Pager::new(call, None))
+    }
+
+    /// For a list of users whose page fails when Keycloak meets one who has left a directory. It
+    /// deletes that user, so the page is worth another try for as long as `count` falls.
+    pub(crate) fn of_counted(call: RawCall, count: RawCall) -> Self {
+        Self::paged(Pager {
+            count: Some(count),
+            ..Pager::new(call, Some(HashSet::new()))
+        })
+    }
+
+    fn paged(pager: Pager) -> Self {
+        let pages = stream::try_unfold(pager, Pager::next);
+        let items =
+            pages.map_ok(|items| stream::iter(items).map(|item| parse(item.get().as_bytes())));
+        Self(items.try_flatten().boxed())
     }
 
     /// For a list whose address takes a call of its own to find.
-    pub(crate) fn after(
-        call: impl Future<Output = Result<RawCall, AdminError>> + Send + 'static,
-    ) -> Self {
-        let pages =
-            call.map_ok(|call| stream::try_unfold(Some(0), move |first| page(call.clone(), first)));
-        let items = pages
-            .try_flatten_stream()
-            .map_ok(|items| stream::iter(items).map(Ok));
-        Self(items.try_flatten().boxed())
+    pub(crate) fn after(listing: impl Future<Output = Result<Self>> + Send + 'static) -> Self {
+        Self(listing.try_flatten_stream().boxed())
+    }
+
+    pub(crate) fn keeping(self, is_wanted: impl Fn(&T) -> bool + Send + 'static) -> Self {
+        Self(
+            self.0
+                .try_filter(move |item| ready(is_wanted(item)))
+                .boxed(),
+        )
+    }
+
+    pub(crate) fn mapping_errors(self, change: fn(AdminError) -> AdminError) -> Self {
+        Self(self.0.map_err(change).boxed())
+    }
+
+    /// No items, and no call.
+    pub(crate) fn empty() -> Self {
+        Self(stream::empty().boxed())
+    }
+
+    pub(crate) fn failed(error: AdminError) -> Self {
+        Self::after(ready(Err(error)))
     }
 }
 
-/// One page, and where the next one starts if there may be one.
-async fn page<T: DeserializeOwned>(
+struct Pager {
     call: RawCall,
-    first: Option<usize>,
-) -> Result<Option<(Vec<T>, Option<usize>)>, AdminError> {
-    let Some(first) = first else {
-        return Ok(None);
-    };
-    let items: Vec<T> = call
-        .clone()
-        .query("first", first)
-        .query("max", PAGE_SIZE)
-        .fetch()
-        .await?;
-    if items.is_empty() && first == 0 {
-        call.admin.confirm_empty(call.right).await?;
+    first: usize,
+    /// `None` at the end.
+    max: Option<usize>,
+    /// The ids so far, if pages may be thinned out.
+    seen: Option<HashSet<String>>,
+    count: Option<RawCall>,
+}
+
+impl Pager {
+    fn new(call: RawCall, seen: Option<HashSet<String>>) -> Self {
+        Self {
+            call,
+            first: 0,
+            max: Some(PAGE),
+            seen,
+            count: None,
+        }
     }
-    let next = (items.len() == PAGE_SIZE).then_some(first + PAGE_SIZE);
-    Ok(Some((items, next)))
+
+    async fn fetch(&self, max: usize) -> Result<Vec<Box<RawValue>>> {
+        let page = self
+            .call
+            .clone()
+            .query("first", self.first)
+            .query("max", max);
+        let mut last_count = None;
+        loop {
+            let outcome = page.clone().fetch().await;
+            let (Err(error), Some(count)) = (&outcome, &self.count) else {
+                return outcome;
+            };
+            if !error.to_string().contains("unknown_error") {
+                return outcome;
+            }
+            let count: u64 = count.clone().fetch().await?;
+            if last_count.replace(count).is_some_and(|last| last <= count) {
+                return outcome;
+            }
+        }
+    }
+
+    async fn next(mut self) -> Result<Option<(Vec<Box<RawValue>>, Self)>> {
+        let Some(max) = self.max else {
+            if self.first == 0 {
+                self.call.confirm_empty().await?;
+            }
+            return Ok(None);
+        };
+        let mut items = self.fetch(max).await?;
+        let is_full = items.len() == max;
+        // Keycloak deletes some of those that it drops, and the later ones then move up. So we
+        // advance by no more than what came, and skip what comes again.
+        self.first += items.len();
+        self.max = match &mut self.seen {
+            None => is_full.then_some(PAGE),
+            Some(seen) => {
+                items.retain(|item| seen.insert(id_of(item)));
+                match max {
+                    ALL_THE_REST => None,
+                    WIDE_PAGE if items.is_empty() => Some(ALL_THE_REST),
+                    _ if is_full && !items.is_empty() => Some(PAGE),
+                    _ => Some(WIDE_PAGE),
+                }
+            }
+        };
+        Ok(Some((items, self)))
+    }
+}
+
+/// An item with no id is known by its whole text.
+fn id_of(item: &RawValue) -> String {
+    #[derive(Deserialize)]
+    struct Item {
+        id: String,
+    }
+    serde_json::from_str(item.get()).map_or_else(|_| item.get().into(), |item: Item| item.id)
 }
 
 impl<T> Listing<T> {

@@ -4,9 +4,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use tower_keycloak_core::internal::SharedCache;
+use tower_keycloak_core::internal::{SharedCache, owned};
 
-use crate::rights::Right::{ManageRealm, ViewUsers};
 use crate::{AdminClient, AdminError, Result};
 
 const PATH: [&str; 2] = ["users", "profile"];
@@ -32,9 +31,11 @@ pub struct ProfileAttribute {
     #[serde(skip_serializing_if = "Option::is_none")]
     permissions: Option<Permissions>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    required: Option<Required>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    multivalued: bool,
+    required: Option<Condition>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    selector: Option<Condition>,
+    #[serde(rename = "defaultValue", skip_serializing_if = "Option::is_none")]
+    default_value: Option<String>,
     /// Written back as it was read.
     #[serde(flatten)]
     rest: Map<String, Value>,
@@ -47,11 +48,21 @@ struct Permissions {
     edit: Vec<String>,
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[serde(default)]
-struct Required {
-    roles: Vec<String>,
-    scopes: Vec<String>,
+/// Whom, and under which client scopes, a rule applies to.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+struct Condition {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    roles: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    scopes: Option<Vec<String>>,
+}
+
+impl Condition {
+    fn holds_at_every_login(&self) -> bool {
+        let roles = self.roles.as_deref().unwrap_or_default();
+        self.scopes.as_ref().is_none_or(Vec::is_empty)
+            && (roles.is_empty() || roles.iter().any(|who| who == "user"))
+    }
 }
 
 impl ProfileAttribute {
@@ -72,11 +83,51 @@ impl ProfileAttribute {
             }
         })
     }
+
+    /// Whether a login stops until the user has filled it in. Keycloak asks for no field that has a
+    /// default, or that the user may not edit.
+    fn is_asked_of_users(&self) -> bool {
+        let users_may_edit = match &self.permissions {
+            Some(Permissions { view, edit }) if !view.is_empty() || !edit.is_empty() => {
+                edit.iter().any(|who| who == "user")
+            }
+            _ => self.name == "email",
+        };
+        users_may_edit
+            && self.default_value.is_none()
+            && (self.required.as_ref()).is_some_and(Condition::holds_at_every_login)
+            && (self.selector.as_ref()).is_none_or(Condition::holds_at_every_login)
+    }
+}
+
+/// The profile as Keycloak applies it to administrators. Unlike the declared one, it has the
+/// attributes that settings add, such as `locale`.
+#[derive(Debug, Default, Deserialize)]
+pub(crate) struct Rules {
+    attributes: Vec<Rule>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub(crate) struct Rule {
+    name: String,
+    pub(crate) read_only: bool,
+    pub(crate) multivalued: bool,
+}
+
+impl Rules {
+    pub(crate) fn of(&self, name: &str) -> Option<&Rule> {
+        self.attributes.iter().find(|rule| rule.name == name)
+    }
+
+    pub(crate) fn let_us_write(&self, name: &str) -> bool {
+        self.of(name).is_some_and(|rule| !rule.read_only)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Document {
+struct Document {
     attributes: Vec<ProfileAttribute>,
     #[serde(skip_serializing_if = "Option::is_none")]
     unmanaged_attribute_policy: Option<String>,
@@ -99,22 +150,12 @@ impl Document {
         }
     }
 
-    pub(crate) fn takes_one_value(&self, name: &str) -> bool {
-        let mut declared = self.attributes.iter();
-        declared.any(|attribute| attribute.name == name && !attribute.multivalued)
-    }
-
-    /// What every login asks a user to have.
-    pub(crate) fn required_of_users(&self) -> impl Iterator<Item = &str> {
-        let always = |required: &Required| {
-            required.scopes.is_empty()
-                && (required.roles.is_empty() || required.roles.iter().any(|who| who == "user"))
-        };
-        let required = self
+    fn asks_users_for(&self) -> impl Iterator<Item = &str> {
+        let asked = self
             .attributes
             .iter()
-            .filter(move |attribute| attribute.required.as_ref().is_some_and(always));
-        required.map(ProfileAttribute::name)
+            .filter(|field| field.is_asked_of_users());
+        asked.map(ProfileAttribute::name)
     }
 }
 
@@ -164,43 +205,102 @@ impl Profile<'_> {
                     name,
                     permissions: Some(Permissions { view: both(), edit }),
                     required: None,
-                    multivalued: false,
+                    selector: None,
+                    default_value: None,
                     rest: Map::new(),
                 }),
             }
             is_changed = true;
         }
         if is_changed {
-            self.0.put(&PATH, ManageRealm).json(&profile).send().await?;
+            self.0.put(&PATH).json(&profile).send().await?;
         }
         Ok(())
     }
 
-    /// The profile, if it lets us write all these attributes. Only a fresh one can say no.
-    pub(crate) async fn accepting(
+    /// Fails if Keycloak would drop one of these attributes.
+    pub(crate) async fn check_writable(&self, names: impl Iterator<Item = &String>) -> Result<()> {
+        let mut names: Vec<_> = names.collect();
+        if names.is_empty() {
+            return Ok(());
+        }
+        let accepts_all = |profile: &Document| names.iter().all(|name| profile.accepts(name));
+        let profile = self.cached(accepts_all).await?;
+        names.retain(|name| !profile.accepts(name));
+        if names.is_empty() {
+            return Ok(());
+        }
+        let rules: Rules = self
+            .0
+            .get(&["users", "profile", "metadata"])
+            .fetch()
+            .await?;
+        match names.into_iter().find(|name| !rules.let_us_write(name)) {
+            Some(name) => Err(AdminError::UndeclaredAttribute(name.clone())),
+            None => Ok(()),
+        }
+    }
+
+    /// The fields that Keycloak would ask a new user for, before it lets them log in.
+    pub(crate) async fn still_required(
         &self,
-        names: impl Iterator<Item = &String> + Clone,
-    ) -> Result<Arc<Document>> {
-        let refused = |profile: &Document| names.clone().find(|name| !profile.accepts(name));
-        let cache = &self.0.shared.profiles.0;
+        is_given: impl Fn(&str) -> bool,
+    ) -> Result<Vec<String>> {
+        let profile = match self
+            .cached(|profile| profile.asks_users_for().all(&is_given))
+            .await
+        {
+            // Fine-grained permissions can allow creating users and not reading the profile.
+            Err(AdminError::Forbidden { .. }) => return Ok(Vec::new()),
+            profile => profile?,
+        };
+        let missing = owned(profile.asks_users_for().filter(|name| !is_given(name)));
+        if missing.is_empty() || self.is_verified_at_login().await? {
+            return Ok(missing);
+        }
+        Ok(Vec::new())
+    }
+
+    /// Whether the required action *Verify Profile* is on, as it is in a stock realm.
+    async fn is_verified_at_login(&self) -> Result<bool> {
+        #[derive(Deserialize)]
+        struct Action {
+            alias: Option<String>,
+            enabled: bool,
+        }
+        let is_it = |action: &Action| action.alias.as_deref() == Some("VERIFY_PROFILE");
+        let call = self.0.get(&["authentication", "required-actions"]);
+        match call.fetch::<Vec<Action>>().await {
+            Err(AdminError::Forbidden { .. }) => Ok(true),
+            actions => Ok(actions?
+                .iter()
+                .any(|action| is_it(action) && action.enabled)),
+        }
+    }
+
+    /// A realm may have no use for names. That is no reason to refuse a user who has them.
+    pub(crate) fn warn_if_dropped(&self, is_given: impl Fn(&str) -> bool) {
+        let Some(profile) = self.0.shared.profiles.0.get(&self.0.realm) else {
+            return;
+        };
+        for field in ["firstName", "lastName"] {
+            if is_given(field) && !profile.accepts(field) {
+                tracing::warn!(field, "the user profile drops this field of a new user");
+            }
+        }
+    }
+
+    /// Only a fresh profile can say no.
+    async fn cached(&self, says_yes: impl FnOnce(&Document) -> bool) -> Result<Arc<Document>> {
         let load = || {
             let admin = self.0.clone();
             async move { admin.profile().fetch().await.map(Arc::new) }
         };
-        let profile = cache
-            .get_or_load(
-                self.0.realm.clone(),
-                |profile| refused(profile).is_none(),
-                load,
-            )
-            .await?;
-        match refused(&profile) {
-            Some(name) => Err(AdminError::UndeclaredAttribute(name.clone())),
-            None => Ok(profile),
-        }
+        let cache = &self.0.shared.profiles.0;
+        (cache.get_or_load(self.0.realm.clone(), |profile| says_yes(profile), load)).await
     }
 
     async fn fetch(&self) -> Result<Document> {
-        self.0.get(&PATH, ViewUsers).fetch().await
+        self.0.get(&PATH).fetch().await
     }
 }

@@ -1,10 +1,12 @@
 use http::Method;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tower_keycloak_core::internal::{Excerpt, owned};
 
 use crate::error::found;
-use crate::rights::Right::{self, ManageUsers, ViewUsers};
-use crate::{AdminClient, AdminError, Listing, RawCall, Result};
+use crate::rights::{MANAGEMENT_CLIENT, admin_role};
+use crate::visibility::Hidden;
+use crate::{AdminClient, AdminError, Group, Listing, RawCall, Result, User};
 
 /// A realm role or a client role.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,7 +33,8 @@ pub enum Holder<'a> {
 /// From [`AdminClient::realm_roles`] or [`AdminClient::client_roles`].
 ///
 /// Definitions need `view-realm` or `view-clients` to read, and the `manage-` role to change.
-/// Mappings need `view-users` to read and `manage-users` to change, beside that `view-` role.
+/// Mappings need `view-users` to read and `manage-users` to change, and those of a client's roles
+/// also `view-clients`.
 #[derive(Debug, Clone, Copy)]
 pub struct Roles<'a> {
     admin: &'a AdminClient,
@@ -45,10 +48,37 @@ impl<'a> Roles<'a> {
 
     /// Every role.
     pub fn list(&self) -> Listing<RoleDefinition> {
+        self.listing(|owner| Listing::of_full_pages(owner.definitions(Method::GET, &[])))
+    }
+
+    /// The users who were given the role directly. Others may hold it through one of its
+    /// [groups](Self::groups), or through a composite role.
+    pub fn members(&self, name: &str) -> Listing<User> {
+        let name = name.to_owned();
+        self.listing(move |owner| {
+            let call = owner.definitions(Method::GET, &[&name, "users"]);
+            Listing::of(call.hiding(Hidden::Users))
+        })
+    }
+
+    /// The groups that were given the role directly.
+    pub fn groups(&self, name: &str) -> Listing<Group> {
+        let name = name.to_owned();
+        self.listing(move |owner| {
+            Listing::of(owner.definitions(Method::GET, &[&name, "groups"]).in_full())
+        })
+    }
+
+    fn listing<T: DeserializeOwned + Send + 'static>(
+        &self,
+        of: impl FnOnce(Owner) -> Listing<T> + Send + 'static,
+    ) -> Listing<T> {
         let (admin, client_id) = (self.admin.clone(), self.client_id.map(str::to_owned));
         Listing::after(async move {
-            let owner = Roles::new(&admin, client_id.as_deref()).owner().await?;
-            Ok(owner.definitions(Method::GET, &[]))
+            Roles::new(&admin, client_id.as_deref())
+                .owner()
+                .await
+                .map(of)
         })
     }
 
@@ -111,10 +141,7 @@ impl<'a> Roles<'a> {
         holder: Holder<'_>,
         names: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
-        self.resolve(owned(names))
-            .await?
-            .apply(Method::POST, holder)
-            .await
+        self.change(Method::POST, holder, owned(names)).await
     }
 
     /// Takes all these direct roles away, or none of them.
@@ -123,10 +150,33 @@ impl<'a> Roles<'a> {
         holder: Holder<'_>,
         names: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
-        self.resolve(owned(names))
-            .await?
-            .apply(Method::DELETE, holder)
-            .await
+        self.change(Method::DELETE, holder, owned(names)).await
+    }
+
+    async fn change(&self, method: Method, holder: Holder<'_>, names: Vec<String>) -> Result<()> {
+        let resolved = match self.resolve(names.clone()).await {
+            Err(denied @ AdminError::Forbidden { .. }) => {
+                self.resolve_for(holder, &names).await?.ok_or(denied)?
+            }
+            resolved => resolved?,
+        };
+        resolved.apply(method, holder).await
+    }
+
+    /// Whoever may map a role, and not read its definition, still finds it among the holder's.
+    async fn resolve_for(&self, holder: Holder<'_>, names: &[String]) -> Result<Option<Resolved>> {
+        let owner = self.owner().await?;
+        let mut roles: Vec<RoleDefinition> = Vec::new();
+        for list in [&[][..], &["available"]] {
+            let call = owner.mappings(Method::GET, holder, list);
+            roles.extend(call.fetch::<Vec<_>>().await?);
+        }
+        roles.retain(|role| names.contains(&role.name));
+        let is_found = |name: &String| roles.iter().any(|role| role.name == *name);
+        Ok(names
+            .iter()
+            .all(is_found)
+            .then_some(Resolved { owner, roles }))
     }
 
     /// A mapping takes each role's id as well as its name.
@@ -152,6 +202,7 @@ impl<'a> Roles<'a> {
         Ok(Owner {
             admin: self.admin.clone(),
             client,
+            has_admin_roles: self.client_id == Some(MANAGEMENT_CLIENT),
         })
     }
 }
@@ -161,22 +212,16 @@ impl<'a> Roles<'a> {
 struct Owner {
     admin: AdminClient,
     client: Option<String>,
+    has_admin_roles: bool,
 }
 
 impl Owner {
     fn definitions(&self, method: Method, rest: &[&str]) -> RawCall {
-        let (start, view, manage) = match &self.client {
-            Some(id) => (
-                vec!["clients", id, "roles"],
-                Right::ViewClients,
-                Right::ManageClients,
-            ),
-            None => (vec!["roles"], Right::ViewRealm, Right::ManageRealm),
+        let start = match &self.client {
+            Some(id) => vec!["clients", id, "roles"],
+            None => vec!["roles"],
         };
-        let right = if method == Method::GET { view } else { manage };
-        self.admin
-            .raw(method, &[&start, rest].concat())
-            .needs(right)
+        self.admin.raw(method, &[&start, rest].concat())
     }
 
     fn mappings(&self, method: Method, holder: Holder<'_>, rest: &[&str]) -> RawCall {
@@ -188,12 +233,7 @@ impl Owner {
             Some(id) => path.extend(["clients", id]),
             None => path.push("realm"),
         }
-        let right = if method == Method::GET {
-            ViewUsers
-        } else {
-            ManageUsers
-        };
-        self.admin.raw(method, &[&path, rest].concat()).needs(right)
+        self.admin.raw(method, &[&path, rest].concat())
     }
 }
 
@@ -210,9 +250,12 @@ impl Resolved {
             return Ok(());
         }
         let adds = method == Method::POST;
+        // Nobody may map an admin role that they do not hold.
+        let admin_roles = self.roles.iter().filter(|_| self.owner.has_admin_roles);
         let call = self
             .owner
             .mappings(method, holder, &[])
+            .also_needing(admin_roles.filter_map(|role| admin_role(&role.name)))
             .json(&self.roles)
             .repeatable();
         if adds {

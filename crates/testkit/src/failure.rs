@@ -3,6 +3,8 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
+use crate::gaps::not_implemented;
+
 /// An error reply, in one of Keycloak's shapes.
 #[derive(Debug)]
 pub(crate) struct Failure(pub(crate) u16, pub(crate) Value);
@@ -19,6 +21,15 @@ impl Failure {
 
     pub(crate) fn invalid_grant(description: &str) -> Self {
         Self::oauth(400, "invalid_grant", description)
+    }
+
+    pub(crate) fn unimplemented(what: &str) -> Self {
+        Self::plain(501, &not_implemented(what))
+    }
+
+    /// Not 501, since OAuth clients read the words only of a 4xx.
+    pub(crate) fn unimplemented_grant(what: &str) -> Self {
+        Self::oauth(400, "unsupported_grant_type", &not_implemented(what))
     }
 
     pub(crate) fn plain(status: u16, error: &str) -> Self {

@@ -12,9 +12,9 @@ use tower_keycloak_core::{Algorithm, Config};
 use crate::keys::SigningKey;
 use crate::model::{Realm, RealmFile};
 use crate::server::Server;
-use crate::{Outage, TestClock, Token};
+use crate::{LinkError, Outage, SentEmail, TestClock, Token};
 
-/// A stand-in server with a `master` realm, whose administrator is `admin` with password `admin`.
+/// A mock server with a `master` realm, whose administrator is `admin` with password `admin`.
 ///
 /// It stops when its last clone, and its last [`FakeRealm`], are dropped.
 ///
@@ -38,7 +38,7 @@ pub struct FakeKeycloak {
     _running: Arc<oneshot::Sender<()>>,
 }
 
-/// Realm JSON that the stand-in cannot read.
+/// Realm JSON that the mock cannot read.
 #[derive(Debug, thiserror::Error)]
 #[error("the realm's JSON is not usable: {0}")]
 pub struct ImportError(serde_json::Error);
@@ -86,8 +86,9 @@ impl FakeKeycloak {
         keycloak
     }
 
-    /// Adds, or replaces, a realm from the JSON that Keycloak imports. It reads clients, roles,
-    /// groups, users and the settings that it imitates, and ignores the rest.
+    /// Adds, or replaces, a realm from the JSON that Keycloak imports. It reads clients, client
+    /// scopes, roles, groups, organizations, users, the user profile and the settings that it
+    /// imitates. See [`FakeRealm::unimplemented`] for the rest.
     pub fn import(&self, realm_json: &str) -> Result<FakeRealm, ImportError> {
         let without_mark = realm_json.trim_start_matches('\u{feff}');
         let file: RealmFile = serde_json::from_str(without_mark).map_err(ImportError)?;
@@ -104,6 +105,14 @@ impl FakeKeycloak {
     fn import_stock(&self, realm: serde_json::Value) -> FakeRealm {
         self.import(&realm.to_string())
             .expect("our own realms are valid")
+    }
+
+    /// The realm with this name, such as one that the admin API has created.
+    pub fn realm(&self, name: &str) -> Option<FakeRealm> {
+        self.server.realms().contains_key(name).then(|| FakeRealm {
+            keycloak: self.clone(),
+            name: name.into(),
+        })
     }
 
     /// The server's address, as for `KEYCLOAK_URL`.
@@ -153,9 +162,11 @@ impl FakeRealm {
 
     /// Starts a server with the realm `test`, which has one client and no users. The client's
     /// service account may administer the realm, and users that it creates can log in by password.
+    /// Organizations and token exchange are on, and [e-mails](Self::emails) are kept.
     pub async fn start() -> Self {
         FakeKeycloak::start().await.import_stock(json!({
             "realm": "test", "enabled": true, "eventsEnabled": true, "adminEventsEnabled": true,
+            "organizationsEnabled": true, "smtpServer": {"host": "localhost"},
             "users": [{
                 "username": format!("service-account-{}", Self::CLIENT_ID), "enabled": true,
                 "serviceAccountClientId": Self::CLIENT_ID,
@@ -163,7 +174,7 @@ impl FakeRealm {
             }],
             "clients": [{
                 "clientId": Self::CLIENT_ID, "secret": Self::CLIENT_SECRET, "serviceAccountsEnabled": true,
-                "directAccessGrantsEnabled": true,
+                "directAccessGrantsEnabled": true, "attributes": {"standard.token.exchange.enabled": "true"},
                 "protocolMappers": [{"name": "audience", "protocolMapper": "oidc-audience-mapper",
                                      "config": {"included.client.audience": Self::CLIENT_ID}}],
             }],
@@ -216,7 +227,28 @@ impl FakeRealm {
         self.with(|realm| realm.keys = vec![realm.signing_key()]);
     }
 
-    fn with<T>(&self, work: impl FnOnce(&mut Realm) -> T) -> T {
+    /// The action e-mails and invitations so far, from the oldest. As with Keycloak, sending one
+    /// fails in a realm with no `smtpServer`.
+    pub fn emails(&self) -> Vec<SentEmail> {
+        self.with(|realm| realm.emails.clone())
+    }
+
+    /// Does what the recipient would do with an e-mail's link, and gives their user id. They choose
+    /// `password` if they are asked for one.
+    ///
+    /// The link of an action e-mail verifies the address. That of an invitation makes a user a
+    /// member, and registers anyone else as a managed member whose user name is their address.
+    pub fn follow_link(&self, email: &SentEmail, password: &str) -> Result<String, LinkError> {
+        self.with(|realm| realm.follow_link(email, password))
+    }
+
+    /// What this realm has gone on without, such as a kind of mapper or brute-force detection. Each
+    /// line was also printed to standard error. A call that the mock lacks fails instead.
+    pub fn unimplemented(&self) -> Vec<String> {
+        self.with(|realm| realm.gaps.all())
+    }
+
+    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Realm) -> T) -> T {
         let mut realms = self.keycloak.server.realms();
         work(
             realms

@@ -127,7 +127,7 @@ impl SigningKey {
                     &aws::ECDSA_P521_SHA512_FIXED,
                 ),
                 Algorithm::Ed25519 => Ed25519KeyPair::generate().map(Pair::Ed25519),
-                other => panic!("the stand-in has no {other} keys"),
+                other => panic!("the mock has no {other} keys"),
             };
             pair.expect("the system has randomness")
         })
@@ -155,6 +155,6 @@ pub(crate) mod by_name {
             .find(|known| known.to_string() == name);
         known
             .copied()
-            .ok_or_else(|| D::Error::custom(format!("the stand-in has no {name} keys")))
+            .ok_or_else(|| D::Error::custom(format!("the mock has no {name} keys")))
     }
 }

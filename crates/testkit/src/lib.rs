@@ -1,4 +1,4 @@
-//! An in-process Keycloak stand-in for tests. It starts in milliseconds, on loopback.
+//! An in-process mock Keycloak for tests. It starts in milliseconds, on loopback.
 //!
 //! ```
 //! use tower_keycloak::Validator;
@@ -20,15 +20,20 @@
 mod admin;
 mod clock;
 pub mod conformance;
+mod email;
 mod failure;
 mod fake;
+mod gaps;
 mod keys;
 mod model;
 mod oidc;
 mod server;
+#[cfg(feature = "login")]
+mod session;
 mod token;
 
 pub use clock::TestClock;
+pub use email::{LinkError, SentEmail};
 pub use fake::{FakeKeycloak, FakeRealm, ImportError};
 pub use server::Outage;
 pub use token::Token;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::{FromRequestParts, RawPathParams, Request, State};
 use axum::http::request::Parts;
-use axum::http::{StatusCode, header};
+use axum::http::{Method, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{Html, IntoResponse, Response};
 use tokio::sync::watch;
@@ -77,7 +77,8 @@ async fn count_and_fail(
         None => {
             let (outbox, notices) = mpsc::channel::<LogoutNotice>();
             request.extensions_mut().insert(outbox);
-            let response = next.run(request).await;
+            let asked = (request.method().clone(), request.uri().path().to_owned());
+            let response = or_unimplemented(next.run(request).await, asked);
             while let Ok(notice) = notices.try_recv() {
                 // One attempt, before the call returns, as Keycloak makes.
                 let _ = deliver(notice).await;
@@ -87,6 +88,16 @@ async fn count_and_fail(
         Some(Outage::Html) => Html("<html><body>Welcome</body></html>").into_response(),
         Some(_) => StatusCode::SERVICE_UNAVAILABLE.into_response(),
     }
+}
+
+/// The router's own 404 or 405, which has no body, would pass for Keycloak's answer.
+fn or_unimplemented(response: Response, (method, path): (Method, String)) -> Response {
+    let is_unrouted = matches!(response.status().as_u16(), 404 | 405)
+        && !response.headers().contains_key(header::CONTENT_TYPE);
+    if is_unrouted && (path.starts_with("/realms/") || path.starts_with("/admin/")) {
+        return Failure::unimplemented(&format!("{method} {path}")).into_response();
+    }
+    response
 }
 
 async fn deliver(notice: LogoutNotice) -> reqwest::Result<reqwest::Response> {

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde_json::{Map, Value, json};
 use tower_keycloak_core::internal::{IssuerContext, owned};
 use tower_keycloak_core::{Config, Origin, Principal};
-use tower_keycloak_roles::RolePolicy;
+use tower_keycloak_roles::{RolePolicy, Source};
 
 use crate::keys::{SigningKey, encode};
 use crate::model::new_id;
@@ -22,7 +22,9 @@ pub struct Token {
     /// `None` removes a default.
     claims: Vec<(String, Option<Value>)>,
     header: Map<String, Value>,
-    lifetime: Duration,
+    /// The API that it is for, once that is named.
+    client: Option<String>,
+    pub(crate) lifetime: Duration,
     age: Duration,
 }
 
@@ -33,6 +35,7 @@ impl Token {
         let token = Self {
             claims: Vec::new(),
             header: Map::new(),
+            client: None,
             lifetime: Duration::from_secs(300),
             age: Duration::ZERO,
         };
@@ -41,6 +44,13 @@ impl Token {
             .claim("preferred_username", name)
             .claim("email", format!("{name}@example.test"))
             .claim("email_verified", true)
+    }
+
+    /// Makes it a token for this API: its `aud` and `azp`, and for [`principal`](Self::principal)
+    /// the service's own client.
+    pub fn for_client(mut self, client_id: &str) -> Self {
+        self.client = Some(client_id.into());
+        self.claim("aud", client_id).claim("azp", client_id)
     }
 
     /// Sets the realm roles.
@@ -54,15 +64,36 @@ impl Token {
         client: &str,
         roles: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
-        let earlier = self
-            .claims
-            .iter()
-            .rfind(|(name, _)| name == "resource_access");
-        let mut clients = earlier
-            .and_then(|(_, value)| value.as_ref()?.as_object().cloned())
-            .unwrap_or_default();
+        let mut clients = self.object("resource_access");
         clients.insert(client.into(), access(roles));
         self.claim("resource_access", clients)
+    }
+
+    /// Sets `groups`. Keycloak's mapper writes full paths, such as `/staff/eu`, unless told not to.
+    pub fn groups(self, groups: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.claim("groups", owned(groups))
+    }
+
+    /// Adds an alias to `organization`.
+    pub fn organization(self, alias: &str) -> Self {
+        match self.value("organization").cloned() {
+            Some(Value::Object(_)) => self.organization_with(alias, Map::new()),
+            Some(Value::Array(earlier)) => {
+                self.claim("organization", [earlier, vec![json!(alias)]].concat())
+            }
+            _ => self.claim("organization", [alias]),
+        }
+    }
+
+    /// Adds an organization with what the mapper's options add, such as
+    /// `json!({"id": "42", "plan": ["gold"]})`. The claim is then an object, by alias.
+    pub fn organization_with(self, alias: &str, details: impl Serialize) -> Self {
+        let mut all = self.object("organization");
+        let listed = self.value("organization").and_then(Value::as_array);
+        let listed = listed.into_iter().flatten().filter_map(Value::as_str);
+        all.extend(listed.map(|alias| (alias.into(), json!({}))));
+        all.insert(alias.into(), json!(details));
+        self.claim("organization", all)
     }
 
     /// Sets any claim.
@@ -100,24 +131,71 @@ impl Token {
     /// Guards and extractors find it in a request's extensions, so a router without its auth layer
     /// can be tested with `router.layer(axum::Extension(principal))`.
     ///
+    /// The service's own client is the one that [`for_client`](Self::for_client) names. Otherwise it
+    /// is [`FakeRealm::CLIENT_ID`], or if none of the token's client roles would then count, the
+    /// client of those roles.
+    ///
     /// # Panics
     ///
-    /// If the token has no `sub`, or is not current.
+    /// If the token has no `sub`, or is not current, or if that leaves a choice of several clients.
     pub fn principal(self) -> Principal {
         self.principal_with(RolePolicy::default())
     }
 
     /// Like [`principal`](Self::principal), with a role policy of your own.
     pub fn principal_with(self, roles: RolePolicy) -> Principal {
+        let principal = self.principal_as_is(roles.clone());
+        let has_client_role = |of: &Principal| {
+            of.roles()
+                .any(|role| matches!(role.source(), Source::Client(_)))
+        };
+        if self.client.is_some() || has_client_role(&principal) {
+            return principal;
+        }
+        let clients = self.object("resource_access");
+        let of_client = |client: &String| {
+            self.clone()
+                .for_client(client)
+                .principal_as_is(roles.clone())
+        };
+        let mut choices: Vec<_> = clients
+            .keys()
+            .map(of_client)
+            .filter(has_client_role)
+            .collect();
+        assert!(
+            choices.len() <= 1,
+            "the token has roles of the clients {:?}; name this service's own with `Token::for_client`",
+            Vec::from_iter(clients.keys())
+        );
+        choices.pop().unwrap_or(principal)
+    }
+
+    fn principal_as_is(&self, roles: RolePolicy) -> Principal {
         let claims = self.claims("https://keycloak.test/realms/test", &TestClock::default());
         let issuer = claims["iss"].as_str().unwrap_or_default();
-        let config = Config::new(issuer)
-            .client_id(FakeRealm::CLIENT_ID)
-            .roles(roles);
+        let config = Config::new(issuer).client_id(self.client()).roles(roles);
         let context = Arc::new(IssuerContext::new(issuer, Origin::Own, &config));
         context
             .dangerous_principal(&claims.to_string())
             .expect("the token has `sub`, and is current")
+    }
+
+    pub(crate) fn client(&self) -> &str {
+        self.client.as_deref().unwrap_or(FakeRealm::CLIENT_ID)
+    }
+
+    fn value(&self, claim: &str) -> Option<&Value> {
+        self.claims
+            .iter()
+            .rfind(|(name, _)| name == claim)?
+            .1
+            .as_ref()
+    }
+
+    fn object(&self, claim: &str) -> Map<String, Value> {
+        let object = self.value(claim).and_then(Value::as_object);
+        object.cloned().unwrap_or_default()
     }
 
     pub(crate) fn sign(&self, key: &SigningKey, issuer: &str, clock: &TestClock) -> String {

@@ -1,7 +1,10 @@
 //! Every call of the admin client, against Keycloak.
 
 mod faults;
+mod groups;
 mod logins;
+mod mappers;
+mod organizations;
 mod realms;
 mod users;
 
@@ -16,6 +19,8 @@ use tower_keycloak::admin::{
 use tower_keycloak_tests::{
     Keycloak, Realm, SmtpSink, claims_of, give_rights, on_every_keycloak, on_real_keycloak, unique,
 };
+
+use crate::contract::{log_in_for, mock_of};
 
 async fn with_rights(
     keycloak: &Keycloak,
@@ -56,4 +61,9 @@ fn names(roles: Vec<RoleDefinition>) -> Vec<String> {
     let mut names: Vec<_> = roles.into_iter().map(|role| role.name).collect();
     names.sort();
     names
+}
+
+/// One field of each item.
+fn each<T>(items: Vec<T>, field: impl Fn(T) -> String) -> Vec<String> {
+    items.into_iter().map(field).collect()
 }

@@ -1,13 +1,14 @@
 //! What we tell Keycloak of users.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Serialize, Serializer};
 use tower_keycloak_core::internal::owned;
 
 use super::User;
+use crate::time::milliseconds;
 
 /// A user to create: enabled, with an unverified address, unless told otherwise.
 #[derive(Debug, Clone, Serialize)]
@@ -19,6 +20,8 @@ pub struct NewUser {
     pub(super) fields: UserUpdate,
     #[serde(skip_serializing_if = "Option::is_none")]
     credentials: Option<[Password; 1]>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<String>,
     #[serde(skip)]
     pub(super) may_be_incomplete: bool,
 }
@@ -30,6 +33,7 @@ impl NewUser {
             created_at: None,
             fields: UserUpdate::new().username(username).enabled(true),
             credentials: None,
+            groups: Vec::new(),
             may_be_incomplete: false,
         }
     }
@@ -66,8 +70,14 @@ impl NewUser {
 
     /// Sets the time that Keycloak shows as the user's creation, to the millisecond.
     pub fn created_at(mut self, time: SystemTime) -> Self {
-        let since_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_default();
-        self.created_at = Some(since_epoch.as_millis() as u64);
+        self.created_at = Some(milliseconds(time));
+        self
+    }
+
+    /// Puts the user in the group at this path. With fine-grained admin permissions, whoever manages
+    /// a group's members can create users only this way.
+    pub fn group(mut self, path: &str) -> Self {
+        self.groups.push(path.into());
         self
     }
 
@@ -165,8 +175,31 @@ impl UserUpdate {
         name: &str,
         values: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Self {
-        self.attributes.insert(name.into(), owned(values));
-        self
+        let values = owned(values);
+        // The user profile calls these attributes too, but Keycloak lets the fields override them.
+        let set = match name {
+            "username" => Self::username,
+            "email" => Self::email,
+            "firstName" => Self::first_name,
+            "lastName" => Self::last_name,
+            _ => {
+                self.attributes.insert(name.into(), values);
+                return self;
+            }
+        };
+        set(self, values.first().map_or("", String::as_str))
+    }
+
+    /// Whether the body to send depends on how the user is now.
+    pub(super) fn depends_on_the_user(&self) -> bool {
+        self.username.is_some() || self.email.is_some() || !self.attributes.is_empty()
+    }
+
+    /// Whether it asks for a user name that is neither the current one nor the e-mail address.
+    pub(super) fn renames(&self, user: &User) -> bool {
+        let email = self.email.as_ref().or(user.email.as_ref());
+        let name = self.username.as_deref().map(str::to_lowercase);
+        name.is_some_and(|name| name != user.username.to_lowercase() && Some(&name) != email)
     }
 
     /// Whether it gives a value to the field that the user profile calls `name`.
@@ -187,7 +220,9 @@ impl UserUpdate {
     /// The body that has this effect on `current`, given two habits of Keycloak's: a changed
     /// address stays verified, and a body with `attributes` erases every field that it leaves out.
     pub(super) fn completed_from(mut self, current: User) -> Self {
-        if self.email.is_some() && self.email != current.email {
+        // A directory's user who is not imported has an id like this, and refuses any such flag.
+        let has_flag = current.email_verified || !current.id.starts_with("f:");
+        if self.email.is_some() && self.email != current.email && has_flag {
             self.email_verified.get_or_insert(false);
         }
         if !self.attributes.is_empty() {

@@ -1,102 +1,58 @@
+mod access;
 mod change;
 mod model;
+mod search;
 
 use http::Method;
+use serde::Deserialize;
 
 pub(crate) use change::expose;
 pub use change::{ActionEmail, NewUser, UserUpdate};
-pub use model::{StoredCredential, User, UserSession};
+pub use model::{Consent, FederatedIdentity, Lockout, StoredCredential, User, UserSession};
 
-use self::change::Password;
-use crate::rights::Right::{ManageUsers, ViewUsers};
+use crate::attributes::{self, Attributes};
+use crate::error::without_smtp;
+use crate::profile::Rules;
 use crate::{AdminClient, AdminError, FieldError, Group, Listing, Result};
 
 /// From [`AdminClient::users`]. Reading needs `view-users`, and changing `manage-users`.
 #[derive(Debug, Clone, Copy)]
 pub struct Users<'a>(pub(crate) &'a AdminClient);
 
+/// A user, with the profile's rules as they apply to them.
+#[derive(Deserialize)]
+struct UserWithRules {
+    #[serde(flatten)]
+    user: User,
+    #[serde(default, rename = "userProfileMetadata")]
+    rules: Rules,
+}
+
 impl Users<'_> {
     /// Creates a user, and gives their id.
     ///
-    /// A user who lacks a field that the user profile requires could not log in, so that is an
-    /// [`AdminError::InvalidFields`] unless [allowed](NewUser::allow_incomplete).
+    /// A user whom Keycloak would stop at each login, to fill in a field that the user profile
+    /// requires, is an [`AdminError::InvalidFields`] unless [allowed](NewUser::allow_incomplete).
     pub async fn create(&self, user: &NewUser) -> Result<String> {
-        let profile = self
-            .0
-            .profile()
-            .accepting(user.fields.attributes.keys())
+        let is_given = |name: &str| user.may_be_incomplete || user.fields.fills(name);
+        let profile = self.0.profile();
+        profile
+            .check_writable(user.fields.attributes.keys())
             .await?;
-        let missing = profile
-            .required_of_users()
-            .filter(|name| !user.fields.fills(name));
-        let missing: Vec<_> = missing
-            .map(|name| FieldError {
-                field: name.into(),
-                code: "error-user-attribute-required".into(),
-            })
-            .collect();
-        if !missing.is_empty() && !user.may_be_incomplete {
-            return Err(AdminError::InvalidFields(missing));
+        let missing = profile.still_required(is_given).await?;
+        if !missing.is_empty() {
+            let required = |name| FieldError::new(name, "error-user-attribute-required");
+            return Err(AdminError::InvalidFields(
+                missing.into_iter().map(required).collect(),
+            ));
         }
-        self.0
-            .post(&["users"], ManageUsers)
-            .json(user)
-            .create()
-            .await
+        profile.warn_if_dropped(|name| user.fields.fills(name));
+        self.0.post(&["users"]).json(user).create().await
     }
 
     /// The user with this id.
     pub async fn get(&self, id: &str) -> Result<User> {
-        self.0.get(&path_of(id)?, ViewUsers).fetch().await
-    }
-
-    /// The user with exactly this address, in any letter case.
-    pub async fn find_by_email(&self, email: &str) -> Result<Option<User>> {
-        self.find("email", email, |user| user.email.as_deref())
-            .await
-    }
-
-    /// The user with exactly this name, in any letter case.
-    pub async fn find_by_username(&self, username: &str) -> Result<Option<User>> {
-        self.find("username", username, |user| Some(&user.username))
-            .await
-    }
-
-    async fn find(
-        &self,
-        field: &str,
-        value: &str,
-        of: fn(&User) -> Option<&str>,
-    ) -> Result<Option<User>> {
-        let value = value.trim().to_lowercase();
-        // To Keycloak, an empty value matches everyone.
-        if value.is_empty() {
-            return Ok(None);
-        }
-        let call = self
-            .0
-            .get(&["users"], ViewUsers)
-            .query(field, &value)
-            .query("exact", true);
-        let mut users = Listing::of(call).into_vec().await?;
-        users.retain(|user| of(user).is_some_and(|own| own.to_lowercase() == value));
-        if users.len() > 1 {
-            return Err(AdminError::Conflict(format!(
-                "{} users have this {field}",
-                users.len()
-            )));
-        }
-        Ok(users.pop())
-    }
-
-    /// Every user but the service accounts, by user name.
-    pub fn list(&self) -> Listing<User> {
-        Listing::of(self.0.get(&["users"], ViewUsers))
-    }
-
-    /// The users whose user name, address or name starts with `text`. `*text*` looks anywhere.
-    pub fn search(&self, text: &str) -> Listing<User> {
-        Listing::of(self.0.get(&["users"], ViewUsers).query("search", text))
+        self.0.get(&path_of(id)?).fetch().await
     }
 
     /// Changes what `update` names, and nothing else.
@@ -105,24 +61,41 @@ impl Users<'_> {
     /// same moment can undo each other.
     pub async fn update(&self, id: &str, update: &UserUpdate) -> Result<()> {
         let mut update = update.clone();
-        if !update.attributes.is_empty() {
-            let profile = self.0.profile().accepting(update.attributes.keys()).await?;
-            let mut current = self.get(id).await?;
-            // Two writes at one moment leave a value there twice, which Keycloak would refuse.
-            for (name, values) in &mut current.attributes {
-                if profile.takes_one_value(name) {
-                    values.dedup();
-                }
-            }
-            update = update.completed_from(current);
-        } else if update.email.is_some() {
-            update = update.completed_from(self.get(id).await?);
+        if update.depends_on_the_user() {
+            update = self.completed(id, update).await?;
         }
-        self.0
-            .put(&path_of(id)?, ManageUsers)
-            .json(&update)
-            .send()
-            .await
+        self.0.put(&path_of(id)?).json(&update).send().await
+    }
+
+    async fn completed(&self, id: &str, update: UserUpdate) -> Result<UserUpdate> {
+        let call = self.0.get(&path_of(id)?).query("userProfileMetadata", true);
+        let UserWithRules { mut user, rules } = call.fetch().await?;
+        // With *Email as username*, Keycloak would ignore the name without a word.
+        if update.renames(&user) && rules.of("username").is_some_and(|rule| rule.read_only) {
+            let error = FieldError::new("username".into(), "error-user-attribute-read-only");
+            return Err(AdminError::InvalidFields(vec![error]));
+        }
+        if update.attributes.is_empty() {
+            return Ok(update.completed_from(user));
+        }
+        // A directory's mappers add attributes to its users that the profile does not declare.
+        let doubtful = (update.attributes.keys()).filter(|name| !rules.let_us_write(name));
+        self.0.profile().check_writable(doubtful).await?;
+        // Two writes at one moment leave a value there twice, which Keycloak would refuse.
+        for (name, values) in &mut user.attributes {
+            if rules.of(name).is_some_and(|rule| !rule.multivalued) {
+                values.dedup();
+            }
+        }
+        // A name that the profile lacks is not shown with the user, and yet would be erased.
+        if rules.of("firstName").and(rules.of("lastName")).is_none() {
+            let call = self.0.get(&["users", id, "unmanagedAttributes"]);
+            let unmanaged: Attributes = call.fetch().await?;
+            let hidden = |name| attributes::first(&unmanaged, name).map(String::from);
+            user.first_name = user.first_name.or_else(|| hidden("firstName"));
+            user.last_name = user.last_name.or_else(|| hidden("lastName"));
+        }
+        Ok(update.completed_from(user))
     }
 
     /// Lets the user log in.
@@ -137,40 +110,13 @@ impl Users<'_> {
 
     /// Deletes the user.
     pub async fn delete(&self, id: &str) -> Result<()> {
-        self.0.delete(&path_of(id)?, ManageUsers).send().await
-    }
-
-    /// Replaces the password. The user's sessions go on; [`logout`](Self::logout) ends them.
-    pub async fn set_password(&self, id: &str, password: &str) -> Result<()> {
-        self.reset_password(id, Password::new(password, false))
-            .await
-    }
-
-    /// Sets a password that the user must change at the next login, which takes a browser.
-    pub async fn set_temporary_password(&self, id: &str, password: &str) -> Result<()> {
-        self.reset_password(id, Password::new(password, true)).await
-    }
-
-    /// Not repeatable: a password history would refuse the second attempt.
-    async fn reset_password(&self, id: &str, password: Password) -> Result<()> {
-        let call = self.0.raw(Method::PUT, &["users", id, "reset-password"]);
-        call.needs(ManageUsers).json(&password).send().await
-    }
-
-    /// The user's ways to log in; none for a user with no password.
-    pub async fn credentials(&self, id: &str) -> Result<Vec<StoredCredential>> {
-        self.0
-            .get(&["users", id, "credentials"], ViewUsers)
-            .fetch()
-            .await
+        self.0.delete(&path_of(id)?).send().await
     }
 
     /// Has Keycloak send the e-mail. The realm needs an SMTP server.
     pub async fn send_action_email(&self, id: &str, email: &ActionEmail) -> Result<()> {
-        let mut call = self
-            .0
-            .raw(Method::PUT, &["users", id, "execute-actions-email"])
-            .needs(ManageUsers);
+        let path = ["users", id, "execute-actions-email"];
+        let mut call = self.0.raw(Method::PUT, &path);
         if let Some(lifespan) = email.lifespan {
             call = call.query("lifespan", lifespan.as_secs());
         }
@@ -179,45 +125,12 @@ impl Users<'_> {
                 .query("client_id", client_id)
                 .query("redirect_uri", uri);
         }
-        call.json(&email.actions)
-            .send()
-            .await
-            .map_err(|error| match error {
-                AdminError::Unavailable(words) if words.contains("Failed to send") => {
-                    AdminError::Misconfigured(format!("{words}; check Realm settings > Email"))
-                }
-                other => other,
-            })
+        call.json(&email.actions).send().await.map_err(without_smtp)
     }
 
     /// The groups that the user is directly in.
     pub fn groups(&self, id: &str) -> Listing<Group> {
-        Listing::of(self.0.get(&["users", id, "groups"], ViewUsers))
-    }
-
-    /// The user's sessions.
-    pub async fn sessions(&self, id: &str) -> Result<Vec<UserSession>> {
-        self.0
-            .get(&["users", id, "sessions"], ViewUsers)
-            .fetch()
-            .await
-    }
-
-    /// Ends one session.
-    pub async fn end_session(&self, session_id: &str) -> Result<()> {
-        self.0
-            .delete(&["sessions", session_id], ManageUsers)
-            .send()
-            .await
-    }
-
-    /// Ends all of the user's sessions.
-    pub async fn logout(&self, id: &str) -> Result<()> {
-        self.0
-            .post(&["users", id, "logout"], ManageUsers)
-            .repeatable()
-            .send()
-            .await
+        Listing::of(self.0.get(&["users", id, "groups"]).in_full())
     }
 }
 

@@ -1,12 +1,14 @@
 //! What Keycloak says of users.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Serialize};
+
+use crate::attributes;
 
 /// A user.
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct User {
@@ -33,27 +35,25 @@ pub struct User {
     #[serde(default)]
     pub required_actions: Vec<String>,
     /// When the user was created. Imported users may have no such time.
-    #[serde(
-        default,
-        rename = "createdTimestamp",
-        deserialize_with = "optional_time"
-    )]
+    #[serde(default, rename = "createdTimestamp", with = "crate::time::optional")]
     pub created_at: Option<SystemTime>,
     /// Keycloak refuses the user's tokens from before this second since the epoch. An
     /// administrator's logout sets it, and it is 0 until then.
     #[serde(default)]
     pub not_before: u64,
+    /// The id of the directory, or other user storage, that the user comes from.
+    pub federation_link: Option<String>,
 }
 
 impl User {
     /// An attribute's first value.
     pub fn attribute(&self, name: &str) -> Option<&str> {
-        self.attributes.get(name)?.first().map(String::as_str)
+        attributes::first(&self.attributes, name)
     }
 }
 
 /// A way in which a user can log in, without its secret.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StoredCredential {
     /// Keycloak's id. It is empty for a password that a directory keeps.
@@ -62,19 +62,16 @@ pub struct StoredCredential {
     /// Such as `password` or `otp`.
     #[serde(rename = "type")]
     pub kind: String,
+    /// What the user calls it, such as the name of a phone.
+    #[serde(rename = "userLabel")]
+    pub label: Option<String>,
     /// When it was set. A directory's password may have no such time.
-    #[serde(default, rename = "createdDate", deserialize_with = "optional_time")]
+    #[serde(default, rename = "createdDate", with = "crate::time::optional")]
     pub created_at: Option<SystemTime>,
 }
 
-/// Keycloak writes -1 for a time that a directory does not give.
-fn optional_time<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SystemTime>, D::Error> {
-    let milliseconds = Option::<i64>::deserialize(from)?.and_then(|time| u64::try_from(time).ok());
-    Ok(milliseconds.and_then(|time| UNIX_EPOCH.checked_add(Duration::from_millis(time))))
-}
-
 /// A session in Keycloak.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct UserSession {
@@ -83,9 +80,87 @@ pub struct UserSession {
     /// Where the login came from.
     pub ip_address: Option<String>,
     /// When it began.
-    #[serde(rename = "start", deserialize_with = "crate::time")]
+    #[serde(rename = "start", with = "crate::time")]
     pub started_at: SystemTime,
     /// The client ids that take part, by Keycloak's id for each client.
     #[serde(default)]
     pub clients: BTreeMap<String, String>,
+}
+
+/// A user's account at an identity provider.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct FederatedIdentity {
+    /// The provider's alias in the realm.
+    #[serde(rename = "identityProvider")]
+    pub provider: String,
+    /// The account's id there, such as its `sub`.
+    #[serde(default)]
+    pub user_id: String,
+    /// The account's name there.
+    #[serde(default, rename = "userName")]
+    pub username: String,
+}
+
+impl FederatedIdentity {
+    /// For [`Users::link_identity`](super::Users::link_identity).
+    pub fn new(provider: &str, user_id: &str, username: &str) -> Self {
+        Self {
+            provider: provider.into(),
+            user_id: user_id.into(),
+            username: username.into(),
+        }
+    }
+}
+
+/// What a user has allowed a client.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Consent {
+    /// The client, as in `azp`.
+    pub client_id: String,
+    /// The client scopes that the user agreed to. A client that asks for no consent has none.
+    #[serde(default, rename = "grantedClientScopes")]
+    pub scopes: Vec<String>,
+    /// When the user first agreed.
+    #[serde(default, rename = "createdDate", with = "crate::time::optional")]
+    pub created_at: Option<SystemTime>,
+    #[serde(default)]
+    additional_grants: Vec<OfflineGrant>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+struct OfflineGrant {
+    /// Keycloak's id for the client.
+    client: String,
+}
+
+impl Consent {
+    /// Whether the client holds an offline token of the user's.
+    pub fn has_offline_token(&self) -> bool {
+        self.offline_client().is_some()
+    }
+
+    pub(super) fn offline_client(&self) -> Option<&str> {
+        Some(&self.additional_grants.first()?.client)
+    }
+}
+
+/// What brute-force detection has on a user. In a realm without it, that is nothing.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Lockout {
+    /// Whether even the right password is refused.
+    pub is_locked: bool,
+    /// When a temporary lock-out ends. A permanent one has no end.
+    #[serde(with = "crate::time::optional")]
+    pub locked_until: Option<SystemTime>,
+    /// The failed logins that count so far.
+    pub failures: u32,
+    /// When the last of them was.
+    #[serde(with = "crate::time::optional")]
+    pub last_failure: Option<SystemTime>,
 }

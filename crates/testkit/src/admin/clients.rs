@@ -3,26 +3,20 @@ use std::sync::Arc;
 use axum::extract::Query;
 use axum::http::StatusCode;
 use axum::response::Response;
-use axum::routing::{get, post};
+use axum::routing::get;
 use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::{Page, VIEW_CLIENTS, merge};
+use super::{MANAGE_CLIENTS, Page, QUERY_CLIENTS, VIEW_CLIENTS, merge};
 use crate::failure::{Failure, Outcome};
-use crate::model::{Client, Mapper, Realm};
+use crate::model::{Client, Realm};
 use crate::server::{Call, Server};
-
-const MANAGE_CLIENTS: &[&str] = &["manage-clients"];
 
 pub(super) fn routes() -> Router<Arc<Server>> {
     Router::new()
         .route("/clients", get(list).post(create))
         .route("/clients/{client}", get(show).put(update).delete(remove))
-        .route(
-            "/clients/{client}/protocol-mappers/models",
-            post(add_mapper),
-        )
 }
 
 impl Call {
@@ -46,16 +40,13 @@ async fn list(
     Query(filter): Query<Filter>,
     Query(page): Query<Page>,
 ) -> Outcome<Json<Value>> {
+    call.knowing_only(&["clientId"])?;
     let may_view = call.authorise(VIEW_CLIENTS).is_ok();
-    call.administer(
-        &["query-clients", "view-clients", "manage-clients"],
-        |realm| {
-            let is_wanted = |client: &&Client| {
-                filter.client_id.is_empty() || client.client_id == filter.client_id
-            };
-            Ok(page.of(realm.clients.iter().filter(|_| may_view).filter(is_wanted)))
-        },
-    )
+    call.administer(QUERY_CLIENTS, |realm| {
+        let is_wanted =
+            |client: &&Client| filter.client_id.is_empty() || client.client_id == filter.client_id;
+        Ok(page.of(realm.clients.iter().filter(|_| may_view).filter(is_wanted)))
+    })
 }
 
 async fn show(call: Call) -> Outcome<Json<Client>> {
@@ -87,13 +78,5 @@ async fn remove(call: Call) -> Outcome<StatusCode> {
         let id = call.client(realm)?.id.clone();
         realm.clients.retain(|client| client.id != id);
         Ok(())
-    })
-}
-
-async fn add_mapper(call: Call, Json(mapper): Json<Mapper>) -> Outcome<Response> {
-    call.administer(MANAGE_CLIENTS, |realm| {
-        let id = mapper.id.clone();
-        call.client(realm)?.protocol_mappers.push(mapper);
-        Ok(call.created_in(realm, "PROTOCOL_MAPPER", &id))
     })
 }

@@ -2,52 +2,53 @@
 
 mod clients;
 mod events;
+mod groups;
+mod members;
+mod organizations;
+mod profile;
 mod realms;
 mod roles;
+mod scopes;
+mod search;
+mod user_search;
 mod users;
 
 use std::sync::Arc;
 
+use axum::Router;
 use axum::extract::OriginalUri;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, Router};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
+use self::search::Page;
 use crate::failure::{Failure, Outcome};
 use crate::model::{Mappings, Realm};
 use crate::oidc::live_token;
 use crate::server::{Call, Server};
 
+const QUERY_USERS: &[&str] = &["query-users", "view-users", "manage-users"];
 const VIEW_USERS: &[&str] = &["view-users", "manage-users"];
 const MANAGE_USERS: &[&str] = &["manage-users"];
+const QUERY_CLIENTS: &[&str] = &["query-clients", "view-clients", "manage-clients"];
 const VIEW_CLIENTS: &[&str] = &["view-clients", "manage-clients"];
+const MANAGE_CLIENTS: &[&str] = &["manage-clients"];
 
 pub(crate) fn routes() -> Router<Arc<Server>> {
     let of_realm = users::routes()
+        .merge(user_search::routes())
+        .merge(profile::routes())
+        .merge(groups::routes())
+        .merge(organizations::routes())
+        .merge(members::routes())
+        .merge(scopes::routes())
         .merge(roles::routes())
         .merge(clients::routes())
         .merge(events::routes());
     realms::routes().nest("/{realm}", of_realm)
-}
-
-#[derive(Deserialize)]
-struct Page {
-    first: Option<usize>,
-    max: Option<usize>,
-}
-
-impl Page {
-    fn of(&self, items: impl IntoIterator<Item = impl Serialize>) -> Json<Value> {
-        let page = items
-            .into_iter()
-            .skip(self.first.unwrap_or(0))
-            .take(self.max.unwrap_or(100));
-        Json(page.map(|item| json!(item)).collect())
-    }
 }
 
 /// Overwrites the fields that `change` names.

@@ -74,9 +74,8 @@ struct Component {
 async fn add_key(call: Call, Json(component): Json<Component>) -> Outcome<Response> {
     call.administer(&["manage-realm"], |realm| {
         if component.provider_id != "rsa-generated" {
-            return Err(Failure::message(
-                400,
-                "The stand-in knows only rsa-generated components",
+            return Err(Failure::unimplemented(
+                "a component other than `rsa-generated`",
             ));
         }
         let key = Arc::new(SigningKey::new(Algorithm::Rs256));

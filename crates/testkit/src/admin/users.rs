@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::Query;
 use axum::http::StatusCode;
@@ -8,15 +9,32 @@ use axum::{Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{MANAGE_USERS, Page, VIEW_USERS, merge};
+use super::{MANAGE_USERS, VIEW_USERS, merge};
 use crate::failure::{Failure, Outcome};
 use crate::model::{Mappings, Password, Realm, User, new_id};
+use crate::oidc::allows;
 use crate::server::{Call, Server};
+
+const REQUIRED_ACTIONS: &[&str] = &[
+    "CONFIGURE_RECOVERY_AUTHN_CODES",
+    "CONFIGURE_TOTP",
+    "TERMS_AND_CONDITIONS",
+    "UPDATE_EMAIL",
+    "UPDATE_PASSWORD",
+    "UPDATE_PROFILE",
+    "VERIFY_EMAIL",
+    "VERIFY_PROFILE",
+    "delete_account",
+    "delete_credential",
+    "idp_link",
+    "update_user_locale",
+    "webauthn-register",
+    "webauthn-register-passwordless",
+];
 
 pub(super) fn routes() -> Router<Arc<Server>> {
     Router::new()
-        .route("/users", get(search).post(create))
-        .route("/users/profile", get(profile).put(set_profile))
+        .route("/users", post(create))
         .route("/users/{id}", get(show).put(update).delete(remove))
         .route("/users/{id}/reset-password", put(set_password))
         .route("/users/{id}/credentials", get(credentials))
@@ -24,6 +42,11 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         .route("/users/{id}/federated-identity", get(identity_providers))
         .route("/users/{id}/sessions", get(sessions))
         .route("/users/{id}/logout", post(logout))
+        .route("/users/{id}/unmanagedAttributes", get(unmanaged_attributes))
+        .route(
+            "/attack-detection/brute-force/users/{id}",
+            get(login_failures).delete(forget_login_failures),
+        )
         .route("/sessions/{id}", delete(end_session))
 }
 
@@ -38,67 +61,23 @@ impl Call {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default)]
-struct Filter {
-    search: String,
-    email: String,
-    username: String,
-    exact: bool,
+#[serde(default, rename_all = "camelCase")]
+struct Wanted {
+    user_profile_metadata: bool,
 }
 
-impl Filter {
-    fn matches(&self, user: &User) -> bool {
-        let field_matches = |wanted: &str, own: Option<&String>| {
-            let wanted = wanted.to_lowercase();
-            wanted.is_empty()
-                || own.is_some_and(|own| {
-                    if self.exact {
-                        *own == wanted
-                    } else {
-                        own.contains(&wanted)
-                    }
-                })
-        };
-        let search = self.search.to_lowercase();
-        let found_in = |text: &String| match search.trim_end_matches('*').strip_prefix('*') {
-            Some(anywhere) => text.to_lowercase().contains(anywhere),
-            None => text
-                .to_lowercase()
-                .starts_with(search.trim_end_matches('*')),
-        };
-        let names = [&user.email, &user.first_name, &user.last_name]
-            .into_iter()
-            .flatten();
-        (user.service_account_client_id.is_none() || !self.username.is_empty())
-            && field_matches(&self.email, user.email.as_ref())
-            && field_matches(&self.username, Some(&user.username))
-            && names.chain([&user.username]).any(found_in)
-    }
-}
-
-async fn search(
-    call: Call,
-    Query(filter): Query<Filter>,
-    Query(page): Query<Page>,
-) -> Outcome<Json<Value>> {
-    let may_view = call.authorise(VIEW_USERS).is_ok();
-    call.administer(&["query-users", "view-users", "manage-users"], |realm| {
-        let mut users: Vec<_> = realm
-            .users
-            .iter()
-            .filter(|user| may_view && filter.matches(user))
-            .collect();
-        users.sort_by_key(|user| &user.username);
-        Ok(page.of(users))
+async fn show(call: Call, Query(wanted): Query<Wanted>) -> Outcome<Json<Value>> {
+    call.administer(VIEW_USERS, |realm| {
+        let mut shown = json!(call.user(realm)?);
+        if wanted.user_profile_metadata {
+            shown["userProfileMetadata"] = realm.profile.metadata(&realm.settings);
+        }
+        Ok(Json(shown))
     })
 }
 
-async fn show(call: Call) -> Outcome<Json<User>> {
-    call.administer(VIEW_USERS, |realm| Ok(Json(call.user(realm)?.clone())))
-}
-
 fn check(realm: &Realm, user: &mut User) -> Outcome<()> {
-    realm.profile.apply(user)?;
+    realm.profile.apply(user, &realm.settings)?;
     let others = || realm.users.iter().filter(|other| other.id != user.id);
     if user.email.is_some() && others().any(|other| other.email == user.email) {
         return Err(Failure::message(409, "User exists with same email"));
@@ -136,7 +115,11 @@ async fn create(call: Call, Json(mut user): Json<User>) -> Outcome<Response> {
         user.credentials
             .iter_mut()
             .for_each(|password| password.set_at = now);
-        user.roles = Mappings::default();
+        let groups = realm.group_ids(&user.groups);
+        if groups.len() < user.groups.len() {
+            return Err(Failure::plain(500, "unknown_error"));
+        }
+        (user.groups, user.roles) = (groups, Mappings::default());
         user.roles.of(None).insert(realm.default_role());
         check(realm, &mut user)?;
         user.credentials
@@ -190,8 +173,7 @@ async fn update(
 async fn remove(call: Call) -> Outcome<StatusCode> {
     call.change(MANAGE_USERS, ("DELETE", "USER"), |realm, _| {
         let id = call.user(realm)?.id.clone();
-        realm.users.retain(|user| user.id != id);
-        realm.sessions.retain(|_, session| session.user_id != id);
+        realm.remove_user(&id);
         Ok(())
     })
 }
@@ -234,17 +216,59 @@ async fn identity_providers(call: Call) -> Outcome<Json<Value>> {
     })
 }
 
-/// Sends nothing, but fails as Keycloak does in a realm with no SMTP server.
-async fn send_email(call: Call) -> Outcome<StatusCode> {
+/// The mock shows every attribute with the user, so none is left for here.
+async fn unmanaged_attributes(call: Call) -> Outcome<Json<Value>> {
+    call.administer(VIEW_USERS, |realm| {
+        call.user(realm).map(|_| Json(json!({})))
+    })
+}
+
+#[derive(Deserialize)]
+struct EmailOptions {
+    client_id: Option<String>,
+    redirect_uri: Option<String>,
+    lifespan: Option<u64>,
+}
+
+async fn send_email(
+    call: Call,
+    Query(options): Query<EmailOptions>,
+    Json(actions): Json<Vec<String>>,
+) -> Outcome<StatusCode> {
     call.change(MANAGE_USERS, ("ACTION", "USER"), |realm, _| {
-        call.user(realm)?;
-        if realm.settings.smtp_server.is_empty() {
-            return Err(Failure::message(
-                500,
-                "Failed to send execute actions email",
-            ));
+        let user = call.user(realm)?.clone();
+        let client = options.client_id.as_ref().map(|id| realm.client(id));
+        let may_return_to = |uri: &String| {
+            client
+                .flatten()
+                .is_some_and(|client| allows(&client.redirect_uris, uri))
+        };
+        let problems = [
+            (user.email.is_none(), "User email missing"),
+            (!user.enabled, "User is disabled"),
+            (
+                options.redirect_uri.is_some() && client.is_none(),
+                "Client id missing",
+            ),
+            (matches!(client, Some(None)), "Client doesn't exist"),
+            (
+                !options.redirect_uri.as_ref().is_none_or(may_return_to),
+                "Invalid redirect uri.",
+            ),
+            (
+                !actions
+                    .iter()
+                    .all(|action| REQUIRED_ACTIONS.contains(&action.as_str())),
+                "Provided invalid required actions",
+            ),
+        ];
+        if let Some((_, words)) = problems.into_iter().find(|(applies, _)| *applies) {
+            return Err(Failure::message(400, words));
         }
-        Ok(())
+        let mut email = realm.email_to(&user.email.unwrap_or_default(), &user.id);
+        (email.actions, email.redirect_uri) = (actions, options.redirect_uri);
+        email.lifespan = options.lifespan.map_or(email.lifespan, Duration::from_secs);
+        realm.send(email, "execute actions")
     })
 }
 
@@ -273,6 +297,7 @@ async fn logout(call: Call) -> Outcome<StatusCode> {
 }
 
 async fn end_session(call: Call) -> Outcome<StatusCode> {
+    call.knowing_only(&[])?;
     call.change(MANAGE_USERS, ("DELETE", "USER_SESSION"), |realm, issuer| {
         let id = call
             .parameter("id")
@@ -285,22 +310,13 @@ async fn end_session(call: Call) -> Outcome<StatusCode> {
     })
 }
 
-async fn profile(call: Call) -> Outcome<Json<Value>> {
-    let readers = [
-        "query-users",
-        "view-users",
-        "manage-users",
-        "view-realm",
-        "manage-realm",
-    ];
-    call.administer(&readers, |realm| Ok(Json(realm.profile.0.clone())))
+/// The mock counts no failures, as a realm without brute-force detection does.
+async fn login_failures(call: Call) -> Outcome<Json<Value>> {
+    let none =
+        json!({"disabled": false, "numFailures": 0, "lastFailure": 0, "failedLoginNotBefore": 0});
+    call.administer(VIEW_USERS, |_| Ok(Json(none)))
 }
 
-async fn set_profile(call: Call, Json(profile): Json<Value>) -> Outcome<Json<Value>> {
-    call.administer(&["manage-realm"], |realm| {
-        if std::mem::replace(&mut realm.profile.0, profile.clone()) != profile {
-            realm.record_admin_event("UPDATE", "USER_PROFILE", "users/profile");
-        }
-        Ok(Json(profile))
-    })
+async fn forget_login_failures(call: Call) -> Outcome<StatusCode> {
+    call.administer(MANAGE_USERS, |_| Ok(StatusCode::NO_CONTENT))
 }

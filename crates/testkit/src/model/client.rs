@@ -33,6 +33,8 @@ pub(crate) struct Client {
     pub(crate) attributes: BTreeMap<String, String>,
     #[serde(default)]
     pub(crate) protocol_mappers: Vec<Mapper>,
+    pub(crate) default_client_scopes: Option<Vec<String>>,
+    pub(crate) optional_client_scopes: Option<Vec<String>>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -41,6 +43,8 @@ pub(crate) struct Mapper {
     #[serde(default = "new_id")]
     pub(crate) id: String,
     pub(crate) name: String,
+    #[serde(default)]
+    protocol: String,
     pub(crate) protocol_mapper: String,
     #[serde(default)]
     pub(crate) config: BTreeMap<String, String>,
@@ -67,25 +71,19 @@ impl Client {
         self.attribute(name) == Some("true")
     }
 
-    pub(crate) fn mappers(&self, kind: &str) -> impl Iterator<Item = &Mapper> {
-        self.protocol_mappers
-            .iter()
-            .filter(move |mapper| mapper.protocol_mapper == kind)
+    pub(crate) fn has_scope(&self, name: &str) -> bool {
+        let lists = [&self.default_client_scopes, &self.optional_client_scopes];
+        lists.into_iter().flatten().flatten().any(|own| own == name)
     }
 
-    pub(crate) fn mapped_audiences(&self, in_id_token: bool) -> impl Iterator<Item = &String> {
-        let applies = move |mapper: &&Mapper| {
-            !in_id_token
-                || mapper
-                    .config
-                    .get("id.token.claim")
-                    .is_some_and(|on| on == "true")
-        };
-        self.mappers("oidc-audience-mapper")
-            .filter(applies)
-            .filter_map(|mapper| {
-                let named = mapper.config.get("included.client.audience");
-                named.or(mapper.config.get("included.custom.audience"))
-            })
+    pub(crate) fn remove_scope(&mut self, name: &str) {
+        let lists = [
+            &mut self.default_client_scopes,
+            &mut self.optional_client_scopes,
+        ];
+        lists
+            .into_iter()
+            .flatten()
+            .for_each(|list| list.retain(|own| own != name));
     }
 }

@@ -1,4 +1,5 @@
 use serde::Serialize;
+use serde_json::Value;
 
 use super::{Realm, new_id};
 
@@ -25,6 +26,8 @@ pub(crate) struct AdminEvent {
     resource_type: &'static str,
     #[serde(skip_serializing_if = "String::is_empty")]
     resource_path: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    details: Option<Value>,
 }
 
 impl Realm {
@@ -66,6 +69,16 @@ impl Realm {
         resource_type: &'static str,
         path: &str,
     ) {
+        self.record_admin_event_with(operation_type, resource_type, path, None);
+    }
+
+    pub(crate) fn record_admin_event_with(
+        &mut self,
+        operation_type: &'static str,
+        resource_type: &'static str,
+        path: &str,
+        details: Option<Value>,
+    ) {
         if self.settings.admin_events_enabled {
             self.admin_events.push(AdminEvent {
                 id: new_id(),
@@ -73,6 +86,7 @@ impl Realm {
                 operation_type,
                 resource_type,
                 resource_path: path.into(),
+                details,
             });
         }
     }

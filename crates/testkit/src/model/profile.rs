@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::User;
+use super::realm::Settings;
 use crate::failure::{Failure, Outcome};
 
 pub(crate) struct Profile(pub(crate) Value);
@@ -20,24 +21,28 @@ impl Default for Profile {
 
 impl Profile {
     /// Refuses what the stock validators refuse, and silently drops undeclared attributes.
-    pub(crate) fn apply(&self, user: &mut User) -> Outcome<()> {
+    pub(crate) fn apply(&self, user: &mut User, settings: &Settings) -> Outcome<()> {
         user.username = user.username.to_lowercase();
         user.email = user.email.as_deref().map(str::to_lowercase);
         for field in [&mut user.email, &mut user.first_name, &mut user.last_name] {
             field.take_if(|text| text.is_empty());
         }
         user.attributes.retain(|name, values| {
-            self.admins_may_edit(name) && values.iter().any(|value| !value.is_empty())
+            self.admins_may_edit(name, settings) && values.iter().any(|value| !value.is_empty())
         });
+        for attribute in self.attributes() {
+            if let (Some(name), Some(value)) = (
+                attribute["name"].as_str(),
+                attribute["defaultValue"].as_str(),
+            ) && user.values_of(name).is_empty()
+            {
+                user.attributes.insert(name.into(), vec![value.into()]);
+            }
+        }
 
         let bad_name = |name: &Option<String>| {
             name.as_ref()
                 .is_some_and(|name| name.contains(|c| "<>&\"$%!#?§;*~/\\|^=[]{}()".contains(c)))
-        };
-        let bad_email = |email: &String| {
-            !email
-                .split_once('@')
-                .is_some_and(|(name, host)| !name.is_empty() && !host.is_empty())
         };
         let checks = [
             (
@@ -52,7 +57,9 @@ impl Profile {
                 "error-username-invalid-character",
             ),
             (
-                user.email.as_ref().is_some_and(bad_email),
+                user.email
+                    .as_ref()
+                    .is_some_and(|email| !User::is_email(email)),
                 "email",
                 "error-invalid-email",
             ),
@@ -78,11 +85,61 @@ impl Profile {
         }
     }
 
-    fn admins_may_edit(&self, name: &str) -> bool {
-        let mut attributes = self.0["attributes"].as_array().into_iter().flatten();
-        let editors = attributes
-            .find(|attribute| attribute["name"] == name)
-            .and_then(|a| a["permissions"]["edit"].as_array());
-        editors.is_some_and(|editors| editors.contains(&json!("admin")))
+    /// Whether the user has each field that a login would ask them for.
+    pub(crate) fn is_filled_in(&self, user: &User) -> bool {
+        let is_none = |list: &Value| list.as_array().is_none_or(Vec::is_empty);
+        let is_asked = |attribute: &&Value| {
+            let required = &attribute["required"];
+            required.is_object()
+                && (is_none(&required["roles"]) || lists(&required["roles"], "user"))
+                && is_none(&required["scopes"])
+                && is_none(&attribute["selector"]["scopes"])
+                && lists(&attribute["permissions"]["edit"], "user")
+                && attribute["defaultValue"].is_null()
+        };
+        let mut names = self
+            .attributes()
+            .filter(is_asked)
+            .filter_map(|asked| asked["name"].as_str());
+        names.all(|name| !user.values_of(name).is_empty())
     }
+
+    /// The profile as it applies to administrators.
+    pub(crate) fn metadata(&self, settings: &Settings) -> Value {
+        let locale = json!({"name": "locale"});
+        let all = self
+            .attributes()
+            .chain(settings.internationalization_enabled.then_some(&locale));
+        let shown = all.map(|attribute| {
+            let name = attribute["name"].as_str().unwrap_or_default();
+            json!({
+                "name": name, "multivalued": attribute["multivalued"] == true,
+                "readOnly": name == "username" || !self.admins_may_edit(name, settings),
+            })
+        });
+        json!({"attributes": shown.collect::<Vec<_>>()})
+    }
+
+    fn attributes(&self) -> impl Iterator<Item = &Value> {
+        self.0["attributes"].as_array().into_iter().flatten()
+    }
+
+    fn admins_may_edit(&self, name: &str, settings: &Settings) -> bool {
+        match self
+            .attributes()
+            .find(|attribute| attribute["name"] == name)
+        {
+            Some(declared) => lists(&declared["permissions"]["edit"], "admin"),
+            None if name == "locale" => settings.internationalization_enabled,
+            None => matches!(
+                self.0["unmanagedAttributePolicy"].as_str(),
+                Some("ENABLED" | "ADMIN_EDIT")
+            ),
+        }
+    }
+}
+
+fn lists(list: &Value, item: &str) -> bool {
+    list.as_array()
+        .is_some_and(|list| list.iter().any(|own| own == item))
 }

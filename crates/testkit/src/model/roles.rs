@@ -57,33 +57,3 @@ impl Mappings {
             .chain(of_clients)
     }
 }
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub(crate) struct Group {
-    #[serde(default = "new_id")]
-    pub(crate) id: String,
-    pub(crate) name: String,
-    #[serde(default)]
-    pub(crate) path: String,
-    #[serde(skip_serializing, flatten)]
-    pub(crate) roles: Mappings,
-    /// Only in a realm file; a realm keeps its groups flat.
-    #[serde(default, skip_serializing)]
-    pub(crate) sub_groups: Vec<Group>,
-}
-
-impl Group {
-    pub(crate) fn flatten_into(mut self, parent_path: &str, all: &mut Vec<Self>) {
-        self.path = format!("{parent_path}/{}", self.name);
-        for child in std::mem::take(&mut self.sub_groups) {
-            child.flatten_into(&self.path, all);
-        }
-        all.push(self);
-    }
-
-    pub(crate) fn contains(&self, path: &str) -> bool {
-        path.strip_prefix(&self.path)
-            .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-    }
-}

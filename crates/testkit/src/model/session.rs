@@ -11,6 +11,8 @@ pub(crate) struct Session {
     pub(crate) authenticated_at: u64,
     /// Each client that takes part, with the id of its newest refresh token.
     pub(crate) clients: BTreeMap<String, String>,
+    /// By client, the id of the one organization that its tokens are for.
+    pub(crate) organizations: BTreeMap<String, Option<String>>,
 }
 
 /// An authorization code that has been handed out.
@@ -20,7 +22,7 @@ pub(crate) struct Code {
     pub(crate) redirect_uri: String,
     pub(crate) challenge: Option<String>,
     pub(crate) nonce: Option<String>,
-    pub(crate) openid: bool,
+    pub(crate) scope: String,
     pub(crate) is_spent: bool,
 }
 
@@ -36,6 +38,7 @@ impl Realm {
             user_id: user_id.into(),
             authenticated_at: self.clock.seconds(),
             clients: BTreeMap::new(),
+            organizations: BTreeMap::new(),
         };
         let id = new_id().replace('-', "")[..24].to_owned();
         self.sessions.insert(id.clone(), session);
@@ -48,6 +51,21 @@ impl Realm {
             .iter()
             .filter(|(_, session)| session.user_id == user_id);
         own.map(|(id, _)| id.clone()).collect()
+    }
+
+    /// Keycloak 26.7 ties a token for one organization to that membership.
+    pub(crate) fn has_left_organization(&self, session_id: Option<&str>, client_id: &str) -> bool {
+        let session = session_id.and_then(|id| self.sessions.get(id));
+        session.is_some_and(|session| {
+            let id = session
+                .organizations
+                .get(client_id)
+                .and_then(Option::as_ref);
+            let mut active = self.active_organizations();
+            id.is_some_and(|id| {
+                !active.any(|own| own.id == *id && own.member(&session.user_id).is_some())
+            })
+        })
     }
 
     /// Only the clients that took part in the session are told.

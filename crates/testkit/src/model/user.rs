@@ -27,7 +27,7 @@ pub(crate) struct User {
     pub(crate) credentials: Vec<Password>,
     #[serde(skip_serializing, flatten)]
     pub(crate) roles: Mappings,
-    /// Paths.
+    /// Paths in JSON, and ids once the user is in a realm.
     #[serde(skip_serializing)]
     pub(crate) groups: Vec<String>,
     #[serde(skip_serializing)]
@@ -53,13 +53,32 @@ impl User {
         self.credentials.iter().any(|own| own.value == password)
     }
 
-    /// The stock user profile asks for an address and both names.
-    pub(crate) fn is_set_up(&self) -> bool {
-        let profile = [&self.email, &self.first_name, &self.last_name];
-        self.required_actions.is_empty()
-            && !self.credentials.iter().any(|password| password.temporary)
-            && profile
-                .iter()
-                .all(|field| field.as_ref().is_some_and(|text| !text.is_empty()))
+    pub(crate) fn is_email(text: &str) -> bool {
+        let parts = text.split_once('@').filter(|_| !text.contains(' '));
+        parts.is_some_and(|(name, host)| !name.is_empty() && !host.is_empty())
+    }
+
+    pub(crate) fn full_name(&self) -> Option<String> {
+        let names = [self.values_of("firstName"), self.values_of("lastName")].concat();
+        (!names.is_empty()).then(|| names.join(" "))
+    }
+
+    /// A field or an attribute, by its name in the user profile or in a mapper.
+    pub(crate) fn values_of(&self, name: &str) -> Vec<String> {
+        let field = match name {
+            "id" => Some(self.id.clone()),
+            "username" => Some(self.username.clone()),
+            "email" => self.email.clone(),
+            "emailVerified" => Some(self.email_verified.to_string()),
+            "firstName" => self.first_name.clone(),
+            "lastName" => self.last_name.clone(),
+            _ => return self.attributes.get(name).cloned().unwrap_or_default(),
+        };
+        field.into_iter().filter(|text| !text.is_empty()).collect()
+    }
+
+    pub(crate) fn has_actions_to_take(&self) -> bool {
+        !self.required_actions.is_empty()
+            || self.credentials.iter().any(|password| password.temporary)
     }
 }

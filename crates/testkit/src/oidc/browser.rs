@@ -44,8 +44,35 @@ impl LoginRequest {
         Err(Failure::plain(400, "Invalid parameter: redirect_uri"))
     }
 
+    /// The client, and not the user, is told of a scope that it may not ask for.
+    fn refuse_scope(&self, realm: &Realm, issuer: &str) -> Option<Response> {
+        let client = realm.client(&self.client_id)?;
+        if self.scope.is_empty() || realm.allows_scope(client, &self.scope) {
+            return None;
+        }
+        let description = format!("Invalid scopes: {}", self.scope);
+        let mut parameters = vec![
+            ("error", "invalid_scope"),
+            ("error_description", &description),
+            ("iss", issuer),
+        ];
+        parameters.extend(self.state.as_deref().map(|state| ("state", state)));
+        Some(redirect(&self.redirect_uri, &parameters).into_response())
+    }
+
     fn send_back(self, realm: &mut Realm, issuer: &str, session_id: &str) -> Response {
         realm.record_user_event("LOGIN", &self.client_id, session_id);
+        let user = realm
+            .sessions
+            .get(session_id)
+            .and_then(|session| realm.user(&session.user_id));
+        if self.scope.split(' ').any(|word| word == "organization")
+            && user.is_some_and(|user| realm.organizations_of(user).count() > 1)
+        {
+            realm
+                .gaps
+                .note("the page on which a member of several organizations chooses one");
+        }
         let code = new_id();
         let mut parameters = vec![("iss", issuer), ("code", &code)];
         parameters.extend(self.state.as_deref().map(|state| ("state", state)));
@@ -58,7 +85,7 @@ impl LoginRequest {
                 redirect_uri: self.redirect_uri,
                 challenge: self.code_challenge,
                 nonce: self.nonce,
-                openid: self.scope.split(' ').any(|scope| scope == "openid"),
+                scope: self.scope,
                 is_spent: false,
             },
         );
@@ -71,7 +98,7 @@ impl LoginRequest {
 }
 
 /// A pattern may end in `*`, and one for `http://127.0.0.1` holds on any port.
-fn allows(patterns: &[String], uri: &str) -> bool {
+pub(crate) fn allows(patterns: &[String], uri: &str) -> bool {
     let portless = uri.strip_prefix("http://127.0.0.1:").map(|rest| {
         format!(
             "http://127.0.0.1{}",
@@ -111,6 +138,9 @@ pub(super) async fn show_login(
 ) -> Outcome<Response> {
     call.in_realm(|realm, issuer| {
         request.check(realm)?;
+        if let Some(refusal) = request.refuse_scope(realm, issuer) {
+            return Ok(refusal);
+        }
         let is_recent = |at: u64| {
             request
                 .max_age

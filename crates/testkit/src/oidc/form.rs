@@ -15,6 +15,7 @@ use crate::server::Call;
 pub(super) struct ClientForm {
     client_id: String,
     client_secret: Option<String>,
+    client_assertion: Option<String>,
     pub(super) grant_type: String,
     pub(super) scope: Option<String>,
     pub(super) username: String,
@@ -24,12 +25,25 @@ pub(super) struct ClientForm {
     pub(super) code: String,
     pub(super) redirect_uri: String,
     pub(super) code_verifier: String,
+    pub(super) subject_token: String,
+    pub(super) subject_token_type: String,
+    pub(super) requested_token_type: Option<String>,
+    pub(super) audience: Option<String>,
 }
 
 impl ClientForm {
+    pub(super) fn scope(&self) -> &str {
+        self.scope.as_deref().unwrap_or_default()
+    }
+
     pub(super) fn authenticate(&self, call: &Call, realm: &Realm) -> Outcome<Client> {
         if !realm.settings.enabled {
             return Err(Failure::oauth(403, "access_denied", "Realm not enabled"));
+        }
+        if self.client_assertion.is_some() {
+            return Err(Failure::unimplemented_grant(
+                "client authentication by a signed JWT",
+            ));
         }
         let (id, secret) =
             basic(call).unwrap_or((self.client_id.clone(), self.client_secret.clone()));

@@ -5,6 +5,7 @@ use axum::http::StatusCode;
 use axum::{Form, Json};
 use serde_json::Value;
 
+use super::exchange::{self, exchange};
 use super::form::ClientForm;
 use super::inspect::Issued;
 use super::issue::Grant;
@@ -17,15 +18,29 @@ use crate::server::Call;
 struct Subject {
     user: User,
     session_id: Option<String>,
-    openid: bool,
+    scope: String,
     nonce: Option<String>,
 }
 
 pub(super) async fn token(call: Call, Form(form): Form<ClientForm>) -> Outcome<Json<Value>> {
     call.in_realm(|realm, issuer| {
+        if let Some(reply) = realm.prepared_codes.remove(&form.code) {
+            return Ok(Json(reply));
+        }
         let client = form.authenticate(&call, realm)?;
-        if form.scope.as_deref() == Some("") {
-            return Err(Failure::oauth(400, "invalid_scope", "Invalid scopes: "));
+        if let Some(scope) = form
+            .scope
+            .as_ref()
+            .filter(|scope| !realm.allows_scope(&client, scope))
+        {
+            return Err(Failure::oauth(
+                400,
+                "invalid_scope",
+                &format!("Invalid scopes: {scope}"),
+            ));
+        }
+        if call.head.headers.contains_key("dpop") {
+            realm.gaps.note("binding a token to a DPoP proof");
         }
         let (subject, events) = match form.grant_type.as_str() {
             "password" => (
@@ -42,6 +57,8 @@ pub(super) async fn token(call: Call, Form(form): Form<ClientForm>) -> Outcome<J
             ),
             // A stock realm stores no event of a refresh.
             "refresh_token" => (refresh(realm, issuer, &client, &form), None),
+            exchange::GRANT_TYPE => return exchange(realm, issuer, &client, &form).map(Json),
+            other if other.starts_with("urn:") => return Err(Failure::unimplemented_grant(other)),
             _ => {
                 return Err(Failure::oauth(
                     400,
@@ -75,17 +92,10 @@ pub(super) async fn token(call: Call, Form(form): Form<ClientForm>) -> Outcome<J
             client: &client,
             user: &subject.user,
             session_id: subject.session_id.as_deref(),
-            openid: subject.openid,
+            scope: &subject.scope,
         };
         Ok(Json(grant.issue(realm, subject.nonce)))
     })
-}
-
-fn asks_openid(form: &ClientForm) -> bool {
-    form.scope
-        .iter()
-        .flat_map(|scope| scope.split(' '))
-        .any(|scope| scope == "openid")
 }
 
 /// The user with this name and password, or Keycloak's words for why not.
@@ -94,10 +104,11 @@ pub(super) fn log_in(realm: &Realm, login: &str, password: &str) -> Result<User,
         .users
         .iter()
         .find(|user| user.is_called(login) && user.has_password(password));
+    let is_set_up = |user: &User| !user.has_actions_to_take() && realm.profile.is_filled_in(user);
     match user {
         None => Err("Invalid user credentials"),
-        Some(user) if !user.enabled => Err("Account disabled"),
-        Some(user) if !user.is_set_up() && realm.settings.realm != "master" => {
+        Some(user) if !realm.is_enabled(user) => Err("Account disabled"),
+        Some(user) if !is_set_up(user) && realm.settings.realm != "master" => {
             Err("Account is not fully set up")
         }
         Some(user) => Ok(user.clone()),
@@ -116,7 +127,7 @@ fn password(realm: &mut Realm, client: &Client, form: &ClientForm) -> Outcome<Su
     Ok(Subject {
         session_id: Some(realm.start_session(&user.id)),
         user,
-        openid: asks_openid(form),
+        scope: form.scope().into(),
         nonce: None,
     })
 }
@@ -135,7 +146,7 @@ fn service_account(realm: &Realm, client: &Client, form: &ClientForm) -> Outcome
     Ok(Subject {
         user: account.ok_or_else(missing)?.clone(),
         session_id: None,
-        openid: asks_openid(form),
+        scope: form.scope().into(),
         nonce: None,
     })
 }
@@ -176,7 +187,7 @@ fn redeem_code(realm: &mut Realm, client: &Client, form: &ClientForm) -> Outcome
             .ok_or_else(not_valid)?
             .clone(),
         session_id: Some(code.session_id.clone()),
-        openid: code.openid,
+        scope: code.scope.clone(),
         nonce: code.nonce.clone(),
     })
 }
@@ -221,16 +232,19 @@ fn refresh(
             "Maximum allowed refresh token reuse exceeded",
         ));
     }
+    if realm.has_left_organization(issued.sid.as_deref(), &client.client_id) {
+        return Err(Failure::invalid_grant("Invalid organization"));
+    }
     let user = issued
         .sub
         .as_ref()
         .and_then(|id| realm.user(id))
-        .filter(|user| user.enabled);
+        .filter(|user| realm.is_enabled(user));
     Ok(Subject {
         user: user
             .ok_or_else(|| Failure::invalid_grant("User disabled"))?
             .clone(),
-        openid: issued.is_openid(),
+        scope: issued.scope,
         nonce: None,
         session_id: issued.sid,
     })
@@ -251,6 +265,9 @@ pub(super) async fn logout(call: Call, Form(form): Form<ClientForm>) -> Outcome<
 pub(super) async fn revoke(call: Call, Form(form): Form<ClientForm>) -> Outcome<StatusCode> {
     call.in_realm(|realm, issuer| {
         let client = form.authenticate(&call, realm)?;
+        if Issued::read(realm, &form.token).is_some_and(|token| token.typ == "Bearer") {
+            realm.gaps.note("revoking an access token");
+        }
         let issued = refresh_token(realm, issuer, &client, &form.token);
         let session_id = issued
             .map_err(|_| Failure::oauth(200, "invalid_token", "Invalid token"))?

@@ -6,8 +6,10 @@ use axum::{Form, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::exchange::EXCHANGED_ID_PREFIX;
 use super::form::ClientForm;
-use super::issue::{Grant, add_profile};
+use super::issue::{Grant, has_audience};
+use super::mappers::Target;
 use crate::failure::{Failure, Outcome};
 use crate::keys::decode;
 use crate::model::{Realm, User};
@@ -27,7 +29,7 @@ pub(crate) struct Issued {
     pub(crate) sid: Option<String>,
     pub(crate) scope: String,
     #[serde(skip)]
-    all: Value,
+    pub(super) all: Value,
 }
 
 impl Issued {
@@ -48,7 +50,7 @@ impl Issued {
         })
     }
 
-    pub(super) fn is_openid(&self) -> bool {
+    fn is_openid(&self) -> bool {
         self.scope.split(' ').any(|scope| scope == "openid")
     }
 
@@ -62,17 +64,29 @@ impl Issued {
         if self.iat < client.not_before.max(realm.settings.not_before) {
             return None;
         }
-        let user = match &self.sid {
-            Some(sid) => {
-                let session = realm
-                    .sessions
-                    .get(sid)
-                    .filter(|s| s.clients.contains_key(&self.azp))?;
+        let is_exchanged = self.jti.starts_with(EXCHANGED_ID_PREFIX);
+        let user = match (&self.sid, &self.sub) {
+            (Some(sid), _) => {
+                let session = realm.sessions.get(sid);
+                let session =
+                    session.filter(|s| is_exchanged || s.clients.contains_key(&self.azp))?;
                 realm.user(&session.user_id)
             }
-            None => realm.service_account(&self.azp),
+            (None, Some(subject)) if is_exchanged => realm.user(subject),
+            (None, _) => realm.service_account(&self.azp),
         };
-        user.filter(|user| user.enabled)
+        user.filter(|user| realm.is_enabled(user))
+    }
+
+    /// What would issue the same token now.
+    fn grant<'a>(&'a self, realm: &'a Realm) -> Option<Grant<'a>> {
+        Some(Grant {
+            issuer: &self.iss,
+            client: realm.client(&self.azp)?,
+            user: self.user(realm)?,
+            session_id: self.sid.as_deref(),
+            scope: &self.scope,
+        })
     }
 }
 
@@ -98,11 +112,20 @@ pub(super) async fn introspect(call: Call, Form(form): Form<ClientForm>) -> Outc
         if asker.public_client {
             return Err(Failure::oauth(403, "invalid_client", "Client not allowed."));
         }
-        let is_for_asker = |claims: &Value| {
-            let (audience, asker) = (&claims["aud"], json!(asker.client_id));
-            *audience == asker || audience.as_array().is_some_and(|all| all.contains(&asker))
-        };
-        let answer = current_claims(realm, issuer, &form.token).filter(is_for_asker);
+        let answer = current_claims(realm, issuer, &form.token);
+        let answer = answer.filter(|claims| has_audience(claims, &asker.client_id));
+        if let Some(claims) = &answer
+            && realm.has_left_organization(
+                claims["sid"].as_str(),
+                claims["azp"].as_str().unwrap_or_default(),
+            )
+        {
+            return Err(Failure::oauth(
+                400,
+                "invalid_request",
+                "Failed to introspect token.",
+            ));
+        }
         let active = answer.is_some();
         let mut answer = answer.unwrap_or_default();
         answer["active"] = json!(active);
@@ -116,14 +139,8 @@ fn current_claims(realm: &Realm, issuer: &str, token: &str) -> Option<Value> {
     if issued.jti.starts_with(BUILT_ID_PREFIX) {
         return Some(issued.all);
     }
-    let grant = Grant {
-        issuer,
-        client: realm.client(&issued.azp)?,
-        user: issued.user(realm)?,
-        session_id: issued.sid.as_deref(),
-        openid: issued.is_openid(),
-    };
-    let mut claims = grant.access_claims(realm);
+    let grant = issued.grant(realm)?;
+    let mut claims = grant.claims(realm, Target::Introspection);
     for kept in ["exp", "iat", "jti", "typ", "aud", "auth_time", "cnf"] {
         if let Some(value) = issued.all.get(kept) {
             claims[kept] = value.clone();
@@ -143,9 +160,10 @@ pub(super) async fn userinfo(call: Call) -> Outcome<Response> {
             {
                 None => StatusCode::UNAUTHORIZED.into_response(),
                 Some((issued, _)) if !issued.is_openid() => StatusCode::FORBIDDEN.into_response(),
-                Some((_, user)) => {
-                    let mut claims = json!({"sub": user.id});
-                    add_profile(&mut claims, user);
+                Some((issued, _)) => {
+                    let claims = issued
+                        .grant(realm)
+                        .map(|grant| grant.claims(realm, Target::UserInfo));
                     Json(claims).into_response()
                 }
             },

@@ -1,120 +1,183 @@
-//! Makes tokens the way Keycloak's stock client scopes do.
+//! Makes tokens: the claims of Keycloak's stock client scopes, and then those of the mappers.
 
 use std::collections::BTreeSet;
 
 use serde_json::{Map, Value, json};
 
-use crate::model::{Client, Realm, User, new_id};
+use super::mappers::{Source, Target};
+use crate::model::{Client, Granted, Realm, User, new_id};
 use crate::token::sign;
 
 const REFRESH_LIFESPAN: u64 = 1800;
-const LIGHTWEIGHT_CLAIMS: [&str; 8] = ["exp", "iat", "jti", "iss", "typ", "azp", "sid", "scope"];
 
 pub(super) struct Grant<'a> {
     pub(super) issuer: &'a str,
     pub(super) client: &'a Client,
     pub(super) user: &'a User,
     pub(super) session_id: Option<&'a str>,
-    pub(super) openid: bool,
+    /// As it was asked for.
+    pub(super) scope: &'a str,
 }
 
 impl Grant<'_> {
     /// The token endpoint's reply.
     pub(super) fn issue(&self, realm: &mut Realm, nonce: Option<String>) -> Value {
-        let key = realm.signing_key();
-        let mut access = self.access_claims(realm);
-        if self
-            .client
-            .has_option("client.use.lightweight.access.token.enabled")
-            && let Some(claims) = access.as_object_mut()
-        {
-            claims.retain(|name, _| LIGHTWEIGHT_CLAIMS.contains(&name.as_str()));
-        }
-        let mut reply = json!({
-            "access_token": sign(&key, &Map::new(), &access),
-            "expires_in": self.lifespan(realm),
-            "refresh_expires_in": 0,
-            "token_type": "Bearer",
-            "scope": self.scope(),
-        });
-        if self.openid {
-            let mut id = self.claims(realm, "ID", self.lifespan(realm));
-            id["aud"] = one_or_several(
-                self.client
-                    .mapped_audiences(true)
-                    .chain([&self.client.client_id]),
-            )
-            .unwrap_or_default();
-            if let Some(nonce) = nonce {
-                id["nonce"] = json!(nonce);
-            }
-            add_profile(&mut id, self.user);
-            reply["id_token"] = json!(sign(&key, &Map::new(), &id));
-        }
-        let mut refresh = self.claims(realm, "Refresh", REFRESH_LIFESPAN);
+        let mut reply = self.reply(realm, &self.access_claims(realm), nonce);
+        let mut refresh = self.frame(realm, "Refresh", REFRESH_LIFESPAN);
+        let granted = self.granted(realm);
+        let sole_organization = match realm.organizations_in(&granted, self.user)[..] {
+            [one] => Some(one.id.clone()),
+            _ => None,
+        };
         if let Some(session) = self.session_id.and_then(|id| realm.sessions.get_mut(id)) {
-            let refresh_id = new_id();
+            let (client_id, refresh_id) = (&self.client.client_id, new_id());
             refresh["jti"] = json!(refresh_id);
+            refresh["sub"] = json!(self.user.id);
             refresh["aud"] = json!(self.issuer);
-            refresh["scope"] = json!(self.scope());
+            refresh["scope"] = json!(self.scope);
+            session.clients.insert(client_id.clone(), refresh_id);
             session
-                .clients
-                .insert(self.client.client_id.clone(), refresh_id);
+                .organizations
+                .insert(client_id.clone(), sole_organization);
             reply["refresh_token"] = json!(sign(&realm.refresh_key, &Map::new(), &refresh));
             reply["refresh_expires_in"] = json!(REFRESH_LIFESPAN);
         }
         reply
     }
 
-    pub(super) fn access_claims(&self, realm: &Realm) -> Value {
-        let mut claims = self.claims(realm, "Bearer", self.lifespan(realm));
-        claims["scope"] = json!(self.scope());
-        add_profile(&mut claims, self.user);
+    /// The reply for an access token with these claims, with no refresh token.
+    pub(super) fn reply(&self, realm: &Realm, access: &Value, nonce: Option<String>) -> Value {
+        let key = realm.signing_key();
+        let mut reply = json!({
+            "access_token": sign(&key, &Map::new(), access),
+            "expires_in": self.lifespan(realm),
+            "refresh_expires_in": 0,
+            "token_type": "Bearer",
+            "scope": access["scope"],
+        });
+        if self.is_openid() {
+            let mut id = self.claims(realm, Target::Id);
+            if let Some(nonce) = nonce {
+                id["nonce"] = json!(nonce);
+            }
+            reply["id_token"] = json!(sign(&key, &Map::new(), &id));
+        }
+        reply
+    }
 
-        let roles = realm.effective_roles(self.user);
-        if !roles.realm_roles.is_empty() {
-            claims["realm_access"] = json!({"roles": roles.realm_roles});
+    pub(super) fn access_claims(&self, realm: &Realm) -> Value {
+        let is_light = (self.client).has_option("client.use.lightweight.access.token.enabled");
+        self.claims(
+            realm,
+            if is_light {
+                Target::Lightweight
+            } else {
+                Target::Access
+            },
+        )
+    }
+
+    pub(super) fn claims(&self, realm: &Realm, target: Target) -> Value {
+        let granted = self.granted(realm);
+        let mut claims = match target {
+            Target::UserInfo => json!({"sub": self.user.id}),
+            Target::Id => self.frame(realm, "ID", self.lifespan(realm)),
+            _ => self.frame(realm, "Bearer", self.lifespan(realm)),
+        };
+        let mut audiences = BTreeSet::new();
+        match target {
+            Target::UserInfo => {}
+            Target::Id => {
+                claims["sub"] = json!(self.user.id);
+                audiences.insert(self.client.client_id.clone());
+            }
+            _ => {
+                let shown = granted.iter().filter(|one| one.scope.shows_in_tokens());
+                let openid = self.is_openid().then_some("openid");
+                let words = openid.into_iter().chain(shown.map(|one| one.word.as_str()));
+                claims["scope"] = json!(words.collect::<Vec<_>>().join(" "));
+            }
         }
-        for (client, names) in &roles.client_roles {
-            claims["resource_access"][client] = json!({"roles": names});
+        for one in granted.iter().filter(|_| target != Target::Lightweight) {
+            self.add_stock_claims(realm, (&one.word, target), &mut claims, &mut audiences);
         }
-        let with_roles = roles
-            .client_roles
-            .keys()
-            .filter(|id| **id != self.client.client_id);
-        if let Some(audience) =
-            one_or_several(self.client.mapped_audiences(false).chain(with_roles))
-        {
-            claims["aud"] = audience;
+
+        let source = Source {
+            realm,
+            user: self.user,
+            organizations: realm.organizations_in(&granted, self.user),
+        };
+        let of_scopes =
+            (granted.iter()).map(|one| (&one.scope.protocol_mappers, one.scope.is_stock_default()));
+        for (mappers, is_built_in) in of_scopes.chain([(&self.client.protocol_mappers, false)]) {
+            for mapper in mappers.iter().filter(|mapper| mapper.writes_to(target)) {
+                audiences.extend(mapper.audience().map(String::from));
+                if !mapper.write(&source, &mut claims) && !is_built_in {
+                    realm
+                        .gaps
+                        .note(&format!("the mapper `{}`", mapper.protocol_mapper));
+                }
+            }
         }
-        if self
-            .client
-            .mappers("oidc-group-membership-mapper")
-            .next()
-            .is_some()
-            && !self.user.groups.is_empty()
-        {
-            claims["groups"] = json!(self.user.groups);
+        if target != Target::UserInfo {
+            set_audience(&mut claims, audiences);
         }
         claims
     }
 
-    fn claims(&self, realm: &Realm, kind: &str, lifespan: u64) -> Value {
+    fn add_stock_claims(
+        &self,
+        realm: &Realm,
+        scope_and_target: (&str, Target),
+        claims: &mut Value,
+        audiences: &mut BTreeSet<String>,
+    ) {
+        let user = self.user;
+        let added = match scope_and_target {
+            ("basic" | "acr" | "roles", Target::UserInfo) | ("roles", Target::Id) => return,
+            ("basic", _) => {
+                let session = self.session_id.and_then(|id| realm.sessions.get(id));
+                json!({"sub": user.id, "auth_time": session.map(|session| session.authenticated_at)})
+            }
+            ("acr", _) => json!({"acr": "1"}),
+            ("email", _) => json!({"email": user.email, "email_verified": user.email_verified}),
+            ("profile", _) => json!({
+                "preferred_username": user.username, "name": user.full_name(),
+                "given_name": user.first_name, "family_name": user.last_name,
+            }),
+            ("roles", _) => {
+                let roles = realm.effective_roles(user);
+                for (client, names) in &roles.client_roles {
+                    claims["resource_access"][client] = json!({"roles": names});
+                    audiences.extend((*client != self.client.client_id).then(|| client.clone()));
+                }
+                let of_realm =
+                    (!roles.realm_roles.is_empty()).then(|| json!({"roles": roles.realm_roles}));
+                json!({"realm_access": of_realm})
+            }
+            _ => return,
+        };
+        let added = added.as_object().into_iter().flatten();
+        for (name, value) in added.filter(|(_, value)| !value.is_null()) {
+            claims[name] = value.clone();
+        }
+    }
+
+    /// What a token has whatever its scopes are.
+    fn frame(&self, realm: &Realm, kind: &str, lifespan: u64) -> Value {
         let now = realm.clock.seconds();
         let mut claims = json!({
             "exp": now + lifespan, "iat": now, "jti": new_id(), "iss": self.issuer,
-            "sub": self.user.id, "typ": kind, "azp": self.client.client_id, "acr": "1",
+            "typ": kind, "azp": self.client.client_id,
         });
         if let Some(id) = self.session_id {
             claims["sid"] = json!(id);
-            claims["auth_time"] = json!(
-                realm
-                    .sessions
-                    .get(id)
-                    .map(|session| session.authenticated_at)
-            );
         }
         claims
+    }
+
+    fn granted<'r>(&self, realm: &'r Realm) -> Vec<Granted<'r>> {
+        realm.granted_scopes(self.client, self.user, self.scope)
     }
 
     fn lifespan(&self, realm: &Realm) -> u64 {
@@ -125,41 +188,23 @@ impl Grant<'_> {
         own.unwrap_or(realm.settings.access_token_lifespan)
     }
 
-    fn scope(&self) -> &'static str {
-        if self.openid {
-            "openid profile email"
-        } else {
-            "profile email"
-        }
+    fn is_openid(&self) -> bool {
+        self.scope.split(' ').any(|word| word == "openid")
     }
 }
 
-pub(super) fn add_profile(claims: &mut Value, user: &User) {
-    let names: Vec<_> = [&user.first_name, &user.last_name]
-        .into_iter()
-        .flatten()
-        .cloned()
-        .collect();
-    let name = (!names.is_empty()).then(|| names.join(" "));
-    claims["preferred_username"] = json!(user.username);
-    claims["email_verified"] = json!(user.email_verified);
-    let optional = [
-        ("email", &user.email),
-        ("name", &name),
-        ("given_name", &user.first_name),
-        ("family_name", &user.last_name),
-    ];
-    for (claim, value) in optional {
-        if let Some(value) = value {
-            claims[claim] = json!(value);
-        }
+/// One audience is a string, and none is no claim.
+pub(super) fn set_audience(claims: &mut Value, audiences: BTreeSet<String>) {
+    match &Vec::from_iter(audiences)[..] {
+        [] => {}
+        [one] => claims["aud"] = json!(one),
+        several => claims["aud"] = json!(several),
     }
 }
 
-fn one_or_several<'a>(audiences: impl Iterator<Item = &'a String>) -> Option<Value> {
-    match Vec::from_iter(BTreeSet::from_iter(audiences)).as_slice() {
-        [] => None,
-        [one] => Some(json!(one)),
-        several => Some(json!(several)),
+pub(super) fn has_audience(claims: &Value, client_id: &str) -> bool {
+    match &claims["aud"] {
+        Value::Array(all) => all.iter().any(|one| one == client_id),
+        one => one == client_id,
     }
 }

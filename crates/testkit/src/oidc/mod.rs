@@ -1,10 +1,12 @@
 //! The endpoints under `/realms/{realm}`.
 
 mod browser;
+mod exchange;
 mod form;
 mod grants;
 mod inspect;
 mod issue;
+mod mappers;
 
 use std::sync::Arc;
 
@@ -12,6 +14,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
 
+pub(crate) use browser::allows;
 pub(crate) use inspect::live_token;
 
 use crate::failure::Outcome;

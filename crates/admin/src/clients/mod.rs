@@ -1,17 +1,20 @@
-use std::collections::BTreeMap;
+mod mappers;
+mod scopes;
 
 use secrecy::SecretString;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
 use tower_keycloak_core::internal::{Excerpt, owned};
 
-use crate::rights::Right::{ManageClients, ViewClients};
-use crate::{AdminClient, AdminError, Listing, Result};
+pub use mappers::{ProtocolMapper, ProtocolMappers};
+pub use scopes::{ClientScope, ClientScopes, ScopeAssignment};
 
-const AUDIENCE_MAPPER: &str = "oidc-audience-mapper";
-const AUDIENCE_KEYS: [&str; 2] = ["included.client.audience", "included.custom.audience"];
+use self::mappers::Owner;
+use crate::visibility::Hidden;
+use crate::{AdminClient, AdminError, Listing, RawCall, Result};
 
 /// A client, without its secret.
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 #[non_exhaustive]
 pub struct Client {
@@ -29,11 +32,10 @@ pub struct Client {
     pub frontchannel_logout: bool,
     /// The client scopes in each of its tokens.
     pub default_client_scopes: Vec<String>,
+    /// The client scopes that it may ask for.
+    pub optional_client_scopes: Vec<String>,
     attributes: Attributes,
-    protocol_mappers: Vec<Mapper>,
-    web_origins: Vec<String>,
-    service_accounts_enabled: bool,
-    authorization_services_enabled: bool,
+    protocol_mappers: Vec<ProtocolMapper>,
 }
 
 /// Only these few, since others hold private keys and old secrets.
@@ -51,52 +53,17 @@ struct Attributes {
     pkce_method: Option<String>,
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-struct Mapper {
-    name: String,
-    protocol: String,
-    protocol_mapper: String,
-    config: BTreeMap<String, String>,
-}
-
-impl Mapper {
-    /// As a custom audience, since a client audience is dropped while no such client exists.
-    fn audience(audience: &str) -> Self {
-        let config = [
-            (AUDIENCE_KEYS[1], audience),
-            ("access.token.claim", "true"),
-            ("introspection.token.claim", "true"),
-        ];
-        Self {
-            name: format!("audience-{audience}"),
-            protocol: "openid-connect".into(),
-            protocol_mapper: AUDIENCE_MAPPER.into(),
-            config: config
-                .into_iter()
-                .map(|(key, value)| (key.into(), value.into()))
-                .collect(),
-        }
-    }
-}
-
 impl Client {
     /// What the client's own audience mappers put in its access tokens.
     pub fn audiences(&self) -> impl Iterator<Item = &str> {
-        let mappers = self.protocol_mappers.iter().filter(|mapper| {
-            mapper.protocol_mapper == AUDIENCE_MAPPER
-                && mapper
-                    .config
-                    .get("access.token.claim")
-                    .is_some_and(|on| on == "true")
-        });
-        mappers.filter_map(|mapper| {
-            AUDIENCE_KEYS
-                .iter()
-                .filter_map(|key| mapper.config.get(*key))
-                .map(String::as_str)
-                .find(|name| !name.is_empty())
-        })
+        let mappers = self.protocol_mappers.iter();
+        mappers.filter_map(ProtocolMapper::mapped_audience)
+    }
+
+    fn assignment_of(&self, scope: &str) -> Option<ScopeAssignment> {
+        let is_in = |names: &[String]| names.iter().any(|name| name == scope);
+        let as_default = is_in(&self.default_client_scopes).then_some(ScopeAssignment::Default);
+        as_default.or(is_in(&self.optional_client_scopes).then_some(ScopeAssignment::Optional))
     }
 
     /// Where Keycloak posts its logout tokens.
@@ -123,7 +90,7 @@ pub struct NewClient {
     redirect_uris: Vec<String>,
     web_origins: Vec<String>,
     attributes: Attributes,
-    protocol_mappers: Vec<Mapper>,
+    protocol_mappers: Vec<ProtocolMapper>,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -168,8 +135,14 @@ impl NewClient {
     }
 
     /// Adds an audience mapper.
-    pub fn audience(mut self, audience: &str) -> Self {
-        self.protocol_mappers.push(Mapper::audience(audience));
+    pub fn audience(self, audience: &str) -> Self {
+        self.mapper(ProtocolMapper::audience(audience))
+    }
+
+    /// Adds a mapper.
+    pub fn mapper(mut self, mut mapper: ProtocolMapper) -> Self {
+        mapper.id.clear();
+        self.protocol_mappers.push(mapper);
         self
     }
 }
@@ -179,19 +152,24 @@ impl NewClient {
 #[derive(Debug, Clone, Copy)]
 pub struct Clients<'a>(pub(crate) &'a AdminClient);
 
-impl Clients<'_> {
+impl<'a> Clients<'a> {
     /// Every client.
     pub fn list(&self) -> Listing<Client> {
-        Listing::of(self.0.get(&["clients"], ViewClients))
+        Listing::of(self.searching())
+    }
+
+    fn searching(&self) -> RawCall {
+        self.0.get(&["clients"]).hiding(Hidden::Clients)
     }
 
     /// The client with exactly this client id.
     pub async fn find(&self, client_id: &str) -> Result<Option<Client>> {
-        let call = self
-            .0
-            .get(&["clients"], ViewClients)
-            .query("clientId", client_id);
-        let clients: Vec<Client> = Listing::of(call).into_vec().await?;
+        // To Keycloak, an empty id matches every client.
+        if client_id.trim().is_empty() {
+            return Ok(None);
+        }
+        let call = self.searching().query("clientId", client_id);
+        let clients: Vec<Client> = call.fetch_all().await?;
         Ok(clients
             .into_iter()
             .find(|client| client.client_id == client_id))
@@ -204,17 +182,13 @@ impl Clients<'_> {
 
     /// Creates a client.
     pub async fn create(&self, client: &NewClient) -> Result<()> {
-        self.0
-            .post(&["clients"], ManageClients)
-            .json(client)
-            .send()
-            .await
+        self.0.post(&["clients"]).json(client).send().await
     }
 
     /// Deletes a client.
     pub async fn delete(&self, client_id: &str) -> Result<()> {
         self.0
-            .delete(&["clients", &self.get(client_id).await?.id], ManageClients)
+            .delete(&["clients", &self.get(client_id).await?.id])
             .send()
             .await
     }
@@ -225,27 +199,23 @@ impl Clients<'_> {
         client_id: &str,
         uris: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<()> {
-        #[derive(Serialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Change {
-            redirect_uris: Vec<String>,
-            // Keycloak resets these if they are left out.
-            web_origins: Vec<String>,
-            service_accounts_enabled: bool,
-            authorization_services_enabled: bool,
+        let (uris, id) = (owned(uris), self.get(client_id).await?.id);
+        // Keycloak resets some settings that are left out, and which ones depends on its version.
+        let mut client: Map<String, Value> = self.0.get(&["clients", &id]).fetch().await?;
+        // It keeps these, and sending them back could undo a change that was made meanwhile.
+        for kept in ["secret", "protocolMappers", "attributes"] {
+            client.remove(kept);
         }
-        let (redirect_uris, client) = (owned(uris), self.get(client_id).await?);
-        let change = Change {
-            redirect_uris,
-            web_origins: client.web_origins,
-            service_accounts_enabled: client.service_accounts_enabled,
-            authorization_services_enabled: client.authorization_services_enabled,
-        };
-        self.0
-            .put(&["clients", &client.id], ManageClients)
-            .json(&change)
-            .send()
-            .await
+        client.insert("redirectUris".into(), json!(uris));
+        self.0.put(&["clients", &id]).json(&client).send().await
+    }
+
+    /// The client's own mappers.
+    pub fn mappers(&self, client_id: &'a str) -> ProtocolMappers<'a> {
+        ProtocolMappers {
+            admin: self.0,
+            owner: Owner::Client(client_id),
+        }
     }
 
     /// Adds an audience mapper, unless the client has one for this audience.
@@ -256,8 +226,8 @@ impl Clients<'_> {
         }
         let path = ["clients", &client.id, "protocol-mappers", "models"];
         self.0
-            .post(&path, ManageClients)
-            .json(&Mapper::audience(audience))
+            .post(&path)
+            .json(&ProtocolMapper::audience(audience))
             .send()
             .await
     }

@@ -1,7 +1,13 @@
-//! How Keycloak's OpenID Connect endpoints behave. The stand-in must behave the same.
+//! How Keycloak's OpenID Connect endpoints behave. The mock must behave the same.
+
+mod claims;
+mod emails;
+mod exchange;
+mod mock_only;
 
 use serde_json::{Value, json};
-use tower_keycloak_tests::{Call, Keycloak, Version, claims_of, on_every_keycloak};
+use tower_keycloak_testkit::FakeRealm;
+use tower_keycloak_tests::{Answer, Call, Keycloak, Realm, Version, claims_of, on_every_keycloak};
 
 on_every_keycloak!(
     tokens_have_these_shapes,
@@ -9,6 +15,21 @@ on_every_keycloak!(
     introspection_answers_like_this,
     the_issuer_follows_the_request
 );
+
+pub(crate) async fn log_in_for(realm: &Realm, client: &str, user: &str, scope: &str) -> Answer {
+    let password = format!("{user}-password");
+    let form = [
+        ("grant_type", "password"),
+        ("scope", scope),
+        ("username", user),
+        ("password", &password),
+    ];
+    realm.post("token", client, &form).await
+}
+
+pub(crate) fn mock_of(realm: &Realm) -> Option<FakeRealm> {
+    realm.keycloak.stand_in.as_ref()?.realm(&realm.name)
+}
 
 fn sorted(list: &Value) -> Vec<&str> {
     let mut items: Vec<_> = list

@@ -1,0 +1,132 @@
+//! An organization's members and invitations.
+
+use super::{Invitation, Member, NewInvitation, Organizations};
+use crate::error::{found, without_smtp};
+use crate::visibility::Hidden;
+use crate::{AdminError, Listing, RawCall, Result};
+
+/// What Keycloak says of a path that it does not have, and of a user who is no member.
+const BARE_404: &str = "HTTP 404 Not Found";
+
+impl Organizations<'_> {
+    /// The members, by user name.
+    pub fn members(&self, id: &str) -> Listing<Member> {
+        Listing::of_counted(self.member_list(id).in_full(), self.member_count(id))
+    }
+
+    pub(super) fn member_list(&self, id: &str) -> RawCall {
+        let call = self.0.get(&["organizations", id, "members"]);
+        call.hiding(Hidden::Users)
+    }
+
+    /// How many members there are.
+    pub async fn count_members(&self, id: &str) -> Result<u64> {
+        self.member_count(id).count().await
+    }
+
+    fn member_count(&self, id: &str) -> RawCall {
+        let call = self.0.get(&["organizations", id, "members", "count"]);
+        call.hiding(Hidden::Users)
+    }
+
+    /// The user's membership, or `None` if they have none. An unknown organization is an error.
+    pub async fn member(&self, id: &str, user_id: &str) -> Result<Option<Member>> {
+        if user_id != "count"
+            && let call = self.0.get(&["organizations", id, "members", user_id])
+            && let Some(member) = found(call.fetch().await)?
+        {
+            return Ok(Some(member));
+        }
+        self.get(id).await.map(|_| None)
+    }
+
+    /// Makes a user an unmanaged member at once, with no invitation. Doing so twice is harmless.
+    pub async fn add_member(&self, id: &str, user_id: &str) -> Result<()> {
+        let call = self.0.post(&["organizations", id, "members"]);
+        match call.json(user_id).repeatable().add().await {
+            Err(AdminError::Conflict(_)) => Ok(()),
+            outcome => outcome.map_err(unknown_user),
+        }
+    }
+
+    /// Ends a membership, and keeps the user. For a [managed](Member::is_managed) member, whose user
+    /// Keycloak would delete, this fails with [`AdminError::ManagedMember`] instead.
+    pub async fn remove_member(&self, id: &str, user_id: &str) -> Result<()> {
+        match self.member(id, user_id).await? {
+            None => Err(no_member()),
+            Some(member) if member.is_managed() => Err(AdminError::ManagedMember(member.user.id)),
+            Some(_) => self.dangerous_remove_member(id, user_id).await,
+        }
+    }
+
+    /// Ends a membership. For a managed member, Keycloak **deletes the user**, with their
+    /// memberships of other organizations.
+    pub async fn dangerous_remove_member(&self, id: &str, user_id: &str) -> Result<()> {
+        let call = self.0.delete(&["organizations", id, "members", user_id]);
+        call.send().await.map_err(|error| match error {
+            AdminError::NotFound(words) if words == BARE_404 => no_member(),
+            other => other,
+        })
+    }
+
+    /// Has Keycloak e-mail an invitation. The realm needs an SMTP server.
+    ///
+    /// Inviting a member is an [`AdminError::Conflict`], and on Keycloak 26.7, so is inviting an
+    /// address whose invitation is still open.
+    pub async fn invite(&self, id: &str, invitation: &NewInvitation) -> Result<()> {
+        let mut form = vec![("email", &*invitation.email)];
+        if let Some((first, last)) = &invitation.name {
+            form.extend([("firstName", &**first), ("lastName", last)]);
+        }
+        let call = self
+            .0
+            .post(&["organizations", id, "members", "invite-user"]);
+        call.form(&form).send().await.map_err(without_smtp)
+    }
+
+    /// The invitations that have not been accepted, expired ones too. Keycloak 26.4 keeps none, so
+    /// there this, and the calls that take an invitation's id, are [`AdminError::Unsupported`].
+    pub fn invitations(&self, id: &str) -> Listing<Invitation> {
+        Listing::of_full_pages(self.0.get(&["organizations", id, "invitations"]))
+            .mapping_errors(without_invitations)
+    }
+
+    /// Sends a new invitation, with a new id, in place of this one.
+    pub async fn resend_invitation(&self, id: &str, invitation_id: &str) -> Result<()> {
+        let path = ["organizations", id, "invitations", invitation_id, "resend"];
+        let sent = self.0.post(&path).send().await;
+        sent.map_err(without_invitations).map_err(without_smtp)
+    }
+
+    /// Withdraws an invitation, so that its link stops working.
+    pub async fn cancel_invitation(&self, id: &str, invitation_id: &str) -> Result<()> {
+        let path = ["organizations", id, "invitations", invitation_id];
+        let deleted = self.0.delete(&path).send().await;
+        deleted.map_err(without_invitations)
+    }
+}
+
+fn no_member() -> AdminError {
+    AdminError::NotFound("The user is not a member of the organization".into())
+}
+
+/// The versions differ in the status and the words.
+fn unknown_user(error: AdminError) -> AdminError {
+    match error {
+        AdminError::BadRequest(words) | AdminError::NotFound(words)
+            if words == "User does not exist" || words == BARE_404 =>
+        {
+            AdminError::NotFound("User not found".into())
+        }
+        other => other,
+    }
+}
+
+fn without_invitations(error: AdminError) -> AdminError {
+    match error {
+        AdminError::NotFound(words) if words == BARE_404 => AdminError::Unsupported(
+            "this Keycloak keeps no record of invitations; Keycloak 26.7 does".into(),
+        ),
+        other => other,
+    }
+}
