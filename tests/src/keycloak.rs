@@ -119,6 +119,17 @@ impl Keycloak {
         }
     }
 
+    /// A name for a realm that the test makes by other means.
+    pub fn unmade_realm(&self) -> Realm {
+        let name = unique("test");
+        Realm {
+            keycloak: self.clone(),
+            issuer: format!("{}/realms/{name}", self.url),
+            name,
+            file: Value::Null,
+        }
+    }
+
     /// A client of `master` from [`provisioner`](Self::provisioner).
     pub async fn provisioner_config(&self) -> Config {
         let (id, secret) = self.provisioner().await;

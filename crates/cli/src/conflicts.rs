@@ -7,8 +7,8 @@ use clap::{Args, Subcommand};
 use indicatif::ProgressBar;
 use tower_keycloak::accounts::{Accounts, Conflict, Report, Uuid};
 
+use crate::env_file::read_text;
 use crate::users::{accounts, one_cell, show, sum_up};
-use crate::variables::read_text;
 use crate::{Result, Variables};
 
 const KINDS: [&str; 5] = [

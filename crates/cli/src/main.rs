@@ -1,7 +1,13 @@
 //! The `tower-keycloak` command.
 
+mod answer;
 mod conflicts;
 mod doctor;
+mod env_file;
+mod model;
+mod parts;
+mod setup;
+mod switches;
 mod users;
 mod variables;
 
@@ -29,6 +35,8 @@ struct Arguments {
 enum Command {
     /// Checks the set-up, and a token from standard input, and says what to change
     Doctor(doctor::Options),
+    /// Shows what the realm lacks for the service, and with --apply makes it
+    Setup(Box<setup::Options>),
     /// Creates or upgrades the library's tables in DATABASE_URL, for a service whose own role may not
     MigrateDatabase,
     /// Moves the users in DATABASE_URL to Keycloak; safe to interrupt and to repeat
@@ -44,6 +52,7 @@ async fn run(arguments: Arguments) -> Result<bool> {
     let variables = Variables::load(arguments.env_file.as_deref())?;
     match arguments.command {
         Command::Doctor(options) => doctor::run(&variables, options).await,
+        Command::Setup(options) => setup::run(&variables, *options).await,
         Command::MigrateDatabase => {
             tower_keycloak::migrate(&variables.database()?).await?;
             println!("the tables are up to date");

@@ -1,15 +1,11 @@
 //! What the service account may see, and what it then finds.
 
 use tower_keycloak::Principal;
-use tower_keycloak::admin::{
-    AdminClient, AdminError, Client, EventSettings, Holder, RoleDefinition, Roles,
-};
+use tower_keycloak::admin::{AdminClient, AdminError, Holder, RoleDefinition, Roles};
 use tower_keycloak::roles::Source;
 
 use super::Doctor;
-use super::report::{Problem, problem};
-
-const EVENTS: &str = "events for the poller to read";
+use super::report::problem;
 
 impl Doctor {
     pub(super) async fn check_rights(&mut self) {
@@ -18,7 +14,7 @@ impl Doctor {
                 .report
                 .skip("service-account rights", "needs a service account");
         };
-        let id = self.realm.client_id.clone().unwrap_or_default();
+        let id = self.client_id();
         let [users, clients, events] = [
             admin.users().list().try_next().await.is_ok(),
             admin.clients().find(&id).await.is_ok(),
@@ -104,30 +100,13 @@ impl Doctor {
         needs_roles: bool,
         has_session: bool,
     ) {
-        let Some(admin) = &self.admin else {
-            return self
-                .report
-                .skip("logouts", "needs a service account with view-clients");
-        };
-        let (client, events) = (
-            admin.clients().find(client_id).await,
-            admin.events().settings().await,
-        );
-        let Ok(Some(client)) = client else {
-            if let Some(problem) = events.as_ref().ok().and_then(events_off) {
-                self.report
-                    .fail_if(has_session && !self.introspects(), "events", problem);
-            }
-            return self
-                .report
-                .skip("logouts", "needs a service account with view-clients");
-        };
+        let client = self.visible_client(client_id).await;
+        if has_session {
+            self.check_logouts(client.as_ref()).await;
+        }
+        let Some(client) = client else { return };
         for (scope, gives, matters) in [("basic", "`sub`", true), ("roles", "roles", needs_roles)] {
-            if !client
-                .default_client_scopes
-                .iter()
-                .any(|held| held == scope)
-            {
+            if !client.has_default_scope(scope) {
                 let (expected, found) = (
                     format!("the `{scope}` scope, which gives {gives}"),
                     format!("{client_id:?} lacks the `{scope}` scope"),
@@ -142,59 +121,7 @@ impl Doctor {
                 );
             }
         }
-        if has_session {
-            self.check_logouts(&client, events);
-        }
     }
-
-    fn check_logouts(&mut self, client: &Client, events: Result<EventSettings, AdminError>) {
-        let id = &client.client_id;
-        let not_pushed = match (client.frontchannel_logout, client.backchannel_logout_url()) {
-            (true, _) => Some((
-                format!("front-channel logout is on for {id:?}, so Keycloak posts no logout token"),
-                "Front channel logout: off",
-            )),
-            (false, None) => Some((
-                format!("{id:?}, which obtained the token, has no back-channel logout URL"),
-                "Backchannel logout URL",
-            )),
-            (false, Some(_)) => None,
-        };
-        let not_polled = match events {
-            Ok(settings) => events_off(&settings),
-            Err(error) => Some(problem(
-                EVENTS,
-                error,
-                "Clients > our client > Service accounts roles",
-            )),
-        };
-        // Introspection hears of a logout without either.
-        let is_deaf = not_pushed.is_some() && not_polled.is_some() && !self.introspects();
-        match not_pushed {
-            None => self.report.ok(
-                "back-channel logout",
-                format!("Keycloak posts the logouts of {id:?}"),
-            ),
-            Some((found, setting)) => {
-                let fix = format!("Clients > {id} > Settings > Logout settings > {setting}");
-                self.report.fail_if(
-                    is_deaf,
-                    "back-channel logout",
-                    problem("that logouts reach the service", found, fix),
-                );
-            }
-        }
-        match not_polled {
-            None => self.report.ok("events", "the poller can read them"),
-            Some(problem) => self.report.fail_if(is_deaf, "events", problem),
-        }
-    }
-}
-
-fn events_off(settings: &EventSettings) -> Option<Problem> {
-    let fix = "Realm settings > Events: save user events and admin events";
-    (!settings.events_enabled || !settings.admin_events_enabled)
-        .then(|| problem(EVENTS, "the realm's events are off", fix))
 }
 
 async fn origins_of(

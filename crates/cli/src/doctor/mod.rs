@@ -1,6 +1,10 @@
 //! `doctor`: why is this token refused?
 
 mod access;
+mod client;
+mod login;
+mod logouts;
+mod membership;
 mod rechecks;
 mod report;
 mod server;
@@ -15,14 +19,16 @@ use tower_keycloak::{Config, ConfigError, Validation, Validator};
 use tower_keycloak_core::internal::Realm;
 
 use self::report::{Report, problem};
-use crate::variables::read_text;
+use crate::env_file::read_text;
+use crate::parts::Parts;
 use crate::{Result, Variables};
 
 #[derive(Args)]
 pub(crate) struct Options {
-    /// A role that the token must have; may be repeated
-    #[arg(long, value_name = "ROLE")]
-    require_role: Vec<String>,
+    #[command(flatten)]
+    required: Required,
+    #[command(flatten)]
+    parts: Parts,
     /// Another client whose roles the service's RolePolicy reads; may be repeated
     #[arg(long, value_name = "CLIENT")]
     roles_of: Vec<String>,
@@ -34,6 +40,32 @@ pub(crate) struct Options {
     json: bool,
 }
 
+/// What the token must have.
+#[derive(Args)]
+struct Required {
+    /// A role that the token must have; may be repeated
+    #[arg(long = "require-role", value_name = "ROLE")]
+    roles: Vec<String>,
+    /// A group that the token must have; may be repeated
+    #[arg(long = "require-group", value_name = "GROUP")]
+    groups: Vec<String>,
+    /// The alias of an organization that the token must have; may be repeated
+    #[arg(long = "require-organization", value_name = "ALIAS")]
+    organizations: Vec<String>,
+}
+
+impl Required {
+    fn first_option(&self) -> Option<&'static str> {
+        let all = [
+            ("--require-role", &self.roles),
+            ("--require-group", &self.groups),
+            ("--require-organization", &self.organizations),
+        ];
+        all.into_iter()
+            .find_map(|(option, names)| (!names.is_empty()).then_some(option))
+    }
+}
+
 struct Doctor {
     config: Config,
     realm: Realm,
@@ -42,6 +74,7 @@ struct Doctor {
     /// `None` without a client secret.
     admin: Option<AdminClient>,
     uses_feature_roles: bool,
+    parts: Parts,
     report: Report,
 }
 
@@ -52,28 +85,29 @@ pub(crate) async fn run(variables: &Variables, options: Options) -> Result<bool>
             read_text(std::io::stdin()).map_err(|problem| format!("standard input {problem}"))?
         }
     };
-    let report = match Doctor::new(variables, &options) {
+    let mut report = match Doctor::new(variables, &options) {
         Ok(doctor) => {
-            doctor
-                .examine(
-                    token::unwrap_pasted(&input).as_deref(),
-                    &options.require_role,
-                )
-                .await
+            let token = token::unwrap_pasted(&input);
+            doctor.examine(token.as_deref(), &options.required).await
         }
         Err(error) => {
             let mut report = Report::default();
+            let fix = format!("correct {}", error.variable());
             report.fail(
                 "settings",
-                problem(
-                    "usable KEYCLOAK_* variables",
-                    &error,
-                    format!("correct {}", error.variable()),
-                ),
+                problem("usable KEYCLOAK_* variables", &error, fix),
             );
             report
         }
     };
+    for misspelling in variables.misspellings() {
+        let unread = problem(
+            "a name that the service reads",
+            misspelling,
+            "rename the variable",
+        );
+        report.fail_if(false, "variable names", unread);
+    }
     match options.json {
         true => println!("{:#}", report.to_json()),
         false => print!("{report}"),
@@ -97,12 +131,13 @@ impl Doctor {
             validator: Validator::new(&config)?,
             admin: AdminClient::new(&config).ok(),
             uses_feature_roles: variables.get("FEATURE_ROLES_CLIENT_ID").is_some(),
+            parts: options.parts.clone(),
             report: Report::default(),
             config,
         })
     }
 
-    async fn examine(mut self, token: Option<&str>, roles: &[String]) -> Report {
+    async fn examine(mut self, token: Option<&str>, required: &Required) -> Report {
         self.report.ok(
             "settings",
             format!(
@@ -115,18 +150,20 @@ impl Doctor {
         }
         self.check_client().await;
         self.check_rights().await;
+        self.check_switches().await;
+        self.check_browser_login().await;
+        self.check_poller().await;
         self.check_budget().await;
-        match token {
-            Some(token) => self.check_token(token, roles).await,
-            None if roles.is_empty() => self.report.skip("token", "pipe one in to check it"),
-            None => self.report.fail(
-                "token",
-                problem(
-                    "a token, for --require-role",
-                    "none",
-                    "pipe one to standard input",
-                ),
-            ),
+        match (token, required.first_option()) {
+            (Some(token), _) => self.check_token(token, required).await,
+            (None, None) => self.report.skip("token", "pipe one in to check it"),
+            (None, Some(option)) => {
+                let expected = format!("a token, for {option}");
+                self.report.fail(
+                    "token",
+                    problem(expected, "none", "pipe one to standard input"),
+                );
+            }
         }
         self.report
     }

@@ -1,7 +1,5 @@
 //! Whether tokens can be checked again after a change in Keycloak, and how soon.
 
-use std::collections::BTreeMap;
-
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use tower_keycloak::admin::{AdminClient, Method};
@@ -9,30 +7,17 @@ use tower_keycloak::{Cause, Principal, Refusal};
 
 use super::Doctor;
 use super::report::problem;
+use crate::model::{Client, ClientScope, Mapper};
 
 /// A lag beyond this is worth a warning.
 const LONG_LAG_SECONDS: u64 = 60;
+/// They come from a service account's session, which Keycloak does not keep. No switch helps.
+const SESSION_NOTES: [&str; 2] = ["clientHost", "clientAddress"];
 const SWITCH: &str = "Add to token introspection";
 
 #[derive(Deserialize)]
 struct SessionCounts {
     active: String,
-}
-
-/// A client, or a client scope.
-#[derive(Default, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-struct MapperOwner {
-    name: String,
-    default_client_scopes: Vec<String>,
-    protocol_mappers: Vec<Mapper>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Mapper {
-    name: String,
-    config: BTreeMap<String, String>,
 }
 
 impl Doctor {
@@ -99,6 +84,7 @@ impl Doctor {
             && let (Ok(own), Ok(answer)) = (own.claims(), answer.claims())
         {
             let claims = missing(&own, &answer).into_iter();
+            let claims = claims.filter(|claim| !SESSION_NOTES.contains(&&**claim));
             hidden.extend(claims.map(|claim| format!("the mapper of the claim {claim:?}")));
         }
         if hidden.is_empty() {
@@ -141,38 +127,33 @@ fn missing(own: &Map<String, Value>, answer: &Map<String, Value>) -> Vec<String>
 /// The mappers that write to this token and not to introspection. It takes `view-clients`.
 async fn hidden_mappers(admin: &AdminClient, token: &Principal) -> Option<Vec<String>> {
     let client_id = token.client_id()?;
-    let clients = admin
-        .raw(Method::GET, &["clients"])
-        .query("clientId", client_id);
-    let client = clients.fetch::<Vec<MapperOwner>>().await.ok()?.pop()?;
-    let scopes = admin.raw(Method::GET, &["client-scopes"]);
-    let mut scopes = scopes.fetch::<Vec<MapperOwner>>().await.ok()?;
+    let client = Client::find(admin, client_id).await.ok()??;
+    let mut scopes = ClientScope::list(admin).await.ok()?;
     scopes.retain(|scope| {
         client.default_client_scopes.contains(&scope.name)
             || token
                 .scopes()
                 .any(|word| word.split(':').next() == Some(&scope.name))
     });
-    let owners = scopes
-        .iter()
-        .map(|scope| (format!("client scope {:?}", scope.name), scope));
+    let owners = scopes.iter().map(|scope| {
+        (
+            format!("client scope {:?}", scope.name),
+            &scope.protocol_mappers,
+        )
+    });
     let mut hidden = Vec::new();
-    for (place, owner) in owners.chain([(format!("client {client_id:?}"), &client)]) {
-        let mappers = owner
-            .protocol_mappers
-            .iter()
-            .filter(|mapper| mapper.is_hidden());
+    for (place, mappers) in
+        owners.chain([(format!("client {client_id:?}"), &client.protocol_mappers)])
+    {
+        let mappers = mappers.iter().filter(|mapper| is_hidden(mapper));
         hidden.extend(mappers.map(|mapper| format!("the mapper {:?} of the {place}", mapper.name)));
     }
     Some(hidden)
 }
 
-impl Mapper {
-    /// Without the setting, introspection follows the access token. `aud` is always repeated.
-    fn is_hidden(&self) -> bool {
-        let is_on = |key| self.config.get(key).map(|value: &String| value == "true");
-        is_on("access.token.claim") == Some(true)
-            && is_on("introspection.token.claim") == Some(false)
-            && !self.config.keys().any(|key| key.ends_with(".audience"))
-    }
+/// `aud` is always repeated.
+fn is_hidden(mapper: &Mapper) -> bool {
+    mapper.is_in_access_token()
+        && mapper.is_kept_from_introspection()
+        && !mapper.config.keys().any(|key| key.ends_with(".audience"))
 }

@@ -6,8 +6,8 @@ use tower_keycloak::roles::Requirement;
 use tower_keycloak::{Cause, Principal, Refusal, Validation};
 use tower_keycloak_core::internal::with_unverified_claims;
 
-use super::Doctor;
 use super::report::refused;
+use super::{Doctor, Required};
 
 /// In the order in which the validator checks, with the causes that each can give.
 const STAGES: &[(&str, &str, &[Cause])] = &[
@@ -70,7 +70,7 @@ pub(super) fn unwrap_pasted(input: &str) -> Option<String> {
 }
 
 impl Doctor {
-    pub(super) async fn check_token(&mut self, token: &str, roles: &[String]) {
+    pub(super) async fn check_token(&mut self, token: &str, required: &Required) {
         let key = with_unverified_claims(token.as_bytes(), |claims| {
             Some(claims.get("cnf")?.object()?.text("jkt")?.into_owned())
         });
@@ -130,7 +130,15 @@ impl Doctor {
             }
         }
         if let Ok(principal) = verdict.as_ref().or(by_signature.as_ref()) {
-            self.check_roles(principal, roles).await;
+            self.check_roles(principal, &required.roles).await;
+            self.check_groups(principal, &required.groups).await;
+            self.check_organizations(principal, &required.organizations);
+            let lifespan = (principal.issued_at())
+                .and_then(|issued| principal.expires_at().duration_since(issued).ok());
+            self.check_lifespan(
+                lifespan.unwrap_or_default(),
+                principal.client_id().unwrap_or_default(),
+            );
         }
         let origin = with_unverified_claims(token.as_bytes(), |claims| {
             Some((
@@ -139,7 +147,7 @@ impl Doctor {
             ))
         });
         if let Some((client, has_session)) = origin {
-            self.check_callers_client(&client, !roles.is_empty(), has_session)
+            self.check_callers_client(&client, !required.roles.is_empty(), has_session)
                 .await;
         }
         match verdict {

@@ -5,7 +5,8 @@ use axum::extract::Request;
 use serde_json::{Value, json};
 use tower_keycloak_testkit::{FakeRealm, Token};
 use tower_keycloak_tests::{
-    Call, Keycloak, Realm, Version, claims_of, give_rights, on_real_keycloak, serve, unique,
+    Call, Folder, Keycloak, Nginx, Realm, Version, claims_of, free_port, give_rights,
+    on_real_keycloak, serve, unique,
 };
 
 use crate::run;
@@ -15,10 +16,13 @@ on_real_keycloak!(
     faults_of_the_set_up_are_named,
     faults_of_the_token_are_named,
     logouts_that_cannot_arrive_are_named,
-    what_cannot_be_checked_again_is_named
+    what_cannot_be_checked_again_is_named,
+    a_right_never_turns_a_pass_into_a_failure,
+    missing_groups_and_organizations_are_explained,
+    another_host_name_passes_as_an_alias
 );
 
-async fn healthy(keycloak: &Keycloak, change: impl FnOnce(&mut Value)) -> Realm {
+pub(crate) async fn healthy(keycloak: &Keycloak, change: impl FnOnce(&mut Value)) -> Realm {
     let realm = keycloak.realm_with(|realm| {
         give_rights(realm, "api", &["view-users", "view-clients", "view-events"]);
         (realm["eventsEnabled"], realm["adminEventsEnabled"]) = (json!(true), json!(true));
@@ -30,7 +34,7 @@ async fn healthy(keycloak: &Keycloak, change: impl FnOnce(&mut Value)) -> Realm 
 }
 
 /// The checks with this status, as text.
-async fn diagnose(
+pub(crate) async fn diagnose(
     realm: &Realm,
     changes: &[(&'static str, &str)],
     arguments: &[&str],
@@ -79,7 +83,7 @@ async fn diagnose(
 }
 
 #[track_caller]
-fn assert_names(diagnosis: String, words: &[&str]) {
+pub(crate) fn assert_names(diagnosis: String, words: &[&str]) {
     assert!(
         words.iter().all(|word| diagnosis.contains(word)),
         "{words:?} in {diagnosis}"
@@ -374,34 +378,18 @@ async fn logouts_that_cannot_arrive_are_named(keycloak: Keycloak) {
         .await
         .expect(204);
     assert_names(
-        diagnose(&realm, &[], &[], &front, "failure").await,
-        &["front-channel logout is on", "events are off"],
+        diagnose(&realm, &[], &["--revocation"], &front, "failure").await,
+        &["events are off", "Realm settings > Events"],
     );
     assert_names(
-        diagnose(&realm, &[], &[], &untold, "failure").await,
-        &["has no back-channel logout URL", "Realm settings > Events"],
+        diagnose(&realm, &[], &[], &untold, "warning").await,
+        &["has no back-channel logout URL", "events are off"],
     );
-    assert_eq!(
-        diagnose(
-            &realm,
-            &[("KEYCLOAK_VALIDATION", "introspect")],
-            &[],
-            &untold,
-            "failure"
-        )
-        .await,
-        ""
-    );
-    assert_eq!(
-        diagnose(
-            &realm,
-            &[],
-            &[],
-            &realm.service_token("api").await,
-            "failure"
-        )
-        .await,
-        ""
+    let some = json!({"eventsEnabled": true, "enabledEventTypes": ["LOGIN", "LOGOUT"]});
+    realm.admin("PUT", "", Some(some)).await.expect(204);
+    assert_names(
+        diagnose(&realm, &[], &["--revocation"], "", "failure").await,
+        &["saves no REVOKE_GRANT events"],
     );
 
     let pollers = healthy(&keycloak, |realm| {
@@ -411,7 +399,7 @@ async fn logouts_that_cannot_arrive_are_named(keycloak: Keycloak) {
     let pollers = pollers.await;
     let token = pollers.login("spa", "alice").await.access_token;
     assert_names(
-        diagnose(&pollers, &[], &[], &token, "failure").await,
+        diagnose(&pollers, &[], &["--revocation"], &token, "failure").await,
         &["events are off"],
     );
 }
@@ -455,6 +443,215 @@ async fn what_cannot_be_checked_again_is_named(keycloak: Keycloak) {
             "{warnings}"
         );
     }
+}
+
+async fn a_right_never_turns_a_pass_into_a_failure(keycloak: Keycloak) {
+    for rights in [
+        &[][..],
+        &["view-clients"],
+        &["view-events"],
+        &["realm-admin"],
+    ] {
+        let realm = keycloak.realm_with(|realm| {
+            give_rights(realm, "api", rights);
+            realm["clients"][0]["attributes"] =
+                json!({"user.info.response.signature.alg": "RS256"});
+        });
+        let realm = realm.await;
+        let token = realm.login("spa", "alice").await.access_token;
+        assert_eq!(
+            diagnose(&realm, &[], &[], &token, "failure").await,
+            "",
+            "{rights:?}"
+        );
+    }
+}
+
+async fn missing_groups_and_organizations_are_explained(keycloak: Keycloak) {
+    let realm = healthy(&keycloak, |realm| {
+        realm["organizationsEnabled"] = json!(true);
+        let organization = |alias: &str| json!({"name": alias, "alias": alias, "enabled": true, "domains": [{"name": format!("{alias}.test")}], "members": [{"username": "alice"}]});
+        realm["organizations"] = json!([organization("acme"), organization("globex")]);
+        let mut bare = realm["clients"][1].clone();
+        bare["clientId"] = json!("bare");
+        bare["protocolMappers"][1]["config"]["full.path"] = json!("false");
+        realm["clients"].as_array_mut().unwrap().push(bare);
+    });
+    let realm = realm.await;
+    let (group, organization) = ("--require-group", "--require-organization");
+    for (client, scope, option, name, words) in [
+        ("spa", "openid", group, "/staff/eu", ""),
+        ("spa", "openid", group, "eu", "require the full path"),
+        (
+            "spa",
+            "openid",
+            group,
+            "staff/eu",
+            "has the group '/staff/eu'",
+        ),
+        ("spa", "openid", group, "/Staff/EU", "exact in letter case"),
+        (
+            "spa",
+            "openid",
+            group,
+            "/staff",
+            "a subgroup does not stand for its parent",
+        ),
+        ("spa", "openid", group, "/sales", "other groups only"),
+        ("bare", "openid", group, "/staff/eu", "'Full group path' on"),
+        (
+            "api",
+            "openid",
+            group,
+            "/staff/eu",
+            "add a Group Membership mapper",
+        ),
+        ("spa", "organization:*", organization, "acme", ""),
+        (
+            "spa",
+            "organization:*",
+            organization,
+            "ACME",
+            "has the organization 'acme'",
+        ),
+        (
+            "spa",
+            "organization:*",
+            organization,
+            "initech",
+            "> Members",
+        ),
+        (
+            "spa",
+            "openid",
+            organization,
+            "acme",
+            "it takes the scope `organization`",
+        ),
+        (
+            "spa",
+            "organization",
+            organization,
+            "acme",
+            "needs the scope `organization:*`",
+        ),
+    ] {
+        let form = [
+            ("grant_type", "password"),
+            ("scope", scope),
+            ("username", "alice"),
+            ("password", "alice-password"),
+        ];
+        let token = realm.post("token", client, &form).await.expect(200).text;
+        let failures = diagnose(&realm, &[], &[option, name], &token, "failure").await;
+        assert!(
+            failures.contains(words) && failures.is_empty() == words.is_empty(),
+            "{name}: {failures}"
+        );
+    }
+    let token = realm.login("spa", "alice").await.access_token;
+    let sales = realm
+        .admin("POST", "/groups", Some(json!({"name": "sales"})))
+        .await;
+    let sales = sales.header("location").rsplit('/').next().unwrap();
+    let membership = format!(
+        "/users/{}/groups/{sales}",
+        claims_of(&token)["sub"].as_str().unwrap()
+    );
+    realm.admin("PUT", &membership, None).await.expect(204);
+    assert_names(
+        diagnose(&realm, &[], &[group, "/sales"], &token, "failure").await,
+        &["the user is in it now"],
+    );
+    assert_names(
+        diagnose(&realm, &[], &[group, "/staff"], "", "failure").await,
+        &["pipe one"],
+    );
+}
+
+async fn another_host_name_passes_as_an_alias(keycloak: Keycloak) {
+    let realm = healthy(&keycloak, |_| {}).await;
+    let alias = format!("{}/realms/{}", keycloak.other_url(), realm.name);
+    let form = [
+        ("grant_type", "password"),
+        ("client_id", "spa"),
+        ("username", "alice"),
+        ("password", "alice-password"),
+    ];
+    let token = Call::post(format!("{alias}/protocol/openid-connect/token"))
+        .form(&form)
+        .send()
+        .await
+        .text;
+    let variables = [
+        ("KEYCLOAK_ISSUER_ALIASES", &*alias),
+        ("KEYCLOAK_VALIDATION", "hybrid"),
+    ];
+    assert_names(
+        diagnose(&realm, &variables, &[], &token, "ok").await,
+        &[
+            &format!("also known as {alias}"),
+            "the service accepts this token",
+        ],
+    );
+}
+
+#[tokio::test]
+async fn a_misspelled_name_is_a_warning_in_the_environment_and_in_a_file() {
+    let realm = FakeRealm::start().await;
+    let file = std::env::temp_dir().join(unique("env"));
+    let text = "KEYCLOAK_ISSUER=${REALM_URL}\nKEYCLOAK_AUDIENCE=api\nKEYCLOAK_VALIDATON=hybrid\nKEYCLOAK_ADMIN=admin\n";
+    std::fs::write(&file, text).unwrap();
+    let variables = [
+        ("REALM_URL", realm.issuer()),
+        ("KEYCLOAK_JWT_LEWAY", "5".into()),
+        ("KEYCLOAK_PORT", "80".into()),
+    ];
+    for command in [&["doctor"][..], &["setup", "--json"]] {
+        let run = run(
+            &[command, &["--env-file", file.to_str().unwrap()]].concat(),
+            &variables,
+            "",
+        )
+        .await;
+        let output = run.stdout + &run.stderr;
+        assert!(
+            run.succeeded && output.matches("warn").count() == 2,
+            "{output}"
+        );
+        assert_names(output, &["KEYCLOAK_VALIDATION", "KEYCLOAK_JWT_LEEWAY"]);
+    }
+    std::fs::remove_file(file).unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs nginx: run scripts/test"]
+async fn an_untrusted_certificate_gets_advice_of_its_own() {
+    let (folder, port) = (Folder::default(), free_port());
+    folder.server_certificate(&["localhost"]);
+    let _nginx = Nginx::start(&folder, port, "server", "location / { return 404; }").await;
+    let mut variables = vec![
+        (
+            "KEYCLOAK_ISSUER",
+            format!("https://localhost:{port}/realms/acme"),
+        ),
+        ("KEYCLOAK_AUDIENCE", "api".into()),
+        ("KEYCLOAK_TIMEOUT", "60".into()),
+    ];
+    let report = run(&["doctor"], &variables, "").await.stdout;
+    assert!(
+        report.contains("KEYCLOAK_CA_FILE") && !report.contains("start Keycloak"),
+        "{report}"
+    );
+
+    variables.push((
+        "KEYCLOAK_CA_FILE",
+        folder.path("ca.pem").display().to_string(),
+    ));
+    assert_names(
+        run(&["doctor"], &variables, "").await.stdout,
+        &["404 Not Found"],
+    );
 }
 
 #[tokio::test]

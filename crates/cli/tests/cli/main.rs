@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod doctor;
+mod setup;
+mod switches;
 mod users;
 
 use std::io::Write;
