@@ -16,29 +16,29 @@ on_real_keycloak!(
 );
 
 impl World {
-    async fn accepted(&self, client: &str, user: &str, scope: &str) -> Tokens {
+    pub async fn accepted(&self, client: &str, user: &str, scope: &str) -> Tokens {
         let tokens = self.password_login(client, user, scope).await.unwrap();
         assert!(self.agreed(&tokens.access_token).await.is_some());
         tokens
     }
 
-    async fn change(&self, method: &str, path: &str, body: Value) {
+    pub async fn change(&self, method: &str, path: &str, body: Value) {
         let body = Some(body).filter(|body| !body.is_null());
         let answer = self.realm.admin(method, path, body).await;
         assert!(answer.status < 300, "{path}: {answer:?}");
     }
 
-    async fn refuses(&self, tokens: &Tokens) {
+    pub async fn refuses(&self, tokens: &Tokens) {
         assert_eq!(self.agreed(&tokens.access_token).await, None);
     }
 
-    async fn is_admin(&self, tokens: &Tokens) -> bool {
+    pub async fn is_admin(&self, tokens: &Tokens) -> bool {
         let access = self.agreed(&tokens.access_token).await;
         access.unwrap().roles.contains("admin")
     }
 
     /// Waits until the poller has read all that has happened, by a logout that it must notice.
-    async fn catch_up(&self) {
+    pub async fn catch_up(&self) {
         let marker = self.accepted("cli", "carol", "openid").await;
         self.realm.logout("cli", &marker).await;
         self.refuses(&marker).await;
@@ -50,7 +50,7 @@ impl World {
 }
 
 /// `iat` and not-before have whole seconds.
-async fn next_second() {
+pub async fn next_second() {
     tokio::time::sleep(Duration::from_secs(1)).await;
 }
 

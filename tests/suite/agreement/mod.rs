@@ -2,5 +2,6 @@
 
 mod actions;
 mod cases;
+mod indirect;
 mod random;
 mod world;

@@ -98,6 +98,18 @@ impl ServiceAccount {
         outcome
     }
 
+    /// It does not ask again once Keycloak has said that the client has no service account, since
+    /// each such call is stored as an error.
+    pub(crate) async fn tokens_unless_absent(&self) -> Result<Arc<Tokens>, GrantError> {
+        let latest = self.state.last_renewal.try_lock().ok();
+        match latest.and_then(|latest| latest.clone()) {
+            Some(Err(error)) if error.to_string().contains("retrieve service account") => {
+                Err(error)
+            }
+            _ => self.tokens().await,
+        }
+    }
+
     /// Puts a current token on a reqwest request.
     pub async fn authorize(&self, request: RequestBuilder) -> Result<RequestBuilder, GrantError> {
         Ok(request.bearer_auth(self.tokens().await?.access_token()))

@@ -9,6 +9,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
 use super::record::{Loss, Record};
+use super::target::Target;
 use crate::Principal;
 
 /// Of clients and claims together, for one issuer.
@@ -30,6 +31,8 @@ pub(crate) struct Mappers {
     shown: HashSet<u64>,
     /// With the token whose answer lacked the claim, and the issuer's time of that answer.
     hidden: HashMap<u64, (Principal, Duration)>,
+    /// The clients whose claims we have seen since a mapper may last have been edited.
+    probed: HashSet<u64>,
     /// For each client, when Keycloak may be asked again just to learn.
     next_probes: HashMap<u64, Duration>,
 }
@@ -65,12 +68,21 @@ impl Mappers {
     /// An event arrives after its change. If the change came before the answer, it may be the
     /// reason why a claim was missing.
     pub(super) fn reconsider(&mut self, record: &Record) {
+        match &record.target {
+            Target::Client { id } => drop(self.probed.remove(&self.hasher.hash_one(id))),
+            Target::Realm if record.loss == Loss::Nothing => self.probed.clear(),
+            _ => {}
+        }
         self.hidden.retain(|_, (token, answered_at)| {
             record.loss == Loss::Nothing
                 || Duration::from_millis(record.at_ms) > *answered_at
                 || token.issue_time() >= Some(Duration::from_secs(record.check_before))
                 || !record.target.covers(token)
         });
+    }
+
+    pub(crate) fn is_probed(&self, client: &str) -> bool {
+        self.probed.contains(&self.hasher.hash_one(client))
     }
 
     pub(crate) fn may_probe(&self, client: &str, now: Duration) -> bool {
@@ -90,6 +102,11 @@ impl Mappers {
     }
 
     pub(crate) fn end_probe(&mut self, client: &str) {
-        self.next_probes.remove(&self.hasher.hash_one(client));
+        let key = self.hasher.hash_one(client);
+        if self.probed.len() >= MAX_KNOWN {
+            self.probed.clear();
+        }
+        self.probed.insert(key);
+        self.next_probes.remove(&key);
     }
 }

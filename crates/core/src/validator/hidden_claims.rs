@@ -17,15 +17,15 @@ pub(super) fn has_unknown_claims(token: &Principal, list: &IssuerRevocations) ->
     claims.is_ok_and(|claims| any_is_unknown(token, &claims, &list.mappers()))
 }
 
-/// The same, unless Keycloak has lately failed to tell.
+/// The same, or what we know may be out of date; unless Keycloak has lately failed to tell.
 pub(super) fn is_worth_a_probe(
     token: &Principal,
     claims: &Claims<'_>,
     list: &IssuerRevocations,
 ) -> bool {
-    let mappers = list.mappers();
-    any_is_unknown(token, claims, &mappers)
-        && mappers.may_probe(token.client_id().unwrap_or_default(), list.now())
+    let (mappers, client) = (list.mappers(), token.client_id().unwrap_or_default());
+    (!mappers.is_probed(client) || any_is_unknown(token, claims, &mappers))
+        && mappers.may_probe(client, list.now())
 }
 
 fn any_is_unknown(token: &Principal, claims: &Claims<'_>, mappers: &Mappers) -> bool {
@@ -56,7 +56,16 @@ pub(super) fn restored(
         answered_at,
         has_restored: false,
     };
+    let is_new = |(name, _): &(&String, &Value)| !own.contains_key(*name);
+    let new_lists: Vec<_> = (Object::iter(&answer).filter(is_new))
+        .filter(|(_, value)| value.is_array() || value.is_object())
+        .map(|(_, value)| value.clone())
+        .collect();
     for (name, value) in own {
+        // Its mapper has been given another claim name.
+        if !answer.contains_key(&name) && new_lists.contains(&value) {
+            continue;
+        }
         comparison.compare(&name, &name, name.clone(), value, &mut answer)?;
     }
     Ok((comparison.has_restored).then(|| Value::Object(answer).to_string()))
@@ -101,10 +110,6 @@ impl Comparison<'_> {
     }
 
     fn is_kept(&mut self, claim: &str, path: &str) -> Result<bool, Refusal> {
-        if self.losses.by_any_change == Loss::Nothing {
-            self.mappers.note_hidden(path, self.token, self.answered_at);
-            return Ok(true);
-        }
         let lost_by = match claim {
             "realm_access" | "resource_access" => Loss::Roles,
             "groups" => Loss::Anything,
@@ -114,9 +119,19 @@ impl Comparison<'_> {
             || claim == "organization"
             || self.token.role_policy().reads_claim(claim);
         let client = self.token.client_id().unwrap_or_default();
-        match self.mappers.visibility(client, path) {
+        let visibility = self.mappers.visibility(client, path);
+        if self.losses.by_any_change == Loss::Nothing {
+            // Its mapper has been edited, and we could not read whether it still writes the claim.
+            if grants_access && visibility == Visibility::Shown {
+                let gap = Gap::HiddenClaim { claim: path.into() };
+                self.list.note_gap(&gap, self.token.time_left());
+            }
+            self.mappers.note_hidden(path, self.token, self.answered_at);
+            return Ok(true);
+        }
+        match visibility {
             Visibility::Shown => Ok(false),
-            Visibility::Unknown => Ok(self.losses.by_any_change < lost_by),
+            Visibility::Unknown => Ok(!grants_access || self.losses.by_any_change < lost_by),
             Visibility::Hidden if !grants_access || self.losses.by_any_change < lost_by => Ok(true),
             Visibility::Hidden if self.losses.by_removals < lost_by => {
                 let gap = Gap::HiddenClaim { claim: path.into() };

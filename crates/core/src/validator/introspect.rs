@@ -27,9 +27,10 @@ pub(super) struct Introspector {
     calls: Semaphore,
     /// Its token is the control, which tells a fault of one token from a fault of all.
     account: ServiceAccount,
-    control: SharedCalls<(), bool>,
+    control: SharedCalls<(), Option<Control>>,
     /// Whether Keycloak has called a token active that does not name our client in `aud`.
     ignores_audience: AtomicBool,
+    has_asked_the_control: AtomicBool,
     /// With a revocation list.
     pub(super) optional: Option<OptionalChecks>,
 }
@@ -45,6 +46,14 @@ pub(super) enum Answer {
     Rejected(Refusal),
     /// The realm is disabled or gone. That is our own mistake, unless the realm signed the token.
     RealmClosed(Refusal),
+}
+
+/// What the introspection of our own token shows.
+#[derive(Clone)]
+struct Control {
+    /// Of that token, if we have one.
+    issuer: Option<String>,
+    ignores_audience: bool,
 }
 
 impl Introspector {
@@ -67,6 +76,7 @@ impl Introspector {
             account: ServiceAccount::new(config)?,
             control: SharedCalls::new(),
             ignores_audience: AtomicBool::new(false),
+            has_asked_the_control: AtomicBool::new(false),
             optional: list.map(|list| OptionalChecks::new(list, timeout)),
             shared,
         })
@@ -118,9 +128,7 @@ impl Introspector {
             }
             Some(false) => match explain_inactive(&self.shared, unverified).await {
                 failure if failure.status().is_server_error() => Err(failure),
-                refusal
-                    if names_us(unverified) || self.ignores_audience.load(Ordering::Relaxed) =>
-                {
+                refusal if names_us(unverified) || self.ignores_audience().await => {
                     Ok(Answer::Inactive(refusal))
                 }
                 refusal => Ok(Answer::NotForUs(refusal)),
@@ -157,15 +165,28 @@ impl Introspector {
     async fn answers_the_control(&self) -> bool {
         let call = || {
             let (shared, account) = (self.shared.clone(), self.account.clone());
-            async move { control(&shared.realm, &account).await.is_ok() }
+            async move { control(&shared.realm, &account).await.ok() }
         };
-        self.control.run((), call).await
+        let Some(control) = self.control.run((), call).await else {
+            return false;
+        };
+        (self.ignores_audience).fetch_or(control.ignores_audience, Ordering::Relaxed);
+        self.has_asked_the_control.store(true, Ordering::Relaxed);
+        true
+    }
+
+    async fn ignores_audience(&self) -> bool {
+        let is_known = || self.ignores_audience.load(Ordering::Relaxed);
+        if !is_known() && !self.has_asked_the_control.load(Ordering::Relaxed) {
+            self.answers_the_control().await;
+        }
+        is_known()
     }
 }
 
 /// Checks that Keycloak takes our client's credentials, and will call good tokens active.
 pub async fn check_client(realm: &Realm, account: &ServiceAccount) -> Result<(), Refusal> {
-    let issuer = control(realm, account).await?;
+    let issuer = control(realm, account).await?.issuer;
     match issuer.filter(|issuer| !realm.is_issuer(issuer)) {
         // Only local mode without revocation never introspects.
         Some(other) if realm.validation != Validation::Local || realm.revocations.is_some() => {
@@ -175,10 +196,9 @@ pub async fn check_client(realm: &Realm, account: &ServiceAccount) -> Result<(),
     }
 }
 
-/// Introspects our own token, and gives its issuer if we have one.
-async fn control(realm: &Realm, account: &ServiceAccount) -> Result<Option<String>, Refusal> {
-    let tokens = match account.tokens().await {
-        // Our client may have no service account.
+/// Introspects our own token, or junk if our client has no service account.
+async fn control(realm: &Realm, account: &ServiceAccount) -> Result<Control, Refusal> {
+    let tokens = match account.tokens_unless_absent().await {
         Err(error) if error.kind() != GrantErrorKind::Misconfigured => return Err(error.into()),
         tokens => tokens,
     };
@@ -192,7 +212,12 @@ async fn control(realm: &Realm, account: &ServiceAccount) -> Result<Option<Strin
         });
     }
     let issuer = |claims: &ClaimSet<'_>| Some(claims.text("iss")?.into_owned());
-    Ok(with_unverified_claims(token.as_bytes(), issuer))
+    let answer = Claims::parse(str::from_utf8(&reply.body).unwrap_or_default())?;
+    let names_us = answer.has_audience(|name| Some(name) == realm.client_id.as_deref());
+    Ok(Control {
+        issuer: with_unverified_claims(token.as_bytes(), issuer),
+        ignores_audience: is_active(&reply) == Some(true) && !names_us,
+    })
 }
 
 /// What an error means if it is not about one token.

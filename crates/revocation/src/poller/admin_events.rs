@@ -76,6 +76,14 @@ pub(super) fn changes(event: &AdminEvent) -> Vec<Change> {
         ("CREATE" | "UPDATE", "groups" | "roles" | "roles-by-id", _)
         | ("CREATE" | "UPDATE", "clients", [_, "roles", ..]) => Change::realm(Loss::Nothing),
 
+        ("UPDATE", "clients" | "client-scopes", [id, "protocol-mappers", ..]) => {
+            Change::MapperEdited {
+                path: written.into(),
+                client: (first == "clients").then(|| (*id).into()),
+            }
+        }
+        // A scope that has roles applies only to those who hold one of them.
+        (_, "client-scopes", [_, "scope-mappings", ..]) => Change::realm(Loss::Anything),
         (_, "clients", [id, part @ ..]) => Change::Client((*id).into(), of_claims(operation, part)),
         (_, "client-scopes", [_, part @ ..]) => Change::realm(of_claims(operation, part)),
         _ => Change::realm(Loss::Anything),
@@ -90,8 +98,7 @@ fn segments(path: &str) -> impl Iterator<Item = &str> {
 /// What a change to this part of a client or a client scope can take from its tokens.
 fn of_claims(operation: &str, part: &[&str]) -> Loss {
     match (operation, part) {
-        // If an edited mapper's claim goes missing, it has been hidden from introspection.
-        ("CREATE", _) | ("UPDATE", ["protocol-mappers", ..]) => Loss::Nothing,
+        ("CREATE", _) => Loss::Nothing,
         ("DELETE", ["scope-mappings", ..]) => Loss::Roles,
         _ => Loss::Anything,
     }

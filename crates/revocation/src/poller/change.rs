@@ -12,6 +12,13 @@ pub(super) enum Change {
     UserEdited(String),
     /// The user with this name, if the event gives one, has joined an organization.
     MemberAdded(Option<String>),
+    /// The user with this name may have lost a session.
+    UserNamed(String),
+    /// The mapper at this admin path, of the client with this id or else of a client scope.
+    MapperEdited {
+        path: String,
+        client: Option<String>,
+    },
     /// The client with this id, which is not the name in its tokens.
     Client(String, Loss),
     /// Which events the realm stores.

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use serde::Deserialize;
 use tower_keycloak_admin::{AdminClient, Client, Method};
 use tower_keycloak_core::internal::Certainty::{Changed, Ended, MayHaveChanged};
 use tower_keycloak_core::internal::{Certainty, Loss, Target};
@@ -54,14 +55,21 @@ impl Lookups {
                 };
                 of_user(id, certainty)
             }
+            // A member of two organizations has no claim for the plain scope.
             Change::MemberAdded(name) => match self.id_of(name).await {
-                Some(id) => of_user(id, MayHaveChanged(Loss::Nothing)),
-                None => vec![(Target::OrganizationScope, MayHaveChanged(Loss::Nothing))],
+                Some(id) => of_user(id, MayHaveChanged(Loss::Attributes)),
+                None => vec![(Target::OrganizationScope, MayHaveChanged(Loss::Attributes))],
             },
+            Change::UserNamed(name) => match self.id_of(Some(name)).await {
+                Some(id) => of_user(id, MayHaveChanged(Loss::Nothing)),
+                None => Vec::new(),
+            },
+            Change::MapperEdited { path, client } => {
+                let loss = self.loss_by_mapper(&path).await;
+                vec![(self.tokens_of(client).await, MayHaveChanged(loss))]
+            }
             Change::Client(id, loss) => {
-                let name = self.unchanged_name_of(id).await;
-                let target = name.map_or(Target::Realm, |id| Target::Client { id });
-                vec![(target, MayHaveChanged(loss))]
+                vec![(self.tokens_of(Some(id)).await, MayHaveChanged(loss))]
             }
             Change::EventSettings => Vec::new(),
         }
@@ -80,6 +88,46 @@ impl Lookups {
         let username = username?;
         let user = self.take_one()?.users().find_by_username(&username).await;
         Some(user.ok()??.id)
+    }
+
+    /// If its claim goes missing from an answer, the mapper has either been hidden from
+    /// introspection, which takes nothing from a token, or has ceased to write that claim.
+    async fn loss_by_mapper(&mut self, path: &str) -> Loss {
+        #[derive(Deserialize)]
+        struct Mapper {
+            config: Places,
+        }
+        #[derive(Deserialize)]
+        struct Places {
+            #[serde(rename = "access.token.claim")]
+            token: Option<String>,
+            #[serde(rename = "introspection.token.claim")]
+            introspection: Option<String>,
+        }
+        let path: Vec<_> = path.split('/').filter(|part| !part.is_empty()).collect();
+        let may_view = !self.client_names.is_empty();
+        let Some(admin) = self.take_one().filter(|_| may_view) else {
+            return Loss::Nothing;
+        };
+        let is_hidden = |Places {
+                             token,
+                             introspection,
+                         }: &Places| {
+            token.as_deref() == Some("true")
+                && introspection.as_deref().is_some_and(|on| on != "true")
+        };
+        match admin.raw(Method::GET, &path).fetch::<Mapper>().await {
+            Ok(mapper) if !is_hidden(&mapper.config) => Loss::Anything,
+            _ => Loss::Nothing,
+        }
+    }
+
+    async fn tokens_of(&mut self, client: Option<String>) -> Target {
+        let Some(id) = client else {
+            return Target::Realm;
+        };
+        let name = self.unchanged_name_of(id).await;
+        name.map_or(Target::Realm, |id| Target::Client { id })
     }
 
     /// A new name changes the roles in other clients' tokens too.

@@ -148,6 +148,7 @@ impl Source {
 
     async fn read_kinds(&self, reader: &mut Reader, kinds: &[&str]) -> Result<(), AdminError> {
         let asked_at = self.now();
+        reader.lookups.begin_poll();
         let mut events = self.admin.events().of_users(reader.cursor.since, kinds);
         while let Some(event) = events.try_next().await? {
             if reader.cursor.is_new(&event.id, event.time) {

@@ -19,7 +19,6 @@ const HARMLESS: &[&str] = &[
     "GRANT_CONSENT",
     "IDENTITY_PROVIDER_RESPONSE",
     "IDENTITY_PROVIDER_RETRIEVE_TOKEN",
-    "IMPERSONATE",
     "INTROSPECT_TOKEN",
     "INVALID_SIGNATURE",
     "JWT_AUTHORIZATION_GRANT",
@@ -33,7 +32,6 @@ const HARMLESS: &[&str] = &[
     "REFRESH_TOKEN",
     "REGISTER",
     "REGISTER_NODE",
-    "RESTART_AUTHENTICATION",
     "SEND_IDENTITY_PROVIDER_LINK",
     "SEND_RESET_PASSWORD",
     "SEND_VERIFY_EMAIL",
@@ -66,6 +64,7 @@ const OF_THE_USER: &[&str] = &[
     "REMOVE_FEDERATED_IDENTITY",
     "REMOVE_TOTP",
     "RESET_PASSWORD",
+    "RESTART_AUTHENTICATION",
     "UPDATE_CONSENT",
     "UPDATE_CREDENTIAL",
     "UPDATE_EMAIL",
@@ -81,6 +80,7 @@ const ENDING: &[&str] = &[
     "CLIENT_DELETE",
     "CLIENT_UPDATE",
     "DELETE_ACCOUNT",
+    "IMPERSONATE",
     "LOGOUT",
     "REVOKE_GRANT",
     "USER_DISABLED_BY_PERMANENT_LOCKOUT",
@@ -119,6 +119,11 @@ pub(super) fn changes(event: &UserEvent) -> Vec<Change> {
         }
         ("USER_SESSION_DELETED", Some(session), _) => Change::session(session, may_have_ended),
         (_, Some(session), _) if REUSE.contains(&kind) => Change::session(session, may_have_ended),
+        // An administrator of this realm loses their own session by it.
+        ("IMPERSONATE", ..) => {
+            let name = event.details.get("impersonator").cloned().flatten();
+            return name.map(Change::UserNamed).into_iter().collect();
+        }
         // Dynamic client registration, which cannot rename a client.
         ("CLIENT_UPDATE", ..) if let Some(client) = client => Change::Tokens(
             Target::Client { id: client.into() },
@@ -161,5 +166,9 @@ fn revoked_grant(
     // Tokens that were obtained in exchange for the revoked one end with it.
     let exchanged = user.filter(|_| detail("token_exchange_revoked_clients").is_some());
     let exchanged = exchanged.map(|user| Change::user(user, Loss::Nothing));
-    Some([revoked].into_iter().chain(exchanged).collect())
+    // A session ends with its last client's part, and so do the tokens that were exchanged in it.
+    let rest =
+        session.filter(|_| matches!(revoked, Change::Tokens(Target::ClientSession { .. }, _)));
+    let rest = rest.map(|id| Change::session(id, MayHaveChanged(Loss::Nothing)));
+    Some([revoked].into_iter().chain(exchanged).chain(rest).collect())
 }
