@@ -1,19 +1,22 @@
 //! The `Keycloak` value: its parts work as one, it keeps its tasks alive, and its health is true.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
 use axum::routing::get;
 use serde_json::{Value, json};
 use tower_keycloak::accounts::{LegacyTokens, SqlUserStore, Status};
+use tower_keycloak::dpop::Dpop;
 use tower_keycloak::health::{HealthState, PartState};
-use tower_keycloak::login::{Sessions, TokenRoutes};
+use tower_keycloak::login::{BrowserLoginBuilder, Sessions, TokenRoutes};
 use tower_keycloak::revocation::{EventPoller, RevocationList};
 use tower_keycloak::{Config, Database, Keycloak as Setup, Redis, Store, Validation};
 use tower_keycloak_testkit::{Outage, Token};
 use tower_keycloak_tests::{
-    Browser, Call, Keycloak, Logs, PATIENCE, Realm, RedisServer, TestDatabase, eventually,
-    give_rights, on_every_keycloak, settle,
+    Browser, Call, Keycloak, Logs, PATIENCE, Realm, RedisServer, TestDatabase, client, eventually,
+    give_rights, on_every_keycloak, serve, settle,
 };
 
 use crate::keys::quick_realm;
@@ -103,6 +106,8 @@ async fn readiness_waits_for_what_is_needed_and_names_the_cause(keycloak: Keyclo
     );
     let hybrid = |config: &Config| Setup::builder(config.clone().validation(Validation::Hybrid));
     let nowhere = Redis::new("redis://127.0.0.1:1").unwrap();
+    let public = Setup::builder(realm.config("spa")).browser_login("https://portal.example");
+    reaches(&public.build().unwrap(), HealthState::Ready).await;
     let other_name = right.clone().internal_url(keycloak.other_url());
     for (builder, part, words, expected) in [
         (
@@ -122,6 +127,12 @@ async fn readiness_waits_for_what_is_needed_and_names_the_cause(keycloak: Keyclo
             "client credentials",
             "KEYCLOAK_CLIENT_SECRET",
             Degraded,
+        ),
+        (
+            Setup::builder(right.clone().client_secret("")).browser_login("https://portal.example"),
+            "client credentials",
+            "KEYCLOAK_CLIENT_SECRET",
+            NotReady,
         ),
         (
             Setup::builder(right.clone()).revocation(),
@@ -288,6 +299,16 @@ async fn an_impossible_set_up_names_its_fix_and_a_forgetful_one_warns() {
         ),
         (legacy().await.tenants(|_, _| true), "of their own"),
         (offline_alone, "KeycloakBuilder::use_keycloak"),
+        (
+            (public().browser_login("https://portal.example"))
+                .dpop(Dpop::new("https://portal.example").unwrap().required()),
+            "refuses every browser session",
+        ),
+        (
+            (public().browser_login_with("https://portal.example", |login| login.cookie_name("")))
+                .browser_login("https://portal.example"),
+            "cookie_name",
+        ),
     ] {
         let error = builder.build().unwrap_err().to_string();
         assert!(error.contains(fix), "{error}");
@@ -302,9 +323,10 @@ async fn an_impossible_set_up_names_its_fix_and_a_forgetful_one_warns() {
 
     let on_disk = TestDatabase::sqlite();
     for (store, warnings) in [
-        (None, 2),
-        (Some("sqlite::memory:"), 4),
-        (Some(&*on_disk.url), 4),
+        (None, 3),
+        (Some("sqlite::memory:"), 6),
+        (Some("sqlite://named?mode=memory"), 9),
+        (Some(&*on_disk.url), 9),
     ] {
         let config = Config::new("http://127.0.0.1:1/realms/x")
             .client_id("api")
@@ -313,7 +335,11 @@ async fn an_impossible_set_up_names_its_fix_and_a_forgetful_one_warns() {
             .browser_login_with("https://portal.example", |login| {
                 login.sessions(Sessions::in_cookies([KEY]))
             });
-        for builder in [in_cookies, legacy().await.use_keycloak(false)] {
+        for builder in [
+            in_cookies,
+            legacy().await.use_keycloak(false),
+            public().backchannel_logout(["spa"]),
+        ] {
             let with_store = store.iter().fold(builder, |builder, url| {
                 builder.store(Database::new(url).unwrap())
             });
@@ -387,6 +413,84 @@ async fn a_blocked_account_has_no_session_whoever_gives_the_tokens() {
         .to(&routes)
         .await
         .expect(403);
+    assert_eq!(status(&protected(&setup), &token).await, 403);
+    let other = realm.sign(Token::user("bob"));
+    assert_eq!(status(&protected(&setup), &other).await, 200);
+}
+
+#[tokio::test]
+async fn cookie_sessions_wait_for_the_stored_logouts_and_hybrid_mode_not_for_the_poller() {
+    let realm = quick_realm().await;
+    let token = realm.sign(Token::user("alice"));
+    let in_cookies = |login: BrowserLoginBuilder| login.sessions(Sessions::in_cookies([KEY]));
+    let setup = Setup::builder(realm.config())
+        .store(Redis::new("redis://127.0.0.1:1").unwrap())
+        .browser_login_with("https://portal.example", in_cookies);
+    assert_eq!(
+        status(&protected(&setup.build().unwrap()), &token).await,
+        503
+    );
+
+    let config = realm.config().timeout(PATIENCE * 10);
+    let proxy = stalling_admin_calls(realm.keycloak().url()).await;
+    let config = config.internal_url(&proxy.0).validation(Validation::Hybrid);
+    proxy.1.store(true, Ordering::Relaxed);
+    let app = protected(&Setup::builder(config).revocation().build().unwrap());
+    let answered = tokio::time::timeout(PATIENCE, status(&app, &token)).await;
+    assert_eq!(answered, Ok(200));
+}
+
+/// A proxy's URL, and the switch that makes it leave admin calls unanswered.
+async fn stalling_admin_calls(server: &str) -> (String, Arc<AtomicBool>) {
+    let (server, stalls) = (server.to_owned(), Arc::<AtomicBool>::default());
+    let switch = stalls.clone();
+    let forward = async move |request: axum::extract::Request| {
+        let (mut head, body) = request.into_parts();
+        if stalls.load(Ordering::Relaxed) && head.uri.path().starts_with("/admin") {
+            std::future::pending::<()>().await;
+        }
+        head.headers.remove("host");
+        let call = client().request(head.method, format!("{server}{}", head.uri));
+        let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+        let reply = call.headers(head.headers).body(body).send().await.unwrap();
+        axum::http::Response::from(reply)
+    };
+    (serve(Router::new().fallback(forward)).await, switch)
+}
+
+#[tokio::test]
+async fn a_replica_whose_poll_hangs_hands_the_polling_over() {
+    let (keycloak, database) = (Keycloak::stand_in().await, TestDatabase::sqlite());
+    let (realm, store) = (
+        realm_with_events(&keycloak, |_| {}).await,
+        database.connect(),
+    );
+    let (proxy, stalls) = stalling_admin_calls(&keycloak.url).await;
+    let start = async |config: Config| {
+        let setup = Setup::builder(config).revocation().store(store.clone());
+        let setup = setup.build().unwrap();
+        reaches(&setup, HealthState::Ready).await;
+        setup
+    };
+    // Its timeout outlasts this test.
+    let _first = start(
+        realm
+            .config("api")
+            .internal_url(proxy)
+            .timeout(PATIENCE * 10),
+    )
+    .await;
+    tokio::time::sleep(Duration::from_millis(1500)).await;
+    let second = protected(&start(realm.config("api")).await);
+    tokio::time::sleep(Duration::from_millis(1500)).await;
+
+    stalls.store(true, Ordering::Relaxed);
+    let tokens = realm.login("spa", "alice").await;
+    realm.logout("spa", &tokens).await;
+    eventually("the logout counts", async || {
+        status(&second, &tokens.access_token).await == 401
+    })
+    .await;
 }
 
 async fn replicas_take_turns(store: impl Fn() -> Store, mut break_store: impl AsyncFnMut()) {

@@ -11,7 +11,7 @@ use url::Url;
 
 use crate::client_auth::{Credentials, Proof};
 use crate::clock::SharedClock;
-use crate::config::address::realm_name;
+use crate::config::address::{extend, realm_name};
 use crate::config::{Background, IssuerName};
 use crate::jose::with_unverified_claims;
 use crate::revocations::{
@@ -266,13 +266,4 @@ impl Realm {
         }
         Ok(self.announced_issuer.get().unwrap_or(&self.issuer))
     }
-}
-
-/// Appends path segments, encoding each.
-pub(crate) fn extend(base: &Url, segments: &[&str]) -> Url {
-    let mut url = base.clone();
-    if let Ok(mut path) = url.path_segments_mut() {
-        path.pop_if_empty().extend(segments);
-    }
-    url
 }

@@ -28,6 +28,8 @@ pub struct Database {
     pub(crate) pool: Pool,
     pub(crate) timeout: Duration,
     pub(crate) upkeep: Arc<Upkeep>,
+    /// sqlx does not show this option.
+    has_memory_mode: bool,
 }
 
 #[derive(Clone)]
@@ -50,8 +52,12 @@ impl Database {
             Some(("sqlite", _)) => sqlite(url).map(Pool::Sqlite),
             _ => None,
         };
+        let with_pool = |pool| Self {
+            has_memory_mode: url.starts_with("sqlite") && url.contains("mode=memory"),
+            ..Self::with_pool(pool)
+        };
         // The parser's error may quote the URL, and so its password.
-        pool.map(Self::with_pool).ok_or_else(|| {
+        pool.map(with_pool).ok_or_else(|| {
             ConfigError::new(
                 "Database::new",
                 "must look like postgres://user:password@host/name or sqlite:PATH, with that cargo feature on",
@@ -68,6 +74,7 @@ impl Database {
 
     pub(crate) fn is_in_memory(&self) -> bool {
         match &self.pool {
+            _ if self.has_memory_mode => true,
             #[cfg(feature = "postgres")]
             Pool::Postgres(_) => false,
             // sqlx gives such a database a made-up file name.
@@ -85,6 +92,7 @@ impl Database {
             pool,
             timeout: DEFAULT_TIMEOUT,
             upkeep: Arc::default(),
+            has_memory_mode: false,
         }
     }
 

@@ -23,10 +23,25 @@ pub async fn open(url: &str, tables: &'static str) -> crate::Result<AnyPool> {
                 })
                 .await?
         }
-        None => AnyPool::connect(url).await?,
+        None => AnyPool::connect(url).await.map_err(with_advice)?,
     };
-    sqlx::raw_sql(tables).execute(&pool).await?;
+    match sqlx::raw_sql(tables).execute(&pool).await {
+        // PostgreSQL wants the right to create a table even if it exists.
+        Err(sqlx::Error::Database(refused)) if refused.code().as_deref() == Some("42501") => {
+            eprintln!("the tables of this example must exist already: {refused}");
+        }
+        outcome => drop(outcome?),
+    }
     Ok(pool)
+}
+
+fn with_advice(error: sqlx::Error) -> String {
+    match error.to_string() {
+        words if words.contains("extra_float_digits") => {
+            format!("{words}; add that to PgBouncer's ignore_startup_parameters")
+        }
+        words => words,
+    }
 }
 
 /// The answer to a failed query.

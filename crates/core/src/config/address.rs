@@ -5,7 +5,6 @@ use url::{Host, Url};
 
 use super::typed::tidy;
 use super::{ConfigError, Setting};
-use crate::realm::extend;
 
 const DISCOVERY_PATH: &str = "/.well-known/openid-configuration";
 
@@ -88,4 +87,13 @@ pub fn parse(typed: &str) -> Result<Url, String> {
     let path = segments.join("/");
     url.set_path(path.trim_end_matches(DISCOVERY_PATH));
     Ok(url)
+}
+
+/// Appends path segments, encoding each.
+pub(crate) fn extend(base: &Url, segments: &[&str]) -> Url {
+    let mut url = base.clone();
+    if let Ok(mut path) = url.path_segments_mut() {
+        path.pop_if_empty().extend(segments);
+    }
+    url
 }

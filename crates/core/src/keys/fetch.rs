@@ -5,9 +5,9 @@ use serde::Deserialize;
 use url::Url;
 
 use super::set::KeySet;
-use crate::config::address::is_private_channel;
+use crate::config::address::{extend, is_private_channel};
 use crate::oauth::complaint::Complaint;
-use crate::realm::{Realm, extend};
+use crate::realm::Realm;
 use crate::refusal::Excerpt;
 use crate::{Cause, Refusal};
 

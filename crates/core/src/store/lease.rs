@@ -59,7 +59,7 @@ impl Lease {
         Instant::now() >= *self.rests_until.borrow()
     }
 
-    /// Says whether this replica can do the job. One that cannot lets the lease run out, so that
+    /// Says whether this replica can do the job. One that cannot gives the lease up, so that
     /// another takes over.
     pub fn set_able(&self, is_able: bool) {
         self.is_able.store(is_able, Relaxed);
@@ -72,6 +72,10 @@ async fn another_holds(store: &Store, key: &str, us: &[u8], claims: bool) -> Res
     match store.get(key).await? {
         Some(holder) if holder != us => Ok(true),
         holder if claims => Ok(!store.swap(key, holder.as_deref(), us, LIFETIME).await?),
-        _ => Ok(false),
+        Some(_) => {
+            let moment = Duration::from_millis(1);
+            store.swap(key, Some(us), us, moment).await.map(|_| false)
+        }
+        None => Ok(false),
     }
 }

@@ -40,6 +40,16 @@ impl Store {
         let written = self.0.swap(&key, None, b"", Duration::from_secs(1));
         written.await.map(drop)
     }
+
+    /// The same, with reads of keys that a cluster spreads over its nodes. One node alone, taken
+    /// for a single server, could pass a check of one key by chance.
+    #[doc(hidden)]
+    pub async fn check_every_node(&self) -> Result<(), Refusal> {
+        for number in 0..16 {
+            self.0.get(&format!("v1:check:{number}")).await?;
+        }
+        self.check().await
+    }
 }
 
 impl fmt::Debug for Store {

@@ -1,5 +1,6 @@
 //! Lets one replica poll for all. The others get its revocations through the store.
 
+use std::pin::pin;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::time::Instant;
@@ -10,6 +11,8 @@ use tower_keycloak_core::{Refusal, Store};
 use super::polling::Polling;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+/// A poll that takes longer may be stuck on this replica's way to Keycloak, so another should try.
+const LONGEST_USUAL_POLL: Duration = Duration::from_millis(1500);
 
 pub(super) struct SharedPolling {
     lease: Lease,
@@ -60,7 +63,16 @@ impl SharedPolling {
         {
             polling.skip_to(time);
         }
-        let outcome = polling.poll().await;
+        let outcome = {
+            let mut poll = pin!(polling.poll());
+            match tokio::time::timeout(LONGEST_USUAL_POLL, &mut poll).await {
+                Ok(outcome) => outcome,
+                Err(_) => {
+                    self.lease.set_able(false);
+                    poll.await
+                }
+            }
+        };
         self.lease.set_able(is_heard && outcome.is_ok());
         if let (Ok(()), Some(time)) = (&outcome, polling.read_up_to())
             && is_heard

@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use tower_keycloak_core::internal::Realm;
 
-use super::background::{Plan, Tasks};
+use super::background::{Client, Plan, Tasks};
 use super::{Assembled, Keycloak, KeycloakBuilder};
-use crate::oauth::ServiceAccount;
+use crate::oauth::{OAuthClient, ServiceAccount};
 use crate::{AuthLayer, Config, ConfigError, Tenants, Validation, Validator};
 
 impl KeycloakBuilder {
@@ -20,7 +20,8 @@ impl KeycloakBuilder {
     pub fn build(mut self) -> Result<Keycloak, ConfigError> {
         let mut config = self.config.clone();
         let realm = Realm::new(&config)?;
-        if self.needs_list() && realm.revocations.is_none() {
+        let makes_list = self.needs_list() && realm.revocations.is_none();
+        if makes_list {
             config = config.revocations(realm.new_revocation_list());
         }
         let config = config.sharing_parts();
@@ -30,6 +31,9 @@ impl KeycloakBuilder {
         let list = realm.revocations.clone();
         let tasks = Arc::new(Tasks::new(self.plan(&config, realm)?));
         let config = config.with_background(tasks.clone());
+        if !self.uses_keycloak {
+            tasks.wait_for_the_store();
+        }
 
         let validator = Validator::unstarted(&config)?;
         let tenants = self.has_tenants.then(|| Tenants::new(&config));
@@ -39,14 +43,14 @@ impl KeycloakBuilder {
             None => AuthLayer::new(validator.clone()),
         };
         #[cfg(feature = "accounts")]
-        let (accounts, auth) = self.with_accounts(&config, auth)?;
+        let (accounts, auth) = self.with_accounts(&config, auth, makes_list)?;
         let auth = self.edited(auth);
 
         let assembled = Assembled {
             #[cfg(feature = "revocation")]
             backchannel: self.backchannel(&validator)?,
             #[cfg(feature = "login")]
-            login: self.login(&validator, &auth, |login| {
+            login: self.login(&validator, &auth, &tasks, |login| {
                 #[cfg(feature = "accounts")]
                 let login = accounts
                     .iter()
@@ -64,6 +68,7 @@ impl KeycloakBuilder {
             tenants,
             store: self.store,
             uses_keycloak: self.uses_keycloak,
+            has_had_keys: false.into(),
         };
         let keycloak = Keycloak(Arc::new(assembled));
         // Asking for the first report starts the tasks.
@@ -120,13 +125,33 @@ impl KeycloakBuilder {
                 "is false; leave out `revocation`, `backchannel_logout`, `browser_login` and \
                  `tenants`, which need Keycloak",
             )
+        } else if self.has_login() && self.dpop.as_ref().is_some_and(|dpop| dpop.is_required()) {
+            (
+                "KeycloakBuilder::dpop",
+                "is `required`, which refuses every browser session; put the required rules on an \
+                 `auth_layer()` for the API's routes alone",
+            )
         } else {
-            if !self.uses_keycloak {
-                self.warn_unless_durable("a logged-out refresh token");
-            }
+            self.warn_of_gaps(realm);
             return Ok(());
         };
         Err(ConfigError::new(setting, problem))
+    }
+
+    fn warn_of_gaps(&self, realm: &Realm) {
+        let names_clients =
+            cfg_select! { feature = "revocation" => self.logout_clients.is_some(), _ => false };
+        if !self.uses_keycloak {
+            self.warn_unless_durable("a logged-out refresh token");
+        } else if names_clients && !self.polls_events() && realm.validation == Validation::Local {
+            self.warn_unless_durable("a logged-out token");
+        }
+        if self.has_tenants && self.polls_events() {
+            tracing::warn!(
+                "`revocation` follows this application's own realm alone; give each tenant an \
+                 `EventPoller`, or the validation mode hybrid"
+            );
+        }
     }
 
     fn warn_unless_durable(&self, credential: &str) {
@@ -140,16 +165,19 @@ impl KeycloakBuilder {
 
     fn plan(&self, config: &Config, realm: Realm) -> Result<Plan, ConfigError> {
         let introspects = realm.validation != Validation::Local;
-        let account = ServiceAccount::new(config)
-            .ok()
-            .filter(|_| self.uses_keycloak);
+        let client = match (ServiceAccount::new(config), OAuthClient::new(config)) {
+            _ if !self.uses_keycloak => None,
+            (Ok(account), _) => Some(Client::Confidential(realm.clone().into(), account)),
+            (_, Ok(client)) if self.has_login() => Some(Client::Public(client)),
+            _ => None,
+        };
         Ok(Plan {
             #[cfg(feature = "revocation")]
             sources: self.sources(config, &realm)?,
             credentials_are_required: introspects || self.polls_events() || self.has_login(),
             store: self.store.clone(),
             patience: realm.transport.timeout(),
-            client: account.map(|account| (realm, account)),
+            client,
         })
     }
 
@@ -159,13 +187,13 @@ impl KeycloakBuilder {
         config: &Config,
         realm: &Realm,
     ) -> Result<Vec<super::background::Source>, ConfigError> {
-        use super::background::Source;
+        use super::background::{STORED, Source};
         use crate::revocation::{EventPoller, RevocationSharing};
 
         let mut sources = Vec::new();
         if let (Some(store), Some(list)) = (&self.store, &realm.revocations) {
             let sharing = RevocationSharing::new(store.clone(), list);
-            sources.push(Source::new("stored revocations", true, || sharing.spawn()));
+            sources.push(Source::new(STORED, true, || sharing.spawn()));
         }
         if self.polls_events {
             let poller =
@@ -193,6 +221,7 @@ impl KeycloakBuilder {
         &mut self,
         config: &Config,
         auth: AuthLayer,
+        has_default_list: bool,
     ) -> Result<(Option<crate::accounts::Accounts>, AuthLayer), ConfigError> {
         let Some(make) = self.accounts.take() else {
             return Ok((None, auth));
@@ -206,6 +235,12 @@ impl KeycloakBuilder {
             let problem = "cannot share a layer with legacy tokens; serve the tenants from an \
                            `AuthLayer::new(Tenants::new(keycloak.config())?)` of their own";
             return Err(ConfigError::new("KeycloakBuilder::tenants", problem));
+        }
+        if builder.has_legacy_tokens() && has_default_list {
+            tracing::warn!(
+                "legacy tokens that are over an hour old, or have no `iat`, will be refused; for \
+                 older ones, give the `Config` a revocation list with a longer `max_token_lifetime`"
+            );
         }
         let accounts = builder.use_keycloak(self.uses_keycloak).build()?;
         let auth = match self.has_tenants {
@@ -232,6 +267,7 @@ impl KeycloakBuilder {
         &mut self,
         validator: &Validator,
         auth: &AuthLayer,
+        tasks: &Tasks,
         with_gates: impl FnOnce(crate::login::BrowserLoginBuilder) -> crate::login::BrowserLoginBuilder,
     ) -> Result<Option<crate::login::BrowserLogin>, ConfigError> {
         let Some((public_url, settings)) = self.login.take() else {
@@ -245,6 +281,7 @@ impl KeycloakBuilder {
         let builder = settings(with_gates(builder));
         if builder.keeps_sessions_in_cookies() {
             self.warn_unless_durable("a copied session cookie");
+            tasks.wait_for_the_store();
         }
         builder.build().map(Some)
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use tower_keycloak_core::internal::{Background, Realm, check_client, spawn_owned};
 
 use super::health::{PartHealth, PartState};
-use crate::oauth::ServiceAccount;
+use crate::oauth::{GrantErrorKind, OAuthClient, ServiceAccount};
 #[cfg(feature = "revocation")]
 use crate::revocation::{FeedHandle, FeedStatus};
 use crate::{Cause, Refusal, Store, TaskHandle};
@@ -19,15 +19,22 @@ use crate::{Cause, Refusal, Store, TaskHandle};
 const CREDENTIALS_INTERVAL: Duration = Duration::from_secs(10);
 const STORE_INTERVAL: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+#[cfg(feature = "revocation")]
+pub(super) const STORED: &str = "stored revocations";
 
 pub(super) struct Plan {
     #[cfg(feature = "revocation")]
     pub(super) sources: Vec<Source>,
-    pub(super) client: Option<(Realm, ServiceAccount)>,
+    pub(super) client: Option<Client>,
     pub(super) credentials_are_required: bool,
     pub(super) store: Option<Store>,
     /// How long a request waits for the sources' first attempts.
     pub(super) patience: Duration,
+}
+
+pub(super) enum Client {
+    Confidential(Box<Realm>, ServiceAccount),
+    Public(OAuthClient),
 }
 
 /// A revocation source that has not been started.
@@ -58,6 +65,7 @@ pub(super) struct Tasks {
     plan: Mutex<Option<Plan>>,
     running: OnceLock<Running>,
     has_started: AtomicBool,
+    needs_catch_up: AtomicBool,
     patience: Duration,
 }
 
@@ -69,14 +77,20 @@ struct Running {
 
 impl Tasks {
     pub(super) fn new(plan: Plan) -> Self {
-        let has_sources =
-            cfg_select! { feature = "revocation" => !plan.sources.is_empty(), _ => false };
+        let has_sources = cfg_select! { feature = "revocation" => plan.sources.iter().any(|source| source.is_required), _ => false };
         Self {
             has_started: AtomicBool::new(!has_sources),
+            needs_catch_up: AtomicBool::new(false),
             patience: plan.patience,
             plan: Mutex::new(Some(plan)),
             running: OnceLock::new(),
         }
+    }
+
+    /// For credentials that only the stored revocations can take back. Requests then get 503 until
+    /// those have been read, and not only until the first attempt.
+    pub(super) fn wait_for_the_store(&self) {
+        self.needs_catch_up.store(true, Ordering::Relaxed);
     }
 
     fn running(&self) -> Option<&Running> {
@@ -101,18 +115,27 @@ impl Tasks {
 impl Running {
     fn start(plan: Plan) -> Self {
         let mut checks = Vec::new();
-        if let Some((realm, account)) = plan.client {
+        if let Some(client) = plan.client.map(Arc::new) {
             let part = PartHealth::starting("client credentials", plan.credentials_are_required);
-            checks.push(keep_checking(part, CREDENTIALS_INTERVAL, move || {
-                let (realm, account) = (realm.clone(), account.clone());
-                async move { check_client(&realm, &account).await }
-            }));
+            checks.push(keep_checking(
+                part,
+                CREDENTIALS_INTERVAL,
+                move |has_worked| {
+                    let client = client.clone();
+                    async move { client.check(has_worked).await }
+                },
+            ));
         }
         if let Some(store) = plan.store {
             let part = PartHealth::starting("store", true);
-            checks.push(keep_checking(part, STORE_INTERVAL, move || {
+            checks.push(keep_checking(part, STORE_INTERVAL, move |has_worked| {
                 let store = store.clone();
-                async move { store.check().await }
+                async move {
+                    match has_worked {
+                        true => store.check().await,
+                        false => store.check_every_node().await,
+                    }
+                }
             }));
         }
         #[cfg(feature = "revocation")]
@@ -129,8 +152,31 @@ impl Running {
 
     async fn first_attempts(&self) {
         #[cfg(feature = "revocation")]
-        for (_, source) in &self.sources {
+        for (_, source) in self.sources.iter().filter(|(part, _)| part.is_required) {
             source.started().await;
+        }
+    }
+
+    fn has_read_the_store(&self) -> bool {
+        cfg_select! {
+            feature = "revocation" => (self.sources.iter())
+                .all(|(part, source)| part.name() != STORED || source.has_caught_up()),
+            _ => true,
+        }
+    }
+}
+
+impl Client {
+    async fn check(&self, has_worked: bool) -> Result<(), Refusal> {
+        match self {
+            Self::Confidential(realm, account) => check_client(realm, account).await,
+            // Keycloak stores each such call as an error.
+            Self::Public(_) if has_worked => Ok(()),
+            // It looks at the client before the token, and refuses one that needs a secret.
+            Self::Public(client) => match client.revoke("readiness-check").await {
+                Err(error) if error.kind() != GrantErrorKind::InvalidGrant => Err(error.into()),
+                _ => Ok(()),
+            },
         }
     }
 }
@@ -158,13 +204,13 @@ fn health_of_source((part, source): &(PartHealth, FeedHandle)) -> PartHealth {
 fn keep_checking<F: Future<Output = Result<(), Refusal>> + Send>(
     part: PartHealth,
     interval: Duration,
-    check: impl Fn() -> F + Send + 'static,
+    check: impl Fn(bool) -> F + Send + 'static,
 ) -> (watch::Receiver<PartHealth>, TaskHandle) {
     let (report, latest) = watch::channel(part.clone());
     let task = spawn_owned(async move {
         let mut has_worked = false;
         loop {
-            let failure = check().await.err();
+            let failure = check(has_worked).await.err();
             has_worked |= failure.is_none();
             let now = part.after_check(failure.as_ref(), has_worked);
             match (report.send_replace(now.clone()).state(), now.cause()) {
@@ -187,6 +233,7 @@ impl Background for Tasks {
     async fn started(&self) -> Result<(), Refusal> {
         if let Some(running) = self.running()
             && (tokio::time::timeout(self.patience, running.first_attempts()).await).is_ok()
+            && (running.has_read_the_store() || !self.needs_catch_up.load(Ordering::Relaxed))
         {
             self.has_started.store(true, Ordering::Release);
             return Ok(());

@@ -98,12 +98,16 @@ impl KeycloakBuilder {
         public_url: &str,
         settings: impl FnOnce(BrowserLoginBuilder) -> BrowserLoginBuilder + Send + 'static,
     ) -> Self {
-        self.login = Some((public_url.into(), Box::new(settings)));
+        let settings: Edit<_> = match self.login.take() {
+            Some((_, earlier)) => Box::new(|login| settings(earlier(login))),
+            None => Box::new(settings),
+        };
+        self.login = Some((public_url.into(), settings));
         self
     }
 
     /// Keeps the application's own user rows in `users`. The layer then takes their legacy tokens,
-    /// and the routes that describe a session refuse a blocked account. `settings` is given this set-up's `Config`.
+    /// and refuses a blocked or deleted account. `settings` is given this set-up's `Config`.
     #[cfg(feature = "accounts")]
     pub fn accounts(
         mut self,
@@ -141,7 +145,8 @@ impl KeycloakBuilder {
         self
     }
 
-    /// Changes the middleware, for its `on_refusal` or its token sources.
+    /// Changes the middleware, for its `on_refusal` or its token sources. For DPoP, call
+    /// [`dpop`](Self::dpop), which knows the store.
     pub fn auth_layer(
         mut self,
         edit: impl FnOnce(AuthLayer) -> AuthLayer + Send + 'static,

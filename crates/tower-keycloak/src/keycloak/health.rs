@@ -1,6 +1,7 @@
 //! The report of how a set-up is doing.
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::{Refusal, Validator};
 
@@ -32,7 +33,7 @@ pub struct PartHealth {
     name: &'static str,
     state: PartState,
     cause: Option<String>,
-    is_required: bool,
+    pub(super) is_required: bool,
     has_worked: bool,
 }
 
@@ -123,8 +124,9 @@ impl PartHealth {
         self.now(state, cause, has_worked)
     }
 
-    pub(super) fn of_keys(validator: &Validator) -> Self {
+    pub(super) fn of_keys(validator: &Validator, has_had_keys: &AtomicBool) -> Self {
         let has_keys = validator.is_ready();
+        let has_keys = has_had_keys.fetch_or(has_keys, Ordering::Relaxed) || has_keys;
         Self::starting("keys", true).after_check(validator.key_failure().as_ref(), has_keys)
     }
 }

@@ -4,11 +4,14 @@ mod assemble;
 mod background;
 mod builder;
 mod health;
+#[cfg(feature = "accounts")]
+mod open_accounts;
 #[cfg(feature = "axum")]
 mod routes;
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 pub use builder::KeycloakBuilder;
 pub use health::{Health, HealthState, PartHealth, PartState};
@@ -52,6 +55,7 @@ struct Assembled {
     list: Option<RevocationList>,
     tenants: Option<Tenants>,
     uses_keycloak: bool,
+    has_had_keys: AtomicBool,
     #[cfg(feature = "accounts")]
     accounts: Option<crate::accounts::Accounts>,
     #[cfg(feature = "login")]
@@ -77,7 +81,8 @@ impl Keycloak {
         &self.0.validator
     }
 
-    /// The middleware for tokens alone, for hyper, tonic and routes that must take no session cookie.
+    /// The middleware for tokens alone, for hyper, tonic and routes that must take no session
+    /// cookie. It does not look at accounts; put `Accounts::layer` inside it for that.
     pub fn auth_layer(&self) -> AuthLayer {
         self.0.auth.clone()
     }
@@ -127,7 +132,8 @@ impl Keycloak {
 
     /// How each part is doing. It reports the latest checks, and waits for nothing.
     pub fn health(&self) -> Health {
-        let keys = (self.0.uses_keycloak).then(|| PartHealth::of_keys(&self.0.validator));
+        let keys = (self.0.uses_keycloak)
+            .then(|| PartHealth::of_keys(&self.0.validator, &self.0.has_had_keys));
         Health::of(keys.into_iter().chain(self.0.tasks.health()).collect())
     }
 }

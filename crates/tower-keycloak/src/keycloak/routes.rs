@@ -5,48 +5,67 @@ use axum::routing::{MethodRouter, get};
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use tower::Layer;
-use tower::util::Either;
+use tower::layer::util::Identity;
+use tower::util::{Either, option_layer};
 
+#[cfg(feature = "accounts")]
+use super::open_accounts::OpenAccounts;
 use super::{HealthState, Keycloak};
 use crate::AuthLayer;
 #[cfg(feature = "login")]
 use crate::login::SessionLayer;
 #[cfg(not(feature = "login"))]
 type SessionLayer = AuthLayer;
+#[cfg(not(feature = "accounts"))]
+type OpenAccounts = Identity;
 
 /// The middleware of a [`Keycloak`]. It takes a bearer token, or with browser login a session
-/// cookie, and keeps the background tasks alive. Do not name the service that it makes, which
+/// cookie, refuses blocked accounts if the set-up has accounts, and keeps the background tasks
+/// alive. Do not name the service that it makes, which
 /// depends on the cargo features.
 #[derive(Debug, Clone)]
 #[must_use]
-pub struct KeycloakLayer(Either<AuthLayer, SessionLayer>);
+pub struct KeycloakLayer {
+    auth: Either<AuthLayer, SessionLayer>,
+    accounts: Either<OpenAccounts, Identity>,
+}
 
 impl KeycloakLayer {
     /// Lets a request with no credential through, as anonymous. A bad credential is still refused.
     pub fn optional(self) -> Self {
-        Self(match self.0 {
+        let auth = match self.auth {
             Either::Left(tokens) => Either::Left(tokens.optional()),
             Either::Right(sessions) => Either::Right(sessions.optional()),
-        })
+        };
+        Self { auth, ..self }
     }
 }
 
+type Inner<S> = <Either<OpenAccounts, Identity> as Layer<S>>::Service;
+
 impl<S> Layer<S> for KeycloakLayer {
-    type Service = <Either<AuthLayer, SessionLayer> as Layer<S>>::Service;
+    type Service = <Either<AuthLayer, SessionLayer> as Layer<Inner<S>>>::Service;
 
     fn layer(&self, inner: S) -> Self::Service {
-        self.0.layer(inner)
+        self.auth.layer(self.accounts.layer(inner))
     }
 }
 
 impl Keycloak {
     /// The middleware for your routes.
     pub fn layer(&self) -> KeycloakLayer {
-        #[cfg(feature = "login")]
-        if let Some(login) = &self.0.login {
-            return KeycloakLayer(Either::Right(login.layer()));
+        let sessions = cfg_select! {
+            feature = "login" => self.0.login.as_ref().map(|login| login.layer()),
+            _ => None,
+        };
+        let accounts = cfg_select! {
+            feature = "accounts" => self.0.accounts.clone().map(OpenAccounts::new),
+            _ => None,
+        };
+        KeycloakLayer {
+            auth: sessions.map_or_else(|| Either::Left(self.auth_layer()), Either::Right),
+            accounts: option_layer(accounts),
         }
-        KeycloakLayer(Either::Left(self.auth_layer()))
     }
 
     /// `GET /ready`, and if the set-up has them, `POST /backchannel-logout` and the routes of browser
