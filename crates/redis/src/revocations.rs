@@ -101,6 +101,11 @@ impl Set {
         }
     }
 
+    /// The first announcement may replace `longest_lasting`, and would then hide a flush before it.
+    fn note_caught_up(&mut self) {
+        self.recent = Vec::from_iter(self.longest_lasting.clone().map(|(_, json)| json));
+    }
+
     fn note_announced(&mut self, json: &[u8]) {
         self.note_read(json);
         self.recent.truncate(PAGE);
@@ -150,6 +155,7 @@ impl Listener {
 
     async fn read_page(&mut self) -> Result<Update, Refusal> {
         let Some(set) = self.sets.iter_mut().find(|set| set.cursor.is_some()) else {
+            self.sets.iter_mut().for_each(Set::note_caught_up);
             self.is_caught_up = true;
             return Ok(Update::CaughtUp);
         };

@@ -35,6 +35,7 @@ on_redis_and_valkey!(
     a_demoted_primary_is_left,
     silent_connections_are_replaced,
     evicted_revocations_are_written_again,
+    a_revocation_right_after_a_flush_does_not_hide_it,
     writes_that_a_failover_lost_are_written_again,
     a_cluster_conforms,
     a_cluster_is_refilled,
@@ -132,6 +133,23 @@ async fn evicted_revocations_are_written_again(flavour: Flavour) {
         server.ok("CONFIG SET maxmemory 0");
     }
     eventually("Redis holds it again", &holds_it).await;
+}
+
+async fn a_revocation_right_after_a_flush_does_not_hide_it(flavour: Flavour) {
+    let realm = FakeRealm::start().await;
+    let server = RedisServer::start_with(flavour, "").await;
+    let start = async || Replica::start(&realm, Redis::new(&server.url()).unwrap()).await;
+    let first = start().await;
+    first.log_out("before");
+    first.list.flush().await.unwrap();
+    drop(first);
+
+    // It has read that revocation, and has heard none announced.
+    let second = start().await;
+    server.ok("FLUSHALL");
+    let lasting = Revocation::session(&realm.issuer(), "after").lasting(HOUR * 24);
+    second.list.revoke(lasting);
+    start().await.learns_of("before").await;
 }
 
 async fn writes_that_a_failover_lost_are_written_again(flavour: Flavour) {
