@@ -64,7 +64,10 @@ keycloak_sha256() {
   case $1 in
     26.7.3) echo 77657f30b7e90d70f727712ce1c967f430fd6a5e9f458d32d8c6df0635345f47 ;;
     26.4.7) echo aca60ab72ae4d67adc6b8fe7fca5e08d16a6bb5e4a4f2ebb54050e3f5503fd2b ;;
-    *) fail "Keycloak $1 is not a tested version: use 26.7.3 or 26.4.7" ;;
+    26.2.5) echo e99e5f8783ea8f1cc04140b7033ea7291ff9898a088f37399b88651d81238f88 ;;
+    26.0.8) echo 8cf143b894afcf7d3be4549dc5af4790bda63bd471a5ac8e384094fb729e4b15 ;;
+    24.0.5) echo 5a0332a57d7bef07cf79dbde621589bd8e58a323c314649c2b7c495b60385c6c ;;
+    *) fail "Keycloak $1 is not a tested version: use 26.7.3, 26.4.7, 26.2.5, 26.0.8 or 24.0.5" ;;
   esac
 }
 
@@ -94,6 +97,7 @@ unpack_keycloak() {
 
 # run_keycloak HOME PORT [OPTION...]: the calling process becomes the server.
 run_keycloak() {
+  [[ $1 != */keycloak-24.* ]] || export KEYCLOAK_ADMIN=admin KEYCLOAK_ADMIN_PASSWORD=admin
   KC_BOOTSTRAP_ADMIN_USERNAME=admin KC_BOOTSTRAP_ADMIN_PASSWORD=admin \
     exec "$1/bin/kc.sh" start-dev --http-host=127.0.0.1 --http-port="$2" "${@:3}"
 }
@@ -107,9 +111,12 @@ start_keycloak() {
   mkdir -p "$home/data/import"
   for realm in "$@"; do cp "$realm" "$home/data/import/$((++count)).json"; done
   free_port management
+  local options=(--http-management-port="$management")
+  # Before version 25, health is on the main port.
+  [[ $version != 24.* ]] || { management=$port && options=(); }
   echo "starting Keycloak $version on port $port" >&2
   run_keycloak "$home" "$port" --db=dev-mem --import-realm --health-enabled=true \
-    --http-management-port="$management" >"$home.log" 2>&1 &
+    ${options[@]+"${options[@]}"} >"$home.log" 2>&1 &
   server_pids+=($!)
   await_server "Keycloak $version" $! "$home.log" \
     curl -fs --noproxy '*' "http://127.0.0.1:$management/health/ready"

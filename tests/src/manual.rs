@@ -17,6 +17,7 @@ pages! {
     grants: "../../docs/token-login.md",
     browser_login: "../../docs/browser-login.md",
     configuration: "../../docs/configuration.md",
+    deployment: "../../docs/deployment.md",
     layers: "../../docs/layers.md",
     replicas: "../../docs/replicas.md",
     revocation: "../../docs/revocation.md",

@@ -69,6 +69,9 @@ impl Site {
             // Anyone can forge the callback that taught us, so only what works is remembered.
             self.must_push.store(pushed.is_ok(), Ordering::Relaxed);
             url.query_pairs_mut().append_pair("request_uri", &pushed?);
+            // Keycloak 26.4 looks for this one in the URL alone.
+            let registers = parameters.iter().find(|own| **own == ("prompt", "create"));
+            url.query_pairs_mut().extend_pairs(registers);
         } else {
             url.query_pairs_mut().extend_pairs(parameters);
         }
