@@ -24,6 +24,7 @@ on_real_keycloak!(
     our_own_mistakes_are_503,
     no_answer_outlasts_a_removal,
     a_cookie_caller_is_decided_on,
+    a_token_is_asked_about_under_its_own_host_name,
 );
 
 /// `admin` may view and `edit,all` every report, and `/staff` may comment on one.
@@ -34,6 +35,8 @@ fn add_policies(realm: &mut Value) {
     realm["roles"]["client"]["api"] = json!([{"name": "editor"}, {"name": "uma_protection"}]);
     let account = realm["users"].as_array_mut().unwrap().last_mut().unwrap();
     account["clientRoles"]["api"] = json!(["uma_protection"]);
+    // Roles that no policy reads must not look lost when introspection is compared with the token.
+    realm["users"][0]["clientRoles"]["stranger"] = json!(["admin"]);
     let scopes =
         json!([{"name": "view"}, {"name": "edit,all"}, {"name": "comment"}, {"name": "share"}]);
     let api = &mut realm["clients"][0];
@@ -389,5 +392,21 @@ async fn a_cookie_caller_is_decided_on(keycloak: Keycloak) {
         browser.log_in_to(&format!("{url}/auth/login"), user).await;
         let call = Call::get(format!("{url}/view/1"));
         browser.send(call).await.expect(status);
+    }
+}
+
+async fn a_token_is_asked_about_under_its_own_host_name(keycloak: Keycloak) {
+    let mut realm = keycloak.realm_with(add_policies).await;
+    let alias = realm.issuer.replace(&keycloak.url, &keycloak.other_url());
+    let config = realm.config("api").issuer_aliases([&alias]);
+    let permissions = Permissions::new(Uma::new(&config).unwrap());
+    let app = routes(&permissions).layer(AuthLayer::new(Validator::new(&config).unwrap()));
+    for issuer in [realm.issuer.clone(), alias] {
+        realm.issuer = issuer;
+        let tokens = realm.login("spa", "alice").await;
+        let call = || Call::get("/view/1").bearer(&tokens.access_token);
+        call().to(&app).await.expect(200);
+        realm.logout("spa", &tokens).await;
+        call().to(&app).await.expect(401);
     }
 }

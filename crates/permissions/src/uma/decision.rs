@@ -105,7 +105,9 @@ impl ResourceServer {
             // Unlike `decision`, this says what was granted.
             ("response_mode", "permissions"),
         ];
-        let reply = self.realm.post_form(&["token"], &form).await?;
+        let reply = (self.realm.for_token(token))
+            .post_form(&["token"], &form)
+            .await?;
         if reply.status == 200
             && let Ok(grants) = serde_json::from_slice(&reply.body)
         {
@@ -138,8 +140,10 @@ impl ResourceServer {
             Ok(own) => own,
             Err(error) => return error.into(),
         };
+        // Our own token shows Keycloak's name only on the connection that it came by.
+        let is_same_connection = std::ptr::eq(self.realm.for_token(token), &self.realm);
         match (issuer_of(own.access_token()), issuer_of(token)) {
-            (Some(ours), Some(theirs)) if ours != theirs && theirs == self.realm.issuer => {
+            (Some(ours), Some(theirs)) if ours != theirs && is_same_connection => {
                 misconfigured(format!(
                     "Keycloak refuses the token because its issuer, {theirs}, is not the address that \
                      we asked, where Keycloak calls itself {}; start Keycloak with --hostname set to \

@@ -221,3 +221,26 @@ fn failure(endpoint: &str, reply: &Reply) -> Refusal {
     };
     misconfigured(detail(meaning))
 }
+
+#[cfg(test)]
+mod tests {
+    use tower_keycloak_testkit::Token;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn questions_beyond_the_bound_are_refused_at_once() {
+        let config = Config::new("http://127.0.0.1:1/realms/acme").client_id("api");
+        let uma = Uma::new(&config.client_secret("secret")).unwrap();
+        let (user, report) = (
+            Token::user("alice").principal(),
+            Resource::new("report", "1"),
+        );
+
+        let waiting = uma.server.calls.try_acquire_many(1024).unwrap();
+        let refusal = uma.allows(&user, "view", &report).await.unwrap_err();
+        assert_eq!(refusal.cause(), Cause::Overloaded);
+        drop(waiting);
+        assert!(!uma.allows(&user, "view", &report).await.unwrap());
+    }
+}
