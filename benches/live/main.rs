@@ -36,4 +36,7 @@ async fn main() {
     if wants("soak") {
         soak::run().await;
     }
+    if wants("rotation") {
+        soak::run_rotations().await;
+    }
 }

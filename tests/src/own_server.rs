@@ -1,24 +1,45 @@
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
-use crate::{free_port, signal, unique};
+use sqlx::{Connection, PgConnection};
+
+use crate::{eventually, free_port, signal, unique};
 
 /// A real Keycloak or PostgreSQL of this test's own, which keeps its data across a restart.
 pub struct OwnServer {
     kind: &'static str,
     pub port: u16,
+    database_port: Option<u16>,
     folder: PathBuf,
     process: Option<Child>,
 }
 
 impl OwnServer {
-    /// `kind` is `keycloak` or `postgres`. It does not wait for the server.
-    pub fn start(kind: &'static str) -> Self {
+    /// Returns once it answers.
+    pub async fn postgres() -> Self {
+        let server = Self::start("postgres", None);
+        let url = server.database_url();
+        let answers = async || PgConnection::connect(&url).await.is_ok();
+        eventually("PostgreSQL answers", answers).await;
+        server
+    }
+
+    /// A Keycloak that keeps its data in `database`. It does not wait for the server.
+    pub fn keycloak(database: &Self) -> Self {
+        Self::start("keycloak", Some(database.port))
+    }
+
+    pub fn database_url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+    }
+
+    fn start(kind: &'static str, database_port: Option<u16>) -> Self {
         let folder = std::env::temp_dir().join(unique(kind));
         std::fs::create_dir(&folder).unwrap();
         let mut server = Self {
             kind,
             port: free_port(),
+            database_port,
             folder,
             process: None,
         };
@@ -31,7 +52,8 @@ impl OwnServer {
         let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/server"));
         command
             .args([self.kind, &self.port.to_string()])
-            .arg(&self.folder);
+            .arg(&self.folder)
+            .args(self.database_port.map(|port| port.to_string()));
         self.process = Some(
             command
                 .stdout(Stdio::null())
@@ -53,7 +75,8 @@ impl OwnServer {
         self.signal(if frozen { "STOP" } else { "CONT" });
     }
 
-    /// PostgreSQL's workers leave its process group, so they are found by their parent.
+    /// Keycloak is the child of its start script, and PostgreSQL's workers leave its process group, so
+    /// both are found by their parent.
     fn signal(&self, name: &str) {
         if let Some(id) = self
             .process

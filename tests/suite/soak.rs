@@ -4,23 +4,27 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tower_keycloak::Validation;
-use tower_keycloak_tests::soak::{self, Plan, Service};
+use tower_keycloak_tests::soak::{self, Fault, Plan};
 
 #[tokio::test]
 #[ignore = "needs Redis and PostgreSQL: run scripts/test"]
 async fn no_fault_causes_a_wrong_answer_and_every_mode_recovers() {
     let plan = Plan {
         real_keycloak: false,
-        requests: 2000,
+        faults: Fault::ALL.into(),
+        outage: Duration::from_millis(1500),
+        timeout: Duration::from_secs(1),
+        requests: 500,
         connections: 1,
-        fault: Duration::from_secs(2),
+        pause: Duration::from_millis(5),
     };
-    for Service { mode, tally, .. } in soak::run(plan, |_| {}).await {
+    for service in soak::run(plan, |_| {}).await {
+        let (mode, tally) = (service.mode, &service.tally);
         assert!(
             tally.passed.load(Relaxed) > 0 && tally.refused.load(Relaxed) > 0,
             "{mode:?}: {tally:?}"
         );
-        // The other modes may ride out faults this short.
+        // The other modes may outlast faults this short.
         assert!(
             mode != Validation::Introspect || tally.unavailable.load(Relaxed) > 0,
             "no fault was felt"

@@ -1,104 +1,115 @@
-//! Mixed tokens in every mode, while keys rotate and each server is frozen, killed and restarted.
+//! Mixed tokens in every mode, while keys rotate, servers fail and replicas restart.
+//!
+//! A valid token must never get 401, and a bad one must never pass. A revoked token counts as bad
+//! once every replica has refused it, and each step reports how long it went on passing.
 
+mod replica;
+mod servers;
 mod traffic;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use axum::Router;
-use axum::routing::get;
+use futures_util::future::join_all;
 use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
-use tower_keycloak::accounts::{Account, Accounts, SqlUserStore};
-use tower_keycloak::revocation::{FeedHandle, RedisSharing, Revocation, RevocationList};
-use tower_keycloak::{AuthLayer, Database, Redis, Validation};
-use tower_keycloak_testkit::Outage;
+use tower_keycloak::Validation;
+use tower_keycloak::revocation::Revocation;
 
-pub use self::traffic::Tally;
+use self::replica::{Replica, Settings};
+pub use self::servers::Server;
+use self::servers::Servers;
 use self::traffic::{Kind, Traffic};
-use crate::own_server::OwnServer;
-use crate::{Call, Keycloak, Realm, RedisServer, claims_of, client, eventually, serve};
+pub use self::traffic::{Service, Tally};
+use crate::{Realm, Tokens, claims_of, give_rights};
 
 /// How large a soak is.
 pub struct Plan {
-    /// Otherwise the stand-in plays Keycloak's outages.
+    /// Otherwise the mock plays Keycloak's outages.
     pub real_keycloak: bool,
+    /// One for each step.
+    pub faults: Vec<Fault>,
+    /// How long a server stays frozen, or dead.
+    pub outage: Duration,
+    /// Also the staleness bound, the grace and the lifetime of the caches.
+    pub timeout: Duration,
     /// For each mode, at least.
     pub requests: u64,
+    /// For each mode.
     pub connections: usize,
-    /// How long a server stays frozen, or dead. Timeouts and caches last half as long.
-    pub fault: Duration,
+    /// Between the requests of one connection.
+    pub pause: Duration,
 }
 
 #[derive(Debug, Clone, Copy)]
-enum Victim {
-    Keycloak,
-    Redis,
-    Postgres,
+pub enum Fault {
+    Frozen(Server),
+    Killed(Server),
+    /// Redis's address leads to a new primary, while open connections stay with the old one.
+    RedisDemoted,
+    /// Open connections to Redis carry nothing more, while new ones work.
+    RedisSilent,
+    RedisFlushed,
+    /// All at once, so that only Redis knows the application's own revocations.
+    ReplicasRestarted,
 }
 
-pub struct Service {
-    pub mode: Validation,
-    pub tally: Arc<Tally>,
-    url: String,
-    _sharing: FeedHandle,
+impl Fault {
+    pub const ALL: [Self; 10] = [
+        Self::Frozen(Server::Keycloak),
+        Self::Killed(Server::Keycloak),
+        Self::Frozen(Server::Redis),
+        Self::Killed(Server::Redis),
+        Self::Frozen(Server::Postgres),
+        Self::Killed(Server::Postgres),
+        Self::RedisDemoted,
+        Self::RedisSilent,
+        Self::RedisFlushed,
+        Self::ReplicasRestarted,
+    ];
+}
+
+/// The times of one step.
+pub struct Step {
+    pub fault: Fault,
+    /// From the key rotation until the fault had begun.
+    pub since_rotation: Duration,
+    /// Until a session that was revoked in the fault last passed. It counts from the end of an
+    /// outage, and from the start of any other fault.
+    pub revocation_delay: Duration,
+    /// Until a session that ended in Keycloak after the fault last passed.
+    pub logout_delay: Duration,
 }
 
 /// The realms come first, so that they are dropped while their server lives.
 struct Soak {
     realm: Realm,
     foreign: Realm,
-    keycloak: Option<OwnServer>,
-    redis: RedisServer,
-    postgres: OwnServer,
-    /// Another replica's list, which reaches the services through Redis alone.
-    list: RevocationList,
-    services: Vec<Service>,
+    servers: Servers,
+    settings: Settings,
+    services: Vec<Arc<Service>>,
     traffic: Arc<Traffic>,
 }
 
 /// Runs it, and tells `after_step` of each step. Any wrong answer is a panic.
-pub async fn run(plan: Plan, mut after_step: impl FnMut(&str)) -> Vec<Service> {
+pub async fn run(plan: Plan, mut after_step: impl FnMut(Step)) -> Vec<Arc<Service>> {
     let mut soak = Soak::start(&plan).await;
-    let _sharing = RedisSharing::new(&Redis::new(&soak.redis.url()).unwrap(), &soak.list).spawn();
     soak.add_first_tokens().await;
     let mut senders = JoinSet::new();
-    for (service, first) in soak
-        .services
-        .iter()
-        .flat_map(|service| (0..plan.connections).map(move |first| (service, first)))
-    {
-        senders.spawn(
-            soak.traffic
-                .clone()
-                .send(service.url.clone(), service.tally.clone(), first),
-        );
+    for service in &soak.services {
+        for first in 0..plan.connections {
+            senders.spawn((soak.traffic.clone()).send(service.clone(), first, plan.pause));
+        }
     }
     let steps = async {
-        for victim in [Victim::Keycloak, Victim::Redis, Victim::Postgres] {
-            for freezes in [true, false] {
-                // Keycloak's file database loses its last second in a kill, new keys and sessions too.
-                sleep(plan.fault / 2).await;
-                soak.set_broken(victim, freezes, true).await;
-                sleep(plan.fault).await;
-                soak.set_broken(victim, freezes, false).await;
-                soak.await_recovery().await;
-                after_step(&format!(
-                    "{victim:?} {}",
-                    if freezes { "frozen" } else { "killed" }
-                ));
-            }
+        for (turn, fault) in plan.faults.iter().enumerate() {
+            after_step(soak.step(*fault, turn, plan.outage).await);
         }
-        while soak
-            .services
-            .iter()
-            .any(|service| service.tally.requests() < plan.requests)
-        {
+        while (soak.services.iter()).any(|service| service.tally.requests() < plan.requests) {
             sleep(Duration::from_millis(100)).await;
         }
-        after_step("the rest");
     };
     tokio::select! {
         () = steps => soak.traffic.is_over.store(true, Relaxed),
@@ -108,96 +119,40 @@ pub async fn run(plan: Plan, mut after_step: impl FnMut(&str)) -> Vec<Service> {
     std::mem::take(&mut soak.services)
 }
 
-async fn await_keycloak(url: &str) {
-    let (start, master) = (Instant::now(), format!("{url}/realms/master"));
-    while !client()
-        .get(&master)
-        .send()
-        .await
-        .is_ok_and(|reply| reply.status() == 200)
-    {
-        assert!(
-            start.elapsed() < Duration::from_secs(300),
-            "Keycloak did not start"
-        );
-        sleep(Duration::from_millis(200)).await;
-    }
-}
-
 impl Soak {
     async fn start(plan: &Plan) -> Self {
-        let (own, postgres) = (
-            plan.real_keycloak.then(|| OwnServer::start("keycloak")),
-            OwnServer::start("postgres"),
-        );
-        let keycloak = match &own {
-            Some(server) => Keycloak::at(
-                format!("http://127.0.0.1:{}", server.port),
-                crate::Version::V26_7,
-            ),
-            None => Keycloak::stand_in().await,
-        };
-        if own.is_some() {
-            await_keycloak(&keycloak.url).await;
-        }
-        let realm = keycloak.realm_with(|realm| {
-            realm["accessTokenLifespan"] = json!(1800);
+        let servers = Servers::start(plan.real_keycloak).await;
+        let realm = servers.keycloak.realm_with(|realm| {
+            // No valid token may expire during a run.
+            realm["accessTokenLifespan"] = json!(3600);
+            realm["ssoSessionIdleTimeout"] = json!(3600);
+            (realm["eventsEnabled"], realm["adminEventsEnabled"]) = (json!(true), json!(true));
+            give_rights(realm, "api", &["view-events"]);
             let mut brief = realm["clients"][1].clone();
             (brief["clientId"], brief["attributes"]) =
                 (json!("brief"), json!({"access.token.lifespan": "1"}));
             realm["clients"].as_array_mut().unwrap().push(brief);
         });
-        let (realm, redis) = (realm.await, RedisServer::start().await);
-        let database = format!("postgres://postgres@127.0.0.1:{}/postgres", postgres.port);
-        let open = async || SqlUserStore::open(&Database::new(&database).unwrap()).await;
-        eventually("PostgreSQL answers", async || open().await.is_ok()).await;
-
+        let (realm, foreign) = (realm.await, servers.keycloak.realm().await);
+        let settings = Settings {
+            config: realm.config("api"),
+            redis_url: servers.redis_url(),
+            database_url: servers.database_url(),
+            timeout: plan.timeout,
+        };
         let mut services = Vec::new();
         for mode in [
             Validation::Local,
             Validation::Hybrid,
             Validation::Introspect,
         ] {
-            let (list, short) = (RevocationList::new(), plan.fault / 2);
-            let config = realm
-                .config("api")
-                .validation(mode)
-                .revocations(list.clone())
-                .jwt_leeway(Duration::ZERO);
-            let config = config
-                .timeout(short)
-                .introspection_ttl(short)
-                .max_staleness(short)
-                .outage_grace(short);
-            let accounts = Accounts::builder(&config, open().await.unwrap())
-                .cache_lifetime(short)
-                .build()
-                .unwrap();
-            let route = get(async |account: Account| account.id.to_string());
-            let app = Router::new()
-                .route("/", route)
-                .layer(accounts.layer())
-                .layer(
-                    AuthLayer::new(accounts).on_refusal(move |refusal, response| {
-                        *response.body_mut() = format!("{mode:?}: {refusal}")
-                    }),
-                );
-            let sharing = RedisSharing::new(&Redis::new(&redis.url()).unwrap(), &list).spawn();
-            services.push(Service {
-                mode,
-                tally: Arc::default(),
-                url: serve(app).await,
-                _sharing: sharing,
-            });
+            services.push(Arc::new(Service::start(&settings, mode).await));
         }
-        let foreign = keycloak.realm().await;
         Self {
             realm,
             foreign,
-            keycloak: own,
-            redis,
-            postgres,
-            list: RevocationList::new(),
+            servers,
+            settings,
             services,
             traffic: Arc::default(),
         }
@@ -206,15 +161,15 @@ impl Soak {
     async fn add_first_tokens(&self) {
         let expired = self.realm.login("brief", "alice").await.access_token;
         let foreign = self.foreign.login("spa", "alice").await.access_token;
-        let signed = self.realm.login("spa", "alice").await.access_token;
+        let valid = self.accepted_login().await.access_token;
         let forged = format!(
             "{}.{}",
-            signed.rsplit_once('.').unwrap().0,
+            valid.rsplit_once('.').unwrap().0,
             foreign.rsplit_once('.').unwrap().1
         );
-        self.await_recovery().await;
-        self.await_status(&expired, 401).await;
+        self.await_refusal(&expired).await;
         for (kind, token) in [
+            (Kind::Valid, valid),
             (Kind::Expired, expired),
             (Kind::Foreign, foreign),
             (Kind::Forged, forged),
@@ -223,57 +178,87 @@ impl Soak {
         }
     }
 
-    async fn set_broken(&mut self, victim: Victim, freezes: bool, is_broken: bool) {
-        let own = match (victim, &mut self.keycloak) {
-            (Victim::Postgres, _) => &mut self.postgres,
-            (Victim::Keycloak, Some(own)) => own,
-            (Victim::Keycloak, None) => {
-                let outage = is_broken.then_some(if freezes { Outage::Hang } else { Outage::Down });
-                return self
-                    .realm
-                    .keycloak
-                    .stand_in
-                    .as_ref()
-                    .unwrap()
-                    .set_outage(outage);
-            }
-            (Victim::Redis, _) if freezes => return self.redis.set_frozen(is_broken),
-            (Victim::Redis, _) if is_broken => return self.redis.kill(),
-            (Victim::Redis, _) => return self.redis.restart().await,
-        };
-        match (freezes, is_broken) {
-            (true, _) => own.set_frozen(is_broken),
-            (false, true) => own.kill(),
-            (false, false) => own.restart(),
-        }
-        if self.keycloak.is_some() && !is_broken {
-            await_keycloak(&self.realm.keycloak.url).await;
-        }
-    }
-
-    /// A new key's token takes Keycloak, its row PostgreSQL, and its revocation Redis.
-    async fn await_recovery(&self) {
+    async fn step(&mut self, fault: Fault, turn: usize, outage: Duration) -> Step {
+        let doomed = self.accepted_login().await.access_token;
+        // Nothing waits between the new key's first token and the fault.
         self.realm.rotate_key().await;
-        for user in ["alice", "bob", "carol"] {
-            self.traffic.add(
-                Kind::Valid,
-                &self.realm.login("spa", user).await.access_token,
-            );
+        let rotated = Instant::now();
+        let user = ["alice", "bob", "carol"][turn % 3];
+        let fresh = self.realm.login("spa", user).await.access_token;
+        self.traffic.add(Kind::Valid, &fresh);
+
+        self.servers.begin(fault).await;
+        let since_rotation = rotated.elapsed();
+        let revoker = &self.services[turn % self.services.len()];
+        // Keycloak knows nothing of this, so it reaches the others through Redis alone.
+        let sid = claims_of(&doomed)["sid"].take();
+        let revocation = Revocation::session(&self.realm.issuer, sid.as_str().unwrap());
+        revoker.replica().await.revocations().revoke(revocation);
+        if let Fault::Frozen(_) | Fault::Killed(_) = fault {
+            sleep(outage).await;
+            self.servers.end(fault, &self.realm).await;
         }
-        let token = self.realm.login("spa", "alice").await.access_token;
-        self.await_status(&token, 200).await;
-        self.list.revoke(Revocation::session(
-            &self.realm.issuer,
-            claims_of(&token)["sid"].as_str().unwrap(),
-        ));
-        self.await_status(&token, 401).await;
-        self.traffic.add(Kind::Revoked, &token);
+
+        let ended = Instant::now();
+        if let Fault::ReplicasRestarted = fault {
+            revoker.replica().await.await_stored().await;
+            Service::restart_all(&self.services, &self.settings).await;
+        }
+        let refill = async {
+            match fault {
+                Fault::RedisFlushed => self.await_refill().await,
+                _ => None,
+            }
+        };
+        let (on_newcomer, on_others) = tokio::join!(refill, self.await_refusal(&doomed));
+        let revocation_delay = on_newcomer.max(on_others).unwrap_or(ended) - ended;
+        self.traffic.add(Kind::Revoked, &doomed);
+
+        self.await_pass(&fresh).await;
+        Step {
+            fault,
+            since_rotation,
+            revocation_delay,
+            logout_delay: self.log_out_in_keycloak().await,
+        }
     }
 
-    async fn await_status(&self, token: &str, status: u16) {
-        for Service { mode, url, .. } in &self.services {
-            let answers = async || Call::get(url).bearer(token).send().await.status == status;
-            eventually(&format!("{mode:?} mode answers {status}"), answers).await;
+    /// A replica that starts on the emptied store must learn of all earlier revocations.
+    async fn await_refill(&self) -> Option<Instant> {
+        let newcomer = Replica::start(&self.settings, Validation::Local).await;
+        let mut last_pass = None;
+        for token in self.traffic.revoked() {
+            last_pass = last_pass.max(newcomer.await_refusal(&token).await);
         }
+        last_pass
+    }
+
+    async fn log_out_in_keycloak(&self) -> Duration {
+        let tokens = self.accepted_login().await;
+        self.realm.logout("spa", &tokens).await;
+        let logged_out = Instant::now();
+        let last_pass = self.await_refusal(&tokens.access_token).await;
+        self.traffic.add(Kind::Revoked, &tokens.access_token);
+        last_pass.unwrap_or(logged_out) - logged_out
+    }
+
+    /// A new session, whose token every replica has let pass.
+    async fn accepted_login(&self) -> Tokens {
+        let tokens = self.realm.login("spa", "alice").await;
+        self.await_pass(&tokens.access_token).await;
+        tokens
+    }
+
+    async fn await_pass(&self, token: &str) {
+        for service in &self.services {
+            service.replica().await.await_pass(token).await;
+        }
+    }
+
+    /// Gives the time at which the token last passed on any replica.
+    async fn await_refusal(&self, token: &str) -> Option<Instant> {
+        let refusals = (self.services.iter())
+            .map(|service| async { service.replica().await.await_refusal(token).await });
+        join_all(refusals).await.into_iter().flatten().max()
     }
 }
