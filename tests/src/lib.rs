@@ -9,6 +9,7 @@ mod database;
 mod files;
 mod http;
 mod keycloak;
+mod ldap;
 mod logs;
 mod nginx;
 pub mod notes_service;
@@ -32,6 +33,7 @@ pub use database::{OLD_PASSWORD, TestDatabase, legacy_account};
 pub use files::Folder;
 pub use http::{Answer, Call, client, use_client};
 pub use keycloak::{Keycloak, PATIENCE, Realm, Tokens, Version, claims_of, give_rights};
+pub use ldap::LdapServer;
 pub use logs::Logs;
 pub use nginx::Nginx;
 #[cfg(feature = "sql")]

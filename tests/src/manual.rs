@@ -14,6 +14,7 @@ pages! {
     protocols: "../../docs/protocols.md",
     tenants: "../../docs/tenants.md",
     admin: "../../docs/admin.md",
+    whole_admin_api: "../../docs/whole-admin-api.md",
     grants: "../../docs/token-login.md",
     browser_login: "../../docs/browser-login.md",
     configuration: "../../docs/configuration.md",

@@ -122,6 +122,17 @@ impl AdminClient {
         }
     }
 
+    /// Where it reaches Keycloak, without `/admin`: the internal URL, if one is configured.
+    pub fn server_url(&self) -> String {
+        let base = self.shared.base.as_str();
+        base.strip_suffix("/admin/realms").unwrap_or(base).into()
+    }
+
+    /// The name of the realm that it administers.
+    pub fn realm_name(&self) -> &str {
+        &self.realm
+    }
+
     /// Users, their passwords and their sessions.
     pub fn users(&self) -> Users<'_> {
         Users(self)

@@ -17,6 +17,8 @@ mod realms;
 mod rights;
 mod roles;
 mod time;
+#[cfg(feature = "keycloak-crate")]
+mod token_supplier;
 mod users;
 mod visibility;
 

@@ -39,10 +39,10 @@ impl<T: DeserializeOwned + Send + 'static> Listing<T> {
     }
 
     /// For a list of users whose page fails when Keycloak meets one who has left a directory. It
-    /// deletes that user, so the page is worth another try for as long as `count` falls.
-    pub(crate) fn of_counted(call: RawCall, count: RawCall) -> Self {
+    /// deletes that user, so each try gets further.
+    pub(crate) fn of_fragile_pages(call: RawCall) -> Self {
         Self::paged(Pager {
-            count: Some(count),
+            retries: WIDE_PAGE,
             ..Pager::new(call, Some(HashSet::new()))
         })
     }
@@ -88,7 +88,8 @@ struct Pager {
     max: Option<usize>,
     /// The ids so far, if pages may be thinned out.
     seen: Option<HashSet<String>>,
-    count: Option<RawCall>,
+    /// How often a page that Keycloak could not write out is asked for again.
+    retries: usize,
 }
 
 impl Pager {
@@ -98,7 +99,7 @@ impl Pager {
             first: 0,
             max: Some(PAGE),
             seen,
-            count: None,
+            retries: 0,
         }
     }
 
@@ -108,20 +109,13 @@ impl Pager {
             .clone()
             .query("first", self.first)
             .query("max", max);
-        let mut last_count = None;
-        loop {
-            let outcome = page.clone().fetch().await;
-            let (Err(error), Some(count)) = (&outcome, &self.count) else {
-                return outcome;
-            };
-            if !error.to_string().contains("unknown_error") {
-                return outcome;
-            }
-            let count: u64 = count.clone().fetch().await?;
-            if last_count.replace(count).is_some_and(|last| last <= count) {
-                return outcome;
+        for _ in 0..self.retries {
+            match page.clone().fetch().await {
+                Err(AdminError::BadRequest(words)) if words == "unknown_error" => {}
+                outcome => return outcome,
             }
         }
+        page.fetch().await
     }
 
     async fn next(mut self) -> Result<Option<(Vec<Box<RawValue>>, Self)>> {

@@ -261,7 +261,8 @@ impl Profile<'_> {
         Ok(Vec::new())
     }
 
-    /// Whether the required action *Verify Profile* is on, as it is in a stock realm.
+    /// Whether the required action *Verify Profile* is on, as it is in a stock realm. Finding out
+    /// takes `query-users`, `view-users` or `view-realm`; `manage-users` alone is not enough.
     async fn is_verified_at_login(&self) -> Result<bool> {
         #[derive(Deserialize)]
         struct Action {

@@ -33,6 +33,7 @@
 //! | --- | --- |
 //! | `axum` (default) | Extractors, and [`Refusal`] as a response |
 //! | `admin` | The admin REST client and feature roles |
+//! | `keycloak-crate` | `admin`, whose client then supplies tokens to the `keycloak` crate |
 //! | `login` | Ready-made routes for token login and browser login |
 //! | `revocation` | Back-channel logout, and the poller of Keycloak's events |
 //! | `redis-store` | Redis or Valkey as the [`Store`] that replicas share |

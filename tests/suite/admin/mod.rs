@@ -1,11 +1,17 @@
 //! Every call of the admin client, against Keycloak.
 
+mod daily;
 mod faults;
+mod generated;
 mod groups;
+mod ldap;
 mod logins;
 mod mappers;
 mod organizations;
+mod profile;
 mod realms;
+mod rights;
+mod unchanged;
 mod users;
 
 use std::time::{Duration, SystemTime};

@@ -11,7 +11,7 @@ const BARE_404: &str = "HTTP 404 Not Found";
 impl Organizations<'_> {
     /// The members, by user name.
     pub fn members(&self, id: &str) -> Listing<Member> {
-        Listing::of_counted(self.member_list(id).in_full(), self.member_count(id))
+        Listing::of_fragile_pages(self.member_list(id).in_full())
     }
 
     pub(super) fn member_list(&self, id: &str) -> RawCall {
@@ -21,12 +21,8 @@ impl Organizations<'_> {
 
     /// How many members there are.
     pub async fn count_members(&self, id: &str) -> Result<u64> {
-        self.member_count(id).count().await
-    }
-
-    fn member_count(&self, id: &str) -> RawCall {
         let call = self.0.get(&["organizations", id, "members", "count"]);
-        call.hiding(Hidden::Users)
+        call.hiding(Hidden::Users).count().await
     }
 
     /// The user's membership, or `None` if they have none. An unknown organization is an error.

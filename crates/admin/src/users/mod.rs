@@ -72,14 +72,19 @@ impl Users<'_> {
         let UserWithRules { mut user, rules } = call.fetch().await?;
         // With *Email as username*, Keycloak would ignore the name without a word.
         if update.renames(&user) && rules.of("username").is_some_and(|rule| rule.read_only) {
-            let error = FieldError::new("username".into(), "error-user-attribute-read-only");
-            return Err(AdminError::InvalidFields(vec![error]));
+            return Err(read_only("username"));
         }
         if update.attributes.is_empty() {
             return Ok(update.completed_from(user));
         }
         // A directory's mappers add attributes to its users that the profile does not declare.
         let doubtful = (update.attributes.keys()).filter(|name| !rules.let_us_write(name));
+        // Keycloak 26.7 ignores a change to one of a read-only directory without a word.
+        if user.federation_link.is_some()
+            && let Some(name) = doubtful.clone().find(|name| rules.of(name).is_some())
+        {
+            return Err(read_only(name));
+        }
         self.0.profile().check_writable(doubtful).await?;
         // Two writes at one moment leave a value there twice, which Keycloak would refuse.
         for (name, values) in &mut user.attributes {
@@ -132,6 +137,11 @@ impl Users<'_> {
     pub fn groups(&self, id: &str) -> Listing<Group> {
         Listing::of(self.0.get(&["users", id, "groups"]).in_full())
     }
+}
+
+fn read_only(field: &str) -> AdminError {
+    let error = FieldError::new(field.into(), "error-user-attribute-read-only");
+    AdminError::InvalidFields(vec![error])
 }
 
 /// Two other resources share the users' path. A `PUT` to one would replace the realm's profile.

@@ -21,6 +21,7 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         .route("/{realm}", get(show).put(update).delete(remove))
         .route("/{realm}/logout-all", post(logout_all))
         .route("/{realm}/components", post(add_key))
+        .route("/{realm}/keys", get(keys))
 }
 
 async fn create(call: Call, Json(file): Json<RealmFile>) -> Outcome<Response> {
@@ -81,5 +82,16 @@ async fn add_key(call: Call, Json(component): Json<Component>) -> Outcome<Respon
         let key = Arc::new(SigningKey::new(Algorithm::Rs256));
         realm.keys.push(key.clone());
         Ok(call.created_in(realm, "COMPONENT", &key.id))
+    })
+}
+
+async fn keys(call: Call) -> Outcome<Json<Value>> {
+    call.administer(&["view-realm", "manage-realm"], |realm| {
+        let shown = |key: &Arc<SigningKey>| json!({"kid": key.id, "algorithm": key.algorithm.to_string(), "use": "SIG"});
+        let current = realm.signing_key();
+        Ok(Json(json!({
+            "active": {current.algorithm.to_string(): current.id},
+            "keys": Value::from_iter(realm.keys.iter().map(shown)),
+        })))
     })
 }
