@@ -134,7 +134,14 @@ impl AdminError {
         let words = match (body.message, body.error_description, body.error) {
             (Some(message), ..) => message,
             (_, Some(description), _) if is_policy => description,
-            (.., Some(error)) => error,
+            // That description is Keycloak's filler, and says nothing of the cause.
+            (_, Some(description), Some(error))
+                if !description.is_empty()
+                    && !description.starts_with("For more on this error") =>
+            {
+                format!("{error}: {description}")
+            }
+            (.., Some(error)) | (_, Some(error), None) => error,
             // Not Keycloak's own 404, so it says nothing about what we asked for.
             _ if reply.status == StatusCode::NOT_FOUND => {
                 return Self::Misconfigured("the admin API is not at this address (404)".into());
@@ -146,9 +153,10 @@ impl AdminError {
             StatusCode::BAD_REQUEST if is_policy => Self::PasswordPolicy(words),
             StatusCode::BAD_REQUEST if !body.errors.is_empty() => Self::InvalidFields(body.errors),
             StatusCode::UNAUTHORIZED if actor == Actor::Caller => Self::InvalidToken,
-            StatusCode::UNAUTHORIZED => {
-                Self::Misconfigured(format!("the admin API refuses {}'s token", actor.name()))
-            }
+            StatusCode::UNAUTHORIZED => Self::Misconfigured(format!(
+                "the admin API refuses {}'s token: {words}",
+                actor.name()
+            )),
             StatusCode::NOT_IMPLEMENTED => Self::Unsupported(words),
             // Whatever the status, it says nothing about the organization that we asked for.
             _ if words.starts_with("Organizations not enabled") => Self::Misconfigured(

@@ -111,7 +111,7 @@ impl Pager {
             .query("max", max);
         for _ in 0..self.retries {
             match page.clone().fetch().await {
-                Err(AdminError::BadRequest(words)) if words == "unknown_error" => {}
+                Err(AdminError::BadRequest(words)) if words.starts_with("unknown_error") => {}
                 outcome => return outcome,
             }
         }

@@ -63,15 +63,10 @@ const NO_REFRESH: Switch = Switch {
     place: "Advanced > Use refresh tokens",
     effect: "is off, so a session ends with its first access token",
 };
-const SIGNED_USERINFO: Switch = Switch {
-    stops_logins: false,
-    place: "Advanced > User info signed response algorithm",
-    effect: "is set, and `userinfo()` reads plain JSON only",
-};
 const ENCRYPTED_USERINFO: Switch = Switch {
     stops_logins: false,
     place: "Advanced > User info response encryption key management algorithm",
-    effect: "is set, and `userinfo()` reads plain JSON only",
+    effect: "is set, and `userinfo()` cannot decrypt",
 };
 const CONSENT: Switch = Switch {
     stops_logins: false,
@@ -115,12 +110,6 @@ impl Switch {
             (
                 NO_REFRESH,
                 client.attribute("use.refresh.tokens") == Some("false"),
-            ),
-            (
-                SIGNED_USERINFO,
-                client
-                    .attribute("user.info.response.signature.alg")
-                    .is_some_and(|alg| alg != "unsigned"),
             ),
             (
                 ENCRYPTED_USERINFO,

@@ -30,7 +30,7 @@ pub async fn open(url: &str, tables: &'static str) -> crate::Result<AnyPool> {
         Err(sqlx::Error::Database(refused)) if refused.code().as_deref() == Some("42501") => {
             eprintln!("the tables of this example must exist already: {refused}");
         }
-        outcome => drop(outcome?),
+        outcome => outcome.map(|_| ())?,
     }
     Ok(pool)
 }

@@ -455,7 +455,7 @@ async fn a_right_never_turns_a_pass_into_a_failure(keycloak: Keycloak) {
         let realm = keycloak.realm_with(|realm| {
             give_rights(realm, "api", rights);
             realm["clients"][0]["attributes"] =
-                json!({"user.info.response.signature.alg": "RS256"});
+                json!({"user.info.encrypted.response.alg": "RSA-OAEP"});
         });
         let realm = realm.await;
         let token = realm.login("spa", "alice").await.access_token;

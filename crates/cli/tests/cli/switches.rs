@@ -118,11 +118,7 @@ fn switches(version: Version) -> Vec<(&'static str, Value, Outcome)> {
             json!("RSA-OAEP"),
             Fails("ID token encryption"),
         ),
-        (
-            "user.info.response.signature.alg",
-            json!("RS256"),
-            Warns("User info signed response"),
-        ),
+        ("user.info.response.signature.alg", json!("RS256"), Works),
         (
             "user.info.encrypted.response.alg",
             json!("RSA-OAEP"),
