@@ -148,7 +148,9 @@ fn parse(text: &str) -> Result<Vec<Line>, String> {
                     .all(|c| c.is_ascii_alphanumeric() || "_.-".contains(c))
         };
         let (name, value) = line.split_once('=').map_or((line, None), |(name, value)| {
-            (name.trim(), Some(value.trim()))
+            let is_comment = value.starts_with([' ', '\t']) && value.trim().starts_with('#');
+            let value = if is_comment { "" } else { value.trim() };
+            (name.trim(), Some(value))
         });
         if !is_name(name) {
             return Err(format!("line {number} is not NAME=value"));
@@ -235,6 +237,7 @@ mod tests {
             ("A=${B}/x\nB=${C}\nC='c'", "c/x"),
             ("A=1\nA=${A}2\nA=${A}3", "123"),
             ("B=\nA=x${B}y", "xy"),
+            ("B= # none yet\nC=#c\nA=x${B}${C}", "x#c"),
             ("A=${ODD}", "a${HOST}b"),
             ("A='${HOST}'", "${HOST}"),
             ("A=${A}", "${A}"),

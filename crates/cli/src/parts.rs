@@ -19,7 +19,14 @@ pub(crate) struct Parts {
 impl Parts {
     pub(crate) fn redirect_uri(&self) -> Option<String> {
         let url = self.browser_login.as_ref()?;
-        Some(format!("{url}{}/callback", self.login_path))
+        // As for `mounted_at`, the path may have the URL's own or leave it out.
+        let prefix = url.splitn(4, '/').nth(3).map(|path| format!("/{path}"));
+        let rest = prefix.and_then(|prefix| self.login_path.strip_prefix(&prefix));
+        let path = rest.filter(|rest| rest.starts_with('/'));
+        Some(format!(
+            "{url}{}/callback",
+            path.unwrap_or(&self.login_path)
+        ))
     }
 }
 

@@ -118,7 +118,8 @@ impl Realm {
         named.unwrap_or(self)
     }
 
-    pub(crate) fn for_issuer(&self, issuer: &str) -> &Self {
+    /// The same, for the tokens with this `iss`.
+    pub fn for_issuer(&self, issuer: &str) -> &Self {
         let named = self.other_names.iter().find(|(own, _)| own == issuer);
         named.map_or(self, |(_, realm)| realm)
     }

@@ -28,7 +28,7 @@ async function call(method, path, body) {
 async function update(change) {
   try {
     await change();
-    element("tasks").replaceChildren(...(await call("GET", "/api/tasks")).map(row));
+    element("tasks").replaceChildren(...(await call("GET", "api/tasks")).map(row));
     element("problem").textContent = "";
   } catch (error) {
     element("problem").textContent = error.message;
@@ -40,7 +40,7 @@ const create = (tag, properties) => Object.assign(document.createElement(tag), p
 
 /** @param {{id: number, title: string}} task */
 function row(task) {
-  const onclick = () => update(() => call("DELETE", `/api/tasks/${task.id}`));
+  const onclick = () => update(() => call("DELETE", `api/tasks/${task.id}`));
   const item = create("li", {});
   item.append(
     create("span", { textContent: task.title }),
@@ -52,13 +52,13 @@ function row(task) {
 element("new-task").onsubmit = (/** @type {SubmitEvent} */ event) => {
   event.preventDefault();
   update(async () => {
-    await call("POST", "/api/tasks", { title: element("title").value });
+    await call("POST", "api/tasks", { title: element("title").value });
     element("title").value = "";
   });
 };
 
 update(async () => {
-  const session = await call("GET", "/auth/session");
+  const session = await call("GET", "auth/session");
   element("csrf").value = session.csrf_token;
   element("user").textContent = session.name ?? session.username;
   element("roles").replaceChildren(...session.roles.map((textContent) => create("mark", { textContent })));

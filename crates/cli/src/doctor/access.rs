@@ -2,10 +2,12 @@
 
 use tower_keycloak::Principal;
 use tower_keycloak::admin::{AdminClient, AdminError, Holder, RoleDefinition, Roles};
+use tower_keycloak::oauth::ServiceAccount;
 use tower_keycloak::roles::Source;
+use tower_keycloak_core::internal::with_unverified_claims;
 
 use super::Doctor;
-use super::report::problem;
+use super::report::{Problem, problem};
 
 impl Doctor {
     pub(super) async fn check_rights(&mut self) {
@@ -35,19 +37,51 @@ impl Doctor {
             held.join(", ")
         };
         // An account that reads events uses its users' right for the poller, and needs no more.
-        if !clients && (self.uses_feature_roles || users && !events) {
+        if !clients && (self.feature_roles_client.is_some() || users && !events) {
             let fix =
                 format!("Clients > {id} > Service accounts roles > Assign role > view-clients");
             let found = format!(
                 "{held}; without view-clients, Keycloak shows it no client and no client role"
             );
             return self.report.fail_if(
-                self.uses_feature_roles,
+                self.feature_roles_client.is_some(),
                 "service-account rights",
                 problem("view-clients, for feature roles", found, fix),
             );
         }
         self.report.ok("service-account rights", held);
+        if let Some(problem) = self.fault_of_feature_roles().await {
+            self.report.fail("feature roles", problem);
+        }
+    }
+
+    async fn fault_of_feature_roles(&self) -> Option<Problem> {
+        let (admin, client) = (self.admin.as_ref()?, self.feature_roles_client.as_ref()?);
+        if admin.clients().find(client).await.ok()?.is_none() {
+            return Some(problem(
+                "the client of FEATURE_ROLES_CLIENT_ID",
+                format!("the realm has no client {client:?}"),
+                "run `tower-keycloak setup`, or correct the variable",
+            ));
+        }
+        // Trying the right would change a user, so this reads the token. A lightweight one has no roles.
+        let tokens = ServiceAccount::new(&self.config)
+            .ok()?
+            .tokens()
+            .await
+            .ok()?;
+        let may_manage = with_unverified_claims(tokens.access_token().as_bytes(), |claims| {
+            let path = ["resource_access", "realm-management", "roles"].map(String::from);
+            Some(claims.at(&path)?.texts().any(|role| role == "manage-users"))
+        });
+        (!may_manage?).then(|| {
+            let id = self.client_id();
+            problem(
+                "manage-users, for feature roles",
+                "the service account lacks it",
+                format!("Clients > {id} > Service accounts roles > Assign role > manage-users"),
+            )
+        })
     }
 
     /// Says where each of the user's roles comes from, and gives those that the token lacks.

@@ -150,7 +150,7 @@ impl Doctor {
             Err(refused) => refused,
         };
         self.admin = None;
-        let is_needed = self.uses_feature_roles || self.parts.revocation;
+        let is_needed = self.feature_roles_client.is_some() || self.parts.revocation;
         let is_off = refused.description.contains("retrieve service account");
         let fix = self.setting_behind(&refused);
         if is_off && !is_needed {

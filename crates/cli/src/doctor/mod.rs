@@ -73,7 +73,7 @@ struct Doctor {
     validator: Validator,
     /// `None` without a client secret.
     admin: Option<AdminClient>,
-    uses_feature_roles: bool,
+    feature_roles_client: Option<String>,
     parts: Parts,
     report: Report,
 }
@@ -130,7 +130,7 @@ impl Doctor {
             realm: Realm::new(&config)?,
             validator: Validator::new(&config)?,
             admin: AdminClient::new(&config).ok(),
-            uses_feature_roles: variables.get("FEATURE_ROLES_CLIENT_ID").is_some(),
+            feature_roles_client: variables.get("FEATURE_ROLES_CLIENT_ID").map(Into::into),
             parts: options.parts.clone(),
             report: Report::default(),
             config,

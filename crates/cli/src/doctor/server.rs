@@ -66,7 +66,7 @@ impl Doctor {
                 format!("{found}, so introspection and refresh fail for every public token");
             let fix = "start Keycloak with --hostname set to its full public URL, or set Realm settings > General > Frontend URL";
             self.report.fail_if(
-                self.introspects() || self.admin.is_some(),
+                self.asks_about_tokens(),
                 "issuer",
                 problem(issuer, found, fix),
             );
@@ -77,6 +77,8 @@ impl Doctor {
             self.report.fail("issuer", problem(issuer, found, fix));
             return false;
         }
+
+        self.check_aliases().await;
 
         match tokio::time::timeout(self.realm.transport.timeout(), self.validator.ready()).await {
             Ok(()) => self
@@ -92,6 +94,36 @@ impl Doctor {
             ),
         }
         true
+    }
+
+    fn asks_about_tokens(&self) -> bool {
+        self.introspects() || self.parts.revocation || self.parts.browser_login.is_some()
+    }
+
+    /// The service asks about each token at that token's own host name.
+    async fn check_aliases(&mut self) {
+        let others = self
+            .realm
+            .issuers()
+            .map(|issuer| &self.realm.for_issuer(issuer).backend);
+        let mut others: Vec<_> = others
+            .filter(|url| **url != self.realm.backend)
+            .cloned()
+            .collect();
+        others.dedup();
+        for url in others {
+            let problem = match self.discover(url.as_str()).await {
+                Ok(reply) if serde_json::from_slice::<Discovery>(&reply.body).is_ok() => continue,
+                Ok(reply) => problem(
+                    format!("a realm at {url}"),
+                    format!("{}, and no discovery document", reply.status),
+                    "correct KEYCLOAK_ISSUER_ALIASES",
+                ),
+                Err(problem) => problem,
+            };
+            self.report
+                .fail_if(self.asks_about_tokens(), "issuer aliases", problem);
+        }
     }
 
     async fn explain_missing_realm(&self, expected: String, reply: &Reply) -> Problem {

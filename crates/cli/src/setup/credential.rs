@@ -53,6 +53,12 @@ impl Credential {
         }
         let mounted = file("KEYCLOAK_CLIENT_SECRET_FILE")?;
         let value = (mounted.as_deref().map(tidy)).or(variables.get("KEYCLOAK_CLIENT_SECRET"));
+        // An env file leaves a name that is not defined as it is, and anyone could guess that.
+        let reference = value.and_then(|value| value.strip_prefix("${")?.strip_suffix('}'));
+        if reference.is_some_and(|name| name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_'))
+        {
+            return Err("KEYCLOAK_CLIENT_SECRET: refers to a variable that is not defined".into());
+        }
         let method = variables.get("KEYCLOAK_CLIENT_AUTH").unwrap_or_default();
         Ok(Self::Secret {
             value: value.map(Into::into),

@@ -62,10 +62,6 @@ impl Attribute {
     fn editors(&self) -> &[String] {
         self.permissions.as_ref().map_or(&[], |may| &may.edit)
     }
-
-    pub(super) fn is_for_admins_only(&self) -> bool {
-        self.editors() == ["admin"]
-    }
 }
 
 impl Profile {
@@ -84,6 +80,18 @@ impl Profile {
 
     pub(super) fn find(&self, name: &str) -> Option<&Attribute> {
         self.attributes.iter().find(|own| own.name == name)
+    }
+
+    /// Whether users can have attributes that are not declared.
+    pub(super) fn has_unmanaged_attributes(&self) -> bool {
+        self.unmanaged_attribute_policy.is_some()
+    }
+
+    pub(super) fn is_for_admins_only(&self, name: &str) -> bool {
+        match self.find(name) {
+            Some(attribute) => attribute.editors() == ["admin"],
+            None => self.unmanaged_attribute_policy.as_deref() == Some("ADMIN_EDIT"),
+        }
     }
 
     pub(super) fn lets_users_edit(&self, name: &str) -> bool {

@@ -233,6 +233,15 @@ async fn faults_of_the_set_up_are_named(keycloak: Keycloak) {
         .await,
         &["without view-clients", "Service accounts roles"],
     );
+    for (client, words) in [("api", "manage-users"), ("nowhere", "has no client")] {
+        let variables = [("FEATURE_ROLES_CLIENT_ID", client)];
+        assert_names(
+            diagnose(&realm, &variables, &[], "", "failure").await,
+            &[words],
+        );
+    }
+    let never_asks = [("KEYCLOAK_INTERNAL_URL", &*keycloak.other_url())];
+    assert_eq!(diagnose(&realm, &never_asks, &[], "", "failure").await, "");
 }
 
 async fn faults_of_the_token_are_named(keycloak: Keycloak) {
@@ -593,6 +602,14 @@ async fn another_host_name_passes_as_an_alias(keycloak: Keycloak) {
             &format!("also known as {alias}"),
             "the service accepts this token",
         ],
+    );
+    let unreachable = [
+        ("KEYCLOAK_ISSUER_ALIASES", "http://127.0.0.1:1"),
+        variables[1],
+    ];
+    assert_names(
+        diagnose(&realm, &unreachable, &[], "", "failure").await,
+        &["issuer aliases"],
     );
 }
 

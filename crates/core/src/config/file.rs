@@ -17,7 +17,7 @@ pub(crate) fn read_text(path: &Path) -> Result<String, String> {
         (_, Ok(text)) if !text.contains('\0') => {
             return Ok(text.trim_start_matches('\u{feff}').into());
         }
-        _ => "is not UTF-8 text".into(),
+        _ => "is not UTF-8 text; a key or a certificate must be in PEM".into(),
     };
     Err(format!("{} {problem}", path.display()))
 }

@@ -6,7 +6,7 @@ use super::Setting;
 use crate::refusal::Excerpt;
 
 /// Names that other libraries use for the same thing, without `KEYCLOAK_` and underscores.
-const SYNONYMS: [(&str, Setting); 16] = [
+const SYNONYMS: [(&str, Setting); 21] = [
     ("ISSUERURL", Setting::ISSUER),
     ("ISSUERURI", Setting::ISSUER),
     ("ALIASES", Setting::ISSUER_ALIASES),
@@ -17,6 +17,11 @@ const SYNONYMS: [(&str, Setting); 16] = [
     ("CLIENTAUTHMETHOD", Setting::CLIENT_AUTH),
     ("CACERT", Setting::CA_FILE),
     ("CACERTFILE", Setting::CA_FILE),
+    ("CAPATH", Setting::CA_FILE),
+    ("CABUNDLE", Setting::CA_FILE),
+    ("KEYFILE", Setting::CLIENT_KEY_FILE),
+    ("VALIDATIONTYPE", Setting::VALIDATION),
+    ("TOKENVALIDATION", Setting::VALIDATION),
     ("VALIDATE", Setting::VALIDATION),
     ("VALIDATIONMODE", Setting::VALIDATION),
     ("LEEWAY", Setting::JWT_LEEWAY),

@@ -76,8 +76,9 @@ impl Plan<'_> {
 
     fn replaces_credentials(&mut self, client: &Client) -> bool {
         let (needs, id) = (self.needs, &client.client_id);
+        let authenticates = needs.authenticates || needs.login.is_some() && !client.public_client;
         let fault = match &self.survey.refused {
-            _ if !needs.authenticates || !client.enabled || self.survey.is_disabled => {
+            _ if !authenticates || !client.enabled || self.survey.is_disabled => {
                 return false;
             }
             _ if client.public_client => {
@@ -112,7 +113,10 @@ impl Plan<'_> {
         let mut settings = match existing {
             None => vec![Setting::Public, Setting::StandardFlow, Setting::Pkce],
             Some(client) if !client.standard_flow_enabled && !redirect_uris.is_empty() => {
-                vec![Setting::StandardFlow]
+                // The flow was off, so PKCE locks none of its users out.
+                let has_pkce = client.attribute(attribute::PKCE).is_some();
+                let pkce = (client.public_client && !has_pkce).then_some(Setting::Pkce);
+                [Setting::StandardFlow].into_iter().chain(pkce).collect()
             }
             Some(_) => Vec::new(),
         };

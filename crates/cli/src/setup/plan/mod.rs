@@ -87,7 +87,13 @@ impl<'a> Plan<'a> {
         let profile = &self.survey.profile;
         for name in &self.needs.claims {
             let declared = profile.find(name);
-            if !declared.is_some_and(|attribute| attribute.is_for_admins_only()) {
+            if !profile.is_for_admins_only(name) {
+                if declared.is_none() && profile.has_unmanaged_attributes() {
+                    self.notes.push(format!(
+                        "{name:?} is declared with one value, and Keycloak refuses every update of a user who \
+                         has several; if any has, first declare it as multivalued under Realm settings > User profile"
+                    ));
+                }
                 self.steps.push(Step::GuardAttribute {
                     name: name.clone(),
                     is_new: declared.is_none(),

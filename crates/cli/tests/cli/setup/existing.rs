@@ -9,6 +9,7 @@ use super::{EVERYTHING, SITE, Service};
 
 on_real_keycloak!(
     only_what_the_plan_lists_changes,
+    an_unmanaged_attribute_is_not_declared_in_silence,
     what_somebody_chose_stops_the_whole_plan,
     a_realm_without_the_built_in_scopes_gets_their_claims,
 );
@@ -283,4 +284,20 @@ async fn a_realm_without_the_built_in_scopes_gets_their_claims(keycloak: Keycloa
             &token,
         )
         .await;
+}
+
+async fn an_unmanaged_attribute_is_not_declared_in_silence(keycloak: Keycloak) {
+    let service = Service::of(keycloak.realm().await);
+    let mut profile = service.get("/users/profile").await;
+    for (policy, warns) in [("ENABLED", true), ("ADMIN_EDIT", false)] {
+        profile["unmanagedAttributePolicy"] = json!(policy);
+        let changed = service
+            .realm
+            .admin("PUT", "/users/profile", Some(profile.clone()));
+        changed.await.expect(200);
+        let plan = service.setup(&["--claim", "tenant"]).await;
+        assert_eq!(plan.contains("declare it as multivalued"), warns, "{plan}");
+    }
+    service.apply(&["--claim", "tenant"]).await;
+    assert_eq!(service.get("/users/profile").await, profile);
 }

@@ -188,4 +188,25 @@ async fn what_cannot_be_meant_is_refused_before_any_call() {
             run.stderr
         );
     }
+    let undefined = [
+        &variables[..],
+        &[("KEYCLOAK_CLIENT_SECRET", "${ORDERS_SECRET}".into())],
+    ]
+    .concat();
+    let refused = run(&["setup", "--admin-user", "admin"], &undefined, "").await;
+    assert!(refused.stderr.contains("not defined"), "{}", refused.stderr);
+
+    let login = [
+        "--browser-login",
+        "https://e.example/portal",
+        "--login-path",
+        "/portal/auth",
+    ];
+    let file = run(&[&["setup", "--json"], &login[..]].concat(), &variables, "")
+        .await
+        .stdout;
+    assert!(
+        file.contains("\"https://e.example/portal/auth/callback\""),
+        "{file}"
+    );
 }

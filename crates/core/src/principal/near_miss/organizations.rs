@@ -6,6 +6,8 @@ use crate::refusal::Excerpt;
 
 const SCOPE: &str = "the client must ask for the scope; it is offered under Clients > the token's client > Client scopes, \
      once Realm settings > General > Organizations is on";
+const ALL_OR_MEMBERS: &str = "the client must ask for the scope `organization:*`; if the claim is still missing, \
+     Organizations > the organization > Members";
 pub(super) const GROUP_MAPPER: &str = "Organizations > the organization > Groups, and Client scopes > organization > Mappers > \
      Organization Group Membership";
 
@@ -57,6 +59,7 @@ fn no_claim(user: &Principal, asks_for_all: bool) -> Finding {
             ", though it has the scope `organization`: the user is in none, or in several, which \
              needs the scope `organization:*`",
         )
+        .cured_at(ALL_OR_MEMBERS)
     } else {
         lacks("; it takes the scope `organization`, and for a member of several `organization:*`")
             .cured_at(SCOPE)
