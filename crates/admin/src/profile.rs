@@ -94,7 +94,7 @@ impl ProfileAttribute {
             _ => self.name == "email",
         };
         users_may_edit
-            && self.default_value.is_none()
+            && (self.default_value.as_deref()).is_none_or(|value| value.trim().is_empty())
             && (self.required.as_ref()).is_some_and(Condition::holds_at_every_login)
             && (self.selector.as_ref()).is_none_or(Condition::holds_at_every_login)
     }

@@ -10,7 +10,10 @@ use tower_keycloak::admin::{
 use super::profile::change_profile;
 use super::*;
 
-on_real_keycloak!(each_write_changes_only_what_it_names);
+on_real_keycloak!(
+    each_write_changes_only_what_it_names,
+    a_client_policy_fills_in_nothing_that_is_set
+);
 
 fn far_from_stock(realm: &mut Value, smtp: Value) {
     let merge = |into: &mut Value, more: Value| {
@@ -176,6 +179,7 @@ async fn each_write_changes_only_what_it_names(keycloak: Keycloak) {
     };
     watched.before = watched.look().await;
 
+    Box::pin(writes_to_sessions(&mut watched, &admin, &bob)).await;
     Box::pin(writes_to_users(&mut watched, &admin, &alice)).await;
     Box::pin(writes_to_groups_and_roles(&mut watched, &admin, &alice)).await;
     Box::pin(writes_to_clients(&mut watched, &admin)).await;
@@ -194,6 +198,42 @@ async fn each_write_changes_only_what_it_names(keycloak: Keycloak) {
         .await;
     watched
         .expect(master.realms().enable(&realm.name).await, &["/enabled"])
+        .await;
+}
+
+async fn writes_to_sessions(watched: &mut Watched<'_>, admin: &AdminClient, bob: &str) {
+    let (realm, users) = (watched.realm, admin.users());
+    admin
+        .realm_roles()
+        .grant(Holder::User(bob), ["offline_access"])
+        .await
+        .unwrap();
+    let log_in = async |scope| {
+        let form = [
+            ("grant_type", "password"),
+            ("username", "bob"),
+            ("password", "bob-password"),
+            ("scope", scope),
+        ];
+        realm
+            .post("token", "spa", &form)
+            .await
+            .expect(200)
+            .string("session_state")
+    };
+    let online = log_in("openid").await;
+    let [offline, _] = [
+        log_in("offline_access").await,
+        log_in("offline_access").await,
+    ];
+    // A realm makes some of its keys at the first login.
+    watched.before = watched.look().await;
+    watched.expect(users.end_session(&online).await, &[]).await;
+    watched
+        .expect(users.end_offline_session(&offline).await, &[])
+        .await;
+    watched
+        .expect(users.revoke_consent(bob, "spa").await, &[])
         .await;
 }
 
@@ -465,6 +505,44 @@ async fn writes_to_organizations(
             &[],
         )
         .await;
+    if watched.realm.keycloak.version == tower_keycloak_tests::Version::V26_7 {
+        let invitation = async || {
+            organizations
+                .invitations(id)
+                .into_vec()
+                .await
+                .unwrap()
+                .remove(0)
+                .id
+        };
+        watched
+            .expect(
+                organizations
+                    .resend_invitation(id, &invitation().await)
+                    .await,
+                &[],
+            )
+            .await;
+        watched
+            .expect(
+                organizations
+                    .cancel_invitation(id, &invitation().await)
+                    .await,
+                &[],
+            )
+            .await;
+    }
+    organizations.add_member(id, bob).await.unwrap();
+    watched
+        .expect(organizations.dangerous_remove_member(id, bob).await, &[])
+        .await;
+    let brief = organizations
+        .create(&NewOrganization::new("c", "C"))
+        .await
+        .unwrap();
+    watched
+        .expect(organizations.dangerous_delete(&brief).await, &[])
+        .await;
     for (update, path) in [
         (new().enabled(false), "/orgs/acme/enabled"),
         (new().name("Acme Ltd"), "/orgs/acme/name"),
@@ -485,4 +563,36 @@ async fn writes_to_organizations(
     watched
         .expect(organizations.delete(&other).await, &[])
         .await;
+}
+
+async fn a_client_policy_fills_in_nothing_that_is_set(keycloak: Keycloak) {
+    const ALGORITHM: &str = "access.token.signed.response.alg";
+    let realm = keycloak.realm_with(|realm| {
+        give_rights(realm, "api", &["manage-clients"]);
+        realm["clients"][1]["attributes"] = json!({ALGORITHM: "ES256"});
+    });
+    let realm = realm.await;
+    let executor = json!({"executor": "secure-signature-algorithm", "configuration": {"default-algorithm": "PS256"}});
+    let policy = json!({"name": "own", "enabled": true, "profiles": ["own"], "conditions": [{"condition": "any-client", "configuration": {}}]});
+    for (list, item) in [
+        ("profiles", json!({"name": "own", "executors": [executor]})),
+        ("policies", policy),
+    ] {
+        let path = format!("/client-policies/{list}");
+        realm
+            .admin("PUT", &path, Some(json!({list: [item]})))
+            .await
+            .expect(204);
+    }
+    let admin = AdminClient::new(&realm.config("api")).unwrap();
+    admin
+        .clients()
+        .set_redirect_uris("spa", ["https://b.test/"])
+        .await
+        .unwrap();
+    let client = realm
+        .admin("GET", "/clients?clientId=spa", None)
+        .await
+        .json();
+    assert_eq!(client[0]["attributes"][ALGORITHM], "ES256");
 }

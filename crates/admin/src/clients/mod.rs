@@ -202,8 +202,9 @@ impl<'a> Clients<'a> {
         let (uris, id) = (owned(uris), self.get(client_id).await?.id);
         // Keycloak resets some settings that are left out, and which ones depends on its version.
         let mut client: Map<String, Value> = self.0.get(&["clients", &id]).fetch().await?;
-        // It keeps these, and sending them back could undo a change that was made meanwhile.
-        for kept in ["secret", "protocolMappers", "attributes"] {
+        // It keeps these, and sending them back could undo a change that was made meanwhile. The
+        // attributes must go back, since client policies check and fill in the body as it is sent.
+        for kept in ["secret", "protocolMappers"] {
             client.remove(kept);
         }
         client.insert("redirectUris".into(), json!(uris));
