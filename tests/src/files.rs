@@ -30,6 +30,14 @@ impl Folder {
         std::fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// A PEM file's content as Keycloak stores it.
+    pub fn pem_body(&self, name: &str) -> String {
+        self.read(name)
+            .lines()
+            .filter(|line| !line.starts_with('-'))
+            .collect()
+    }
+
     /// Runs `openssl` here. No argument has a space in it.
     pub fn openssl(&self, arguments: &str) {
         let mut command = Command::new("openssl");

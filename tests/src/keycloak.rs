@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use tower_keycloak::Config;
 use tower_keycloak_testkit::FakeKeycloak;
 
+use crate::realm_keys::{KEY_PROVIDERS, STOCK_KEYS};
 use crate::{Answer, Call, server_url, unique};
 
 /// The limit on a call to a real server, which may be cold and short of processor time.
@@ -110,6 +111,9 @@ impl Keycloak {
         // Keycloak's default hash would take most of the suites' time.
         file["passwordPolicy"] = json!("hashAlgorithm(pbkdf2-sha256) and hashIterations(1)");
         change(&mut file);
+        if self.stand_in.is_none() && file["components"][KEY_PROVIDERS].is_null() {
+            file["components"][KEY_PROVIDERS] = STOCK_KEYS.clone();
+        }
         self.admin("POST", "", Some(file.clone())).await.expect(201);
         Realm {
             keycloak: self.clone(),

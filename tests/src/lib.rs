@@ -18,6 +18,7 @@ mod own_server;
 #[cfg(feature = "sql")]
 mod pgbouncer;
 mod process;
+mod realm_keys;
 mod redis;
 mod relay;
 mod smtp;

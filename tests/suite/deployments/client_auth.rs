@@ -9,7 +9,7 @@ use tower_keycloak::{Cause, ClientAuth, Config, Validation, Validator};
 use tower_keycloak_testkit::{FakeRealm, Token};
 use tower_keycloak_tests::{Folder, Keycloak, Logs, Realm, Version, on_real_keycloak};
 
-use super::{pem_body, set, store_events};
+use super::{set, store_events};
 
 on_real_keycloak!(
     every_call_works_with_every_credential,
@@ -35,7 +35,7 @@ fn signed_jwt(folder: &Folder, name: &str, make: &str) -> Value {
     folder.openssl(&format!(
         "req -x509 -key {name}.key -subj /CN=api -out {name}.pem"
     ));
-    let certificate = pem_body(&folder.read(&format!("{name}.pem")));
+    let certificate = folder.pem_body(&format!("{name}.pem"));
     json!({"clientAuthenticatorType": "client-jwt", "jwt.credential.certificate": certificate})
 }
 

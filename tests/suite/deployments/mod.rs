@@ -42,8 +42,3 @@ fn store_events(realm: &mut Value) {
     (realm["eventsEnabled"], realm["adminEventsEnabled"]) = (json!(true), json!(true));
     tower_keycloak_tests::give_rights(realm, "api", &["view-events", "view-users"]);
 }
-
-/// A PEM file's content as Keycloak stores it.
-fn pem_body(pem: &str) -> String {
-    pem.lines().filter(|line| !line.starts_with('-')).collect()
-}
