@@ -6,6 +6,7 @@ mod login_links;
 mod network;
 mod relying_party;
 mod switches;
+mod versions;
 
 use serde_json::{Value, json};
 use tower_keycloak_tests::{Answer, Browser, Call};

@@ -83,7 +83,7 @@ impl Polling {
                     .revoke(Revocation::realm(&issuer).with_certainty(unknown));
             }
             match error {
-                AdminError::BadRequest(words) if words.contains("dateFrom") => format!(
+                AdminError::BadRequest(words) if words.contains("yyyy-MM-dd") => format!(
                     "reading events needs Keycloak 26.2 or later, and this one says: {words}; \
                      with it, use KEYCLOAK_VALIDATION=hybrid and back-channel logout"
                 ),
