@@ -167,3 +167,20 @@ async fn a_reader_of_version_1_gets_every_logout_and_no_edit() {
         ]
     );
 }
+
+#[tokio::test]
+async fn a_logout_that_is_dated_late_leaves_a_sessionless_token_to_keycloak() {
+    let realm = quick_realm().await;
+    let list = RevocationList::builder()
+        .clock(realm.keycloak().clock())
+        .build();
+    let validator = Validator::new(&realm.config().revocations(list.clone())).unwrap();
+    // The mock calls all three active.
+    let aged = |seconds: u32| Token::user("service").age(SECOND * seconds);
+    let tokens =
+        [aged(1).without("sid"), aged(60).without("sid"), aged(1)].map(|token| realm.sign(token));
+    list.revoke(Revocation::realm(&realm.issuer()).with_certainty(Certainty::Ended));
+    for (token, passes) in tokens.iter().zip([true, false, false]) {
+        assert_eq!(validator.validate(token).await.is_ok(), passes);
+    }
+}

@@ -10,6 +10,9 @@ use crate::Principal;
 /// Keycloak posts a logout token before it removes the session, so what it says this soon after
 /// is good for one request and is not remembered.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
+/// Keycloak dates a logout's event when its work is done, which can be this long after the
+/// not-before that the logout sets.
+const EVENT_DELAY_SECONDS: u64 = 5;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Standing {
@@ -146,6 +149,12 @@ impl Case<'_> {
                 && later.check_before != 0
                 && later.at_ms >= record.at_ms
         };
-        self.issued_at < record.refuse_before && !beside.iter().any(is_undoing)
+        // Only that not-before ends a token that has no session to lose.
+        let principal = self.principal;
+        let delay = match principal.session_id().is_none() || principal.may_outlive_its_session() {
+            true => EVENT_DELAY_SECONDS,
+            false => 0,
+        };
+        self.issued_at + delay < record.refuse_before && !beside.iter().any(is_undoing)
     }
 }
