@@ -107,6 +107,22 @@ macro_rules! migrate_on {
     }};
 }
 
+/// A new file's switch to WAL does not wait for its lock, so of two that open it at once, one fails.
+#[cfg(feature = "sqlite")]
+async fn first_connection(
+    pool: &sqlx::SqlitePool,
+) -> Result<sqlx::pool::PoolConnection<sqlx::Sqlite>, sqlx::Error> {
+    const BUSY: &str = "5";
+    loop {
+        match pool.acquire().await {
+            Err(error) if code_of(&error).as_deref() == Some(BUSY) => {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
 impl Plan<'_> {
     async fn run(&self) -> Result<(), SqlError> {
         match &self.database.pool {
@@ -122,7 +138,7 @@ impl Plan<'_> {
             }
             #[cfg(feature = "sqlite")]
             Pool::Sqlite(pool) => {
-                let connection = &mut *pool.acquire().await?;
+                let connection = &mut *first_connection(pool).await?;
                 migrate_on!(self, connection, "BEGIN IMMEDIATE");
             }
         }

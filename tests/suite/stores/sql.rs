@@ -230,3 +230,15 @@ async fn processes_can_start_together_on_a_new_sqlite_file() {
 async fn sqlite_deletes_expired_entries() {
     assert_expired_entries_are_deleted(TestDatabase::sqlite()).await;
 }
+
+#[tokio::test]
+async fn replicas_may_open_a_new_sqlite_file_at_once() {
+    for _ in 0..20 {
+        let database = TestDatabase::sqlite();
+        let replicas = [(); 4].map(|()| database.connect());
+        let migrations = replicas.iter().map(tower_keycloak::migrate);
+        for outcome in futures_util::future::join_all(migrations).await {
+            outcome.unwrap();
+        }
+    }
+}
