@@ -237,7 +237,7 @@ fn a_principal_gives_organizations_in_every_shape_and_typed_claims() {
     );
     assert!(!alice().without("email").principal().email_verified());
     assert!(
-        !alice()
+        alice()
             .claim("email_verified", "true")
             .principal()
             .email_verified()

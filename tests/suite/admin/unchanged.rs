@@ -216,7 +216,7 @@ async fn writes_to_sessions(watched: &mut Watched<'_>, admin: &AdminClient, bob:
             ("scope", scope),
         ];
         realm
-            .post("token", "spa", &form)
+            .post("token", "unmapped", &form)
             .await
             .expect(200)
             .string("session_state")
@@ -226,14 +226,13 @@ async fn writes_to_sessions(watched: &mut Watched<'_>, admin: &AdminClient, bob:
         log_in("offline_access").await,
         log_in("offline_access").await,
     ];
-    // A realm makes some of its keys at the first login.
     watched.before = watched.look().await;
     watched.expect(users.end_session(&online).await, &[]).await;
     watched
         .expect(users.end_offline_session(&offline).await, &[])
         .await;
     watched
-        .expect(users.revoke_consent(bob, "spa").await, &[])
+        .expect(users.revoke_consent(bob, "unmapped").await, &[])
         .await;
 }
 

@@ -39,7 +39,8 @@ pub(super) fn routes() -> Router<Arc<Server>> {
         .route("/users/{id}/reset-password", put(set_password))
         .route("/users/{id}/credentials", get(credentials))
         .route("/users/{id}/execute-actions-email", put(send_email))
-        .route("/users/{id}/federated-identity", get(identity_providers))
+        .route("/users/{id}/federated-identity", get(none))
+        .route("/users/{id}/consents", get(none))
         .route("/users/{id}/sessions", get(sessions))
         .route("/users/{id}/logout", post(logout))
         .route("/users/{id}/unmanagedAttributes", get(unmanaged_attributes))
@@ -209,8 +210,8 @@ async fn credentials(call: Call) -> Outcome<Json<Value>> {
     })
 }
 
-/// The mock has none.
-async fn identity_providers(call: Call) -> Outcome<Json<Value>> {
+/// The mock's users have no identity providers, consents or offline tokens.
+async fn none(call: Call) -> Outcome<Json<Value>> {
     call.administer(VIEW_USERS, |realm| {
         call.user(realm).map(|_| Json(json!([])))
     })
