@@ -153,6 +153,16 @@ impl NewClient {
 pub struct Clients<'a>(pub(crate) &'a AdminClient);
 
 impl<'a> Clients<'a> {
+    /// The client's own mappers.
+    pub fn mappers(&self, client_id: &'a str) -> ProtocolMappers<'a> {
+        ProtocolMappers {
+            admin: self.0,
+            owner: Owner::Client(client_id),
+        }
+    }
+}
+
+impl Clients<'_> {
     /// Every client.
     pub fn list(&self) -> Listing<Client> {
         Listing::of(self.searching())
@@ -209,14 +219,6 @@ impl<'a> Clients<'a> {
         }
         client.insert("redirectUris".into(), json!(uris));
         self.0.put(&["clients", &id]).json(&client).send().await
-    }
-
-    /// The client's own mappers.
-    pub fn mappers(&self, client_id: &'a str) -> ProtocolMappers<'a> {
-        ProtocolMappers {
-            admin: self.0,
-            owner: Owner::Client(client_id),
-        }
     }
 
     /// Adds an audience mapper, unless the client has one for this audience.

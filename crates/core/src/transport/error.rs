@@ -1,5 +1,6 @@
 use std::error::Error;
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use crate::{Cause, Refusal};
@@ -107,6 +108,10 @@ impl Error for TransportError {
         Some(self.source.as_deref()?)
     }
 }
+
+// The source is only ever read, and the released `GrantError` has these traits.
+impl UnwindSafe for TransportError {}
+impl RefUnwindSafe for TransportError {}
 
 impl From<TransportError> for Refusal {
     fn from(error: TransportError) -> Self {
