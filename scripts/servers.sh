@@ -35,6 +35,12 @@ need() {
   command -v "$1" >/dev/null || fail "$1 is missing: install it (Debian package: $2)"
 }
 
+# A crate that the benchmark compares with links to OpenSSL. Ours do not.
+need_openssl_headers() {
+  need pkg-config pkg-config
+  pkg-config --exists openssl || install_package libssl-dev
+}
+
 # free_port VARIABLE: picks a port below the range that outgoing connections use.
 ports_taken=" "
 free_port() {

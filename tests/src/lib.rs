@@ -18,9 +18,11 @@ mod own_server;
 #[cfg(feature = "sql")]
 mod pgbouncer;
 mod process;
+mod readme;
 mod realm_keys;
 mod redis;
 mod relay;
+mod shell;
 mod smtp;
 #[cfg(feature = "sql")]
 pub mod soak;
@@ -40,8 +42,10 @@ pub use nginx::Nginx;
 #[cfg(feature = "sql")]
 pub use pgbouncer::PgBouncer;
 pub use process::{Process, free_port, serve, signal};
+pub use readme::Readme;
 pub use redis::{Flavour, RedisServer, redis_url};
 pub use relay::Relay;
+pub use shell::{Shell, repository, shell_blocks};
 pub use smtp::SmtpSink;
 pub use spicedb::SpiceDbServer;
 

@@ -1,4 +1,4 @@
-//! What the `quickstart` and `plain-hyper` examples must both do.
+//! What the `quickstart`, `plain-hyper` and `actix-api` examples must all do.
 
 use serde_json::json;
 

@@ -7,7 +7,8 @@ use std::sync::{Arc, Mutex};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use crate::{Call, eventually};
+use crate::shell::tour_in;
+use crate::{Call, Shell, eventually};
 
 /// A running example, which is killed when this is dropped.
 pub struct Process {
@@ -66,39 +67,10 @@ impl Process {
         format!("{}{path}", self.url)
     }
 
-    fn printed_lines(&self) -> impl Iterator<Item = &str> {
-        let lines = self
-            .banner
-            .iter()
-            .skip_while(|line| *line != "Try:")
-            .skip(1);
-        lines.map(|line| line.trim())
-    }
-
-    /// Runs the printed lines in a shell, and gives their output.
-    pub async fn run_printed_lines(&self) -> String {
-        let script = self.printed_lines().collect::<Vec<_>>().join("\n");
-        let shell = Command::new("bash")
-            .args(["-ec", &script])
-            .env("NO_PROXY", "*")
-            .output();
-        String::from_utf8(shell.await.unwrap().stdout).unwrap()
-    }
-
-    /// Runs the printed lines, and checks the status that each one promises.
+    /// Runs the tour that it printed, and checks the status that each command promises.
     pub async fn assert_printed_lines_work(&self) {
-        let promised: Vec<_> = self
-            .printed_lines()
-            .filter_map(|line| line.strip_prefix("# "))
-            .collect();
-        let output = self.run_printed_lines().await;
-        let got: Vec<_> = output
-            .split("HTTP/1.1 ")
-            .skip(1)
-            .map(|rest| &rest[..3])
-            .collect();
-        assert!(!promised.is_empty(), "{:?}", self.banner);
-        assert_eq!(got, promised, "{:?}\n{output}", self.banner);
+        let tour = tour_in(self.banner.iter().map(String::as_str));
+        Shell::default().run(&tour).await;
         self.ready().await;
     }
 

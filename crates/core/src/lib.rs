@@ -24,7 +24,7 @@ mod verifier;
 
 pub use client_auth::ClientAuth;
 pub use clock::Clock;
-pub use config::{Config, ConfigError, Provider, Validation};
+pub use config::{Config, ConfigError, Provider, Validation, Variables};
 pub use jose::Algorithm;
 pub use principal::{Identity, Impersonator, Origin, Principal, StepUp};
 pub use refusal::{Cause, Refusal};

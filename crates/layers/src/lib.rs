@@ -8,6 +8,8 @@ mod browsers;
 #[cfg(feature = "axum")]
 mod extract;
 mod guard;
+#[cfg(feature = "axum")]
+mod json_body;
 mod metadata;
 mod outbound;
 #[cfg(feature = "axum")]
@@ -24,6 +26,8 @@ pub use guard::{
     AsyncGuard, CurrentOrganization, Guard, GuardFuture, MethodGuardLayer, OrganizationLayer,
     RequireLayer, WriteGuardLayer,
 };
+#[cfg(feature = "axum")]
+pub use json_body::JsonBody;
 pub use metadata::ResourceMetadata;
 pub use outbound::{ServiceAccountLayer, WithServiceAccount};
 pub use places::TokenSources;

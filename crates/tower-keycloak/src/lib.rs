@@ -56,14 +56,14 @@ pub use keycloak::KeycloakLayer;
 pub use keycloak::{Keycloak, KeycloakBuilder};
 pub use tower_keycloak_core::{
     Algorithm, Cause, ClientAuth, Config, ConfigError, Identity, Impersonator, Origin, Principal,
-    Provider, Refusal, StepUp, Store, TaskHandle, Tenants, Validation, Validator,
+    Provider, Refusal, StepUp, Store, TaskHandle, Tenants, Validation, Validator, Variables,
 };
 pub use tower_keycloak_layers::{
     AccessToken, AuthLayer, CurrentOrganization, MethodGuardLayer, OrganizationLayer, RequireLayer,
     ResourceMetadata, TokenSources, WriteGuardLayer,
 };
 #[cfg(feature = "axum")]
-pub use tower_keycloak_layers::{AdminPrincipal, Claims, RequiredRoles, WithRole};
+pub use tower_keycloak_layers::{AdminPrincipal, Claims, JsonBody, RequiredRoles, WithRole};
 
 #[doc(no_inline)]
 pub use secrecy::{ExposeSecret, SecretString};

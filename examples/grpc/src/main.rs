@@ -1,14 +1,23 @@
 //! A tonic server with a rule for each method.
 
-use example_support::Example;
+use std::error::Error;
+use std::io::IsTerminal;
+
 use grpc::notes_server::{Notes, NotesServer};
 use grpc::{Note, NoteList};
+use tokio::net::TcpListener;
 use tokio::sync::Mutex;
+use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status};
+use tower::Layer;
 use tower_keycloak::roles::Requirement;
-use tower_keycloak::{AuthLayer, MethodGuardLayer, Principal, Validator};
+use tower_keycloak::service::{Auth, Guard};
+use tower_keycloak::{
+    AuthLayer, Config, ConfigError, MethodGuardLayer, Principal, Validator, Variables,
+};
+use tracing_subscriber::EnvFilter;
 
 #[derive(Default)]
 struct Notebook(Mutex<Vec<Note>>);
@@ -39,31 +48,35 @@ impl Notes for Notebook {
     }
 }
 
-#[tokio::main]
-async fn main() -> example_support::Result {
-    let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let auth = AuthLayer::new(Validator::new(&example.config)?)
-        .grpc()
-        .optional();
+fn app(config: Config) -> Result<Auth<Guard<Routes>>, ConfigError> {
+    // The layer lets anonymous calls through, so that the guard can decide for each method.
+    let auth = AuthLayer::new(Validator::new(&config)?).grpc().optional();
     let guard = MethodGuardLayer::new()
         .anyone("/notes.Notes/Ping")
         .authenticated("/notes.Notes/List")
         .require("/notes.Notes/Add", Requirement::any_role(["editor"]));
-    let server = Server::builder()
-        .layer(auth)
-        .layer(guard)
-        .add_service(NotesServer::new(Notebook::default()));
+    let routes = Routes::new(NotesServer::new(Notebook::default()));
+    Ok(auth.layer(guard.layer(routes)))
+}
 
-    // Look for `grpc-status`: 16, 7, and then 0. Five zero bytes are an empty message. The refused
-    // calls send none, since curl 7 drops an answer that comes before it has finished sending.
-    example.announce(&[
-        "ALICE=$({login alice})",
-        "BOB=$({login bob})",
-        r#"curl -si --http2-prior-knowledge -X POST {url}/notes.Notes/Add -H 'Content-Type: application/grpc' | grep -a grpc-"#,
-        r#"curl -si --http2-prior-knowledge -X POST {url}/notes.Notes/Add -H 'Content-Type: application/grpc' -H "Authorization: Bearer $BOB" | grep -a grpc-"#,
-        r#"head -c5 /dev/zero | curl -si --http2-prior-knowledge {url}/notes.Notes/Add -H 'Content-Type: application/grpc' --data-binary @- -H "Authorization: Bearer $ALICE" | grep -ao 'grpc-.*'"#,
-    ]);
-    Ok(server
-        .serve_with_incoming(TcpIncoming::from(listener))
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn Error>> {
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| "info".into()))
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        .init();
+    let variables = Variables::from_env()?;
+    let listen = variables.get("LISTEN").unwrap_or("127.0.0.1:3000");
+    let listener = TcpListener::bind(listen).await;
+    let listener = listener.map_err(|error| format!("LISTEN={listen}: {error}"))?;
+    let address = listener.local_addr()?;
+    let variables = example_mock::start!(variables, address).await?; // Delete this in your copy.
+
+    let app = app(Config::from_vars(&variables)?)?;
+    println!("listening on http://{address}");
+    let connections = TcpIncoming::from(listener);
+    Ok(Server::builder()
+        .serve_with_incoming(app, connections)
         .await?)
 }

@@ -5,7 +5,7 @@ use tonic::{Code, Request};
 use tower::Layer;
 use tower_keycloak::oauth::{ServiceAccount, ServiceAccountLayer};
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
-use tower_keycloak_tests::{Keycloak, Process, on_every_keycloak};
+use tower_keycloak_tests::{Keycloak, Process, Readme, on_every_keycloak, on_real_keycloak};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_grpc");
 
@@ -27,15 +27,26 @@ fn with<T>(token: &str, message: T) -> Request<T> {
     request
 }
 
-#[tokio::test]
-async fn the_printed_lines_work() {
-    let output = Process::start(BINARY, &[]).await.run_printed_lines().await;
+async fn follow(readme: Readme) {
+    readme.follow().await;
+    let output = readme.take_the_tour().await;
     let statuses: Vec<_> = output
         .lines()
         .filter_map(|line| line.trim().strip_prefix("grpc-status: "))
         .collect();
     assert_eq!(statuses, ["16", "7", "0"], "{output}");
 }
+
+#[tokio::test]
+async fn the_readme_works_on_the_mock() {
+    follow(Readme::on_the_mock("grpc").await).await;
+}
+
+async fn the_readme_works(keycloak: Keycloak) {
+    follow(Readme::on(&keycloak, "grpc").await).await;
+}
+
+on_real_keycloak!(the_readme_works);
 
 async fn each_method_has_its_rule(keycloak: Keycloak) {
     let realm = keycloak.import(include_str!("../realm.json"), |_| {}).await;

@@ -2,7 +2,6 @@
 //! SQL knows each organization's admins, and a Keycloak policy guards the invoices.
 
 mod members;
-mod mock;
 
 use std::error::Error;
 use std::io::IsTerminal;
@@ -14,16 +13,16 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tower_keycloak::permissions::{Permissions, Resource, Uma};
 use tower_keycloak::{
-    Config, CurrentOrganization, Database, Keycloak, OrganizationLayer, Principal, Redis,
+    Config, CurrentOrganization, Database, Keycloak, OrganizationLayer, Principal, Redis, Variables,
 };
 use tracing_subscriber::EnvFilter;
 
-async fn app(config: Config) -> Result<Router, Box<dyn Error>> {
-    let database = Database::new(&variable("DATABASE_URL").unwrap_or("sqlite::memory:".into()))?;
+async fn app(config: Config, variables: &Variables) -> Result<Router, Box<dyn Error>> {
+    let database = Database::new(variables.get("DATABASE_URL").unwrap_or("sqlite::memory:"))?;
     // With revocation, a removed member is refused without waiting for their token to expire.
     let keycloak = Keycloak::builder(config).revocation();
-    let keycloak = match variable("REDIS_URL") {
-        Some(url) => keycloak.store(Redis::new(&url)?),
+    let keycloak = match variables.get("REDIS_URL") {
+        Some(url) => keycloak.store(Redis::new(url)?),
         None => keycloak.store(database.clone()),
     };
     let keycloak = keycloak.build()?;
@@ -62,10 +61,6 @@ async fn invoices(organization: CurrentOrganization) -> Json<Value> {
     Json(json!({"organization": organization.alias(), "invoices": []}))
 }
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
     tracing_subscriber::fmt()
@@ -73,13 +68,14 @@ async fn main() -> Result<(), Box<dyn Error>> {
         .with_ansi(std::io::stderr().is_terminal())
         .with_writer(std::io::stderr)
         .init();
-    let listener = TcpListener::bind(variable("LISTEN").unwrap_or("127.0.0.1:3000".into())).await?;
+    let variables = Variables::from_env()?;
+    let listen = variables.get("LISTEN").unwrap_or("127.0.0.1:3000");
+    let listener = TcpListener::bind(listen).await;
+    let listener = listener.map_err(|error| format!("LISTEN={listen}: {error}"))?;
     let address = listener.local_addr()?;
+    let variables = example_mock::start!(variables, address).await?; // Delete this in your copy.
 
-    let config = Config::from_env();
-    let config = mock::unless_configured(config, address).await; // Delete this in your own service.
-    let app = app(config?).await?;
-
+    let app = app(Config::from_vars(&variables)?, &variables).await?;
     println!("listening on http://{address}");
     Ok(axum::serve(listener, app).await?)
 }

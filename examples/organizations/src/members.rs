@@ -2,7 +2,7 @@
 
 use std::error::Error;
 
-use axum::extract::rejection::{JsonRejection, QueryRejection};
+use axum::extract::rejection::QueryRejection;
 use axum::extract::{FromRequestParts, Path, Query, State};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tower_keycloak::admin::{AdminClient, Member, NewInvitation};
 use tower_keycloak::permissions::{MemberRoles, Memberships, Permissions, Resource, ResourceRoles};
 use tower_keycloak::roles::{Requirement, Source};
-use tower_keycloak::{Cause, Database, Identity, Keycloak, Principal, Refusal};
+use tower_keycloak::{Cause, Database, Identity, JsonBody, Keycloak, Principal, Refusal};
 
 /// The realm role that manages every organization, and so appoints each one's first admin.
 const PLATFORM_ADMIN: &str = "platform_admin";
@@ -151,15 +151,10 @@ struct Invitee {
 async fn invite(
     manager: Manager,
     State(state): State<Directory>,
-    invitee: Result<Json<Invitee>, JsonRejection>,
+    invitee: JsonBody<Invitee>,
 ) -> Result<StatusCode, Refusal> {
     // Keycloak 26.4 would hand any text to its mail server.
-    let email: EmailAddress = invitee
-        .map_err(bad_request)?
-        .email
-        .trim()
-        .parse()
-        .map_err(bad_request)?;
+    let email: EmailAddress = invitee.email.trim().parse().map_err(bad_request)?;
     let invitation = NewInvitation::new(email.email());
     let organizations = state.keycloak.organizations();
     organizations

@@ -1,6 +1,7 @@
 use serde_json::{Value, json};
 use tower_keycloak_tests::{
-    Answer, Call, Keycloak, Process, Realm, SmtpSink, TestDatabase, eventually, on_every_keycloak,
+    Answer, Call, Keycloak, Process, Readme, Realm, SmtpSink, TestDatabase, eventually,
+    on_every_keycloak, on_real_keycloak,
 };
 
 const BINARY: &str = env!("CARGO_BIN_EXE_organizations");
@@ -12,10 +13,33 @@ on_every_keycloak!(
 );
 
 #[tokio::test]
-async fn the_printed_lines_work() {
-    let app = Process::start(BINARY, &[]).await;
-    app.assert_printed_lines_work().await;
+async fn the_readme_works_on_the_mock() {
+    let readme = Readme::on_the_mock("organizations").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    readme.ready().await;
 }
+
+async fn the_readme_works(keycloak: Keycloak) {
+    let mail = SmtpSink::start().await;
+    let with_mail = |realm: &mut Value| realm["smtpServer"] = mail.settings();
+    let realm_json = include_str!("../realm.json");
+    let readme = Readme::with_realm(&keycloak, "organizations", realm_json, with_mail).await;
+    readme.follow().await;
+    assert!(readme.take_the_tour().await.contains(r#""invoices":[]"#));
+    let login = [
+        ("grant_type", "password"),
+        ("scope", "organization:*"),
+        ("username", "alice"),
+        ("password", "alice-password"),
+    ];
+    let tokens = readme.realm().post("token", "web", &login).await.parse();
+    readme
+        .assert_doctor_agrees("web", &tokens, "/orgs/acme/me")
+        .await;
+}
+
+on_real_keycloak!(the_readme_works);
 
 struct Service {
     realm: Realm,

@@ -1,9 +1,10 @@
 //! The quickstart's routes on hyper and tower alone.
 
 use std::convert::Infallible;
+use std::error::Error;
+use std::io::IsTerminal;
 use std::sync::{Arc, Mutex};
 
-use example_support::Example;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
@@ -12,10 +13,14 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use serde_json::{Value, json};
+use tokio::net::TcpListener;
 use tower::{ServiceBuilder, ServiceExt, service_fn};
 use tower_keycloak::roles::{Requirement, Source};
 use tower_keycloak::service::Body;
-use tower_keycloak::{Keycloak, Principal, RequireLayer, WriteGuardLayer};
+use tower_keycloak::{
+    Config, ConfigError, Keycloak, Principal, RequireLayer, Variables, WriteGuardLayer,
+};
+use tracing_subscriber::EnvFilter;
 
 type Reply = Result<Response<Body>, Infallible>;
 
@@ -26,6 +31,14 @@ struct App {
     keycloak: Keycloak,
     admins: RequireLayer,
     notes: Arc<Mutex<Vec<String>>>,
+}
+
+fn app(config: Config) -> Result<App, ConfigError> {
+    Ok(App {
+        keycloak: Keycloak::builder(config).build()?,
+        admins: RequireLayer::new(Requirement::any_role(["admin"]).from_source(Source::Realm)),
+        notes: Arc::default(),
+    })
 }
 
 impl App {
@@ -111,14 +124,21 @@ fn reply(status: StatusCode, body: Value) -> Reply {
 }
 
 #[tokio::main]
-async fn main() -> example_support::Result {
-    let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    let app = App {
-        keycloak: Keycloak::builder(example.config.clone()).build()?,
-        admins: RequireLayer::new(Requirement::any_role(["admin"]).from_source(Source::Realm)),
-        notes: Arc::default(),
-    };
-    example.announce(example_support::NOTES_TOUR);
+async fn main() -> Result<(), Box<dyn Error>> {
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| "info".into()))
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        .init();
+    let variables = Variables::from_env()?;
+    let listen = variables.get("LISTEN").unwrap_or("127.0.0.1:3000");
+    let listener = TcpListener::bind(listen).await;
+    let listener = listener.map_err(|error| format!("LISTEN={listen}: {error}"))?;
+    let address = listener.local_addr()?;
+    let variables = example_mock::start!(variables, address).await?; // Delete this in your copy.
+
+    let app = app(Config::from_vars(&variables)?)?;
+    println!("listening on http://{address}");
     loop {
         let (stream, _) = listener.accept().await?;
         let app = app.clone();

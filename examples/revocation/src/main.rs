@@ -1,10 +1,38 @@
 //! Local validation that notices logouts, disabled users and removed roles, on every replica.
 
+use std::error::Error;
+use std::io::IsTerminal;
+
 use axum::routing::get;
 use axum::{Json, Router};
-use example_support::{Example, list, variable, with_store};
 use serde_json::{Value, json};
-use tower_keycloak::{Keycloak, Principal, RequireLayer};
+use tokio::net::TcpListener;
+use tower_keycloak::{Config, Database, Keycloak, Principal, Redis, RequireLayer, Variables};
+use tracing_subscriber::EnvFilter;
+
+fn app(config: Config, variables: &Variables) -> Result<Router, Box<dyn Error>> {
+    // The single-page client obtains the tokens, so it is the one that Keycloak tells of logouts.
+    let clients = variables.list("BACKCHANNEL_CLIENTS");
+    let mut builder = Keycloak::builder(config).backchannel_logout(clients);
+    // Only a service account can read Keycloak's events.
+    if variables.get("KEYCLOAK_CLIENT_SECRET").is_some() {
+        builder = builder.revocation();
+    }
+    // Replicas share what they learn through a store.
+    if let Some(url) = variables.get("REDIS_URL") {
+        builder = builder.store(Redis::new(url)?);
+    } else if let Some(url) = variables.get("DATABASE_URL") {
+        builder = builder.store(Database::new(url)?);
+    }
+    let keycloak = builder.build()?;
+
+    let admins = RequireLayer::any_role(["admin"]);
+    Ok(Router::new()
+        .route("/me", get(me))
+        .route("/admin", get("Welcome, admin\n").route_layer(admins))
+        .route_layer(keycloak.layer())
+        .merge(keycloak.router()))
+}
 
 async fn me(user: Principal) -> Json<Value> {
     let roles: Vec<_> = user.roles().collect();
@@ -17,32 +45,21 @@ async fn me(user: Principal) -> Json<Value> {
 }
 
 #[tokio::main]
-async fn main() -> example_support::Result {
-    let (example, listener) = Example::start(include_str!("../realm.json")).await?;
-    // The single-page client obtains the tokens, so it is the one that Keycloak tells of logouts.
-    let mut builder = with_store(Keycloak::builder(example.config.clone()))?
-        .backchannel_logout(list("BACKCHANNEL_CLIENTS", "web"));
-    if example.is_on_stand_in() || variable("KEYCLOAK_CLIENT_SECRET").is_some() {
-        builder = builder.revocation();
-    }
-    let keycloak = builder.build()?;
+async fn main() -> Result<(), Box<dyn Error>> {
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| "info".into()))
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        .init();
+    let variables = Variables::from_env()?;
+    let listen = variables.get("LISTEN").unwrap_or("127.0.0.1:3000");
+    let listener = TcpListener::bind(listen).await;
+    let listener = listener.map_err(|error| format!("LISTEN={listen}: {error}"))?;
+    let address = listener.local_addr()?;
+    let variables = example_mock::start!(variables, address).await?; // Delete this in your copy.
 
-    let app = Router::new()
-        .route("/me", get(me))
-        .route(
-            "/admin",
-            get("Welcome, admin\n").route_layer(RequireLayer::any_role(["admin"])),
-        )
-        .route_layer(keycloak.layer())
-        .merge(keycloak.router());
-
-    example.announce(&[
-        "TOKENS=$(curl -s {issuer}/protocol/openid-connect/token -d 'grant_type=password&client_id=web&username=alice&password=alice-password')",
-        r#"ACCESS=$(echo "$TOKENS" | cut -d'"' -f4)"#,
-        r#"REFRESH=$(echo "$TOKENS" | sed 's/.*"refresh_token":"//; s/".*//')"#,
-        r#"curl -i {url}/me -H "Authorization: Bearer $ACCESS" # 200"#,
-        r#"curl -i {issuer}/protocol/openid-connect/logout -d "client_id=web&refresh_token=$REFRESH" # 204"#,
-        r#"curl -i {url}/me -H "Authorization: Bearer $ACCESS" # 401"#,
-    ]);
+    let variables = variables.with_defaults([("BACKCHANNEL_CLIENTS", "web")]);
+    let app = app(Config::from_vars(&variables)?, &variables)?;
+    println!("listening on http://{address}");
     Ok(axum::serve(listener, app).await?)
 }

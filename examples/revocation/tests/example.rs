@@ -2,8 +2,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use tower_keycloak_tests::{
-    Browser, Call, Keycloak, PATIENCE, Process, Realm, RedisServer, Tokens, claims_of, eventually,
-    on_every_keycloak, on_real_keycloak,
+    Browser, Call, Keycloak, PATIENCE, Process, Readme, Realm, RedisServer, Tokens, claims_of,
+    eventually, on_every_keycloak, on_real_keycloak,
 };
 
 const BINARY: &str = env!("CARGO_BIN_EXE_revocation");
@@ -16,12 +16,24 @@ on_real_keycloak!(
 on_every_keycloak!(with_every_feed_cut_the_staleness_bound_holds);
 
 #[tokio::test]
-async fn the_printed_lines_work() {
-    Process::start(BINARY, &[])
-        .await
-        .assert_printed_lines_work()
-        .await;
+async fn the_readme_works_on_the_mock() {
+    let readme = Readme::on_the_mock("revocation").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    readme.ready().await;
 }
+
+async fn the_readme_works(keycloak: Keycloak) {
+    let redis = RedisServer::start().await;
+    let mut readme = Readme::on(&keycloak, "revocation").await;
+    readme.shell.replace("redis://127.0.0.1", &redis.url());
+    readme.follow().await;
+    readme.take_the_tour().await;
+    let tokens = readme.realm().login("web", "alice").await;
+    readme.assert_doctor_agrees("web", &tokens, "/me").await;
+}
+
+on_real_keycloak!(the_readme_works);
 
 struct Replicas([Process; 2]);
 

@@ -2,19 +2,31 @@ use futures_util::{SinkExt, StreamExt};
 use serde_json::json;
 use tokio_tungstenite::connect_async;
 use tokio_tungstenite::tungstenite::{ClientRequestBuilder, Error, Message};
-use tower_keycloak_tests::{Call, Keycloak, Process, on_every_keycloak};
+use tower_keycloak_tests::{Call, Keycloak, Process, Readme, on_every_keycloak, on_real_keycloak};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_websocket");
 
 on_every_keycloak!(a_socket_closes_when_its_user_logs_out);
 
 #[tokio::test]
-async fn the_printed_lines_work() {
-    Process::start(BINARY, &[])
-        .await
-        .assert_printed_lines_work()
+async fn the_readme_works_on_the_mock() {
+    let readme = Readme::on_the_mock("websocket").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    readme.ready().await;
+}
+
+async fn the_readme_works(keycloak: Keycloak) {
+    let readme = Readme::on(&keycloak, "websocket").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    let tokens = readme.realm().login("chat", "alice").await;
+    readme
+        .assert_doctor_agrees("chat", &tokens, "/auth/me")
         .await;
 }
+
+on_real_keycloak!(the_readme_works);
 
 async fn a_socket_closes_when_its_user_logs_out(keycloak: Keycloak) {
     let realm = keycloak.import(include_str!("../realm.json"), |_| {}).await;

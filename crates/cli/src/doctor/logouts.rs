@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use tower_keycloak::Principal;
 use tower_keycloak::admin::AdminError;
 
 use super::Doctor;
@@ -21,6 +22,14 @@ enum Poller {
 }
 
 impl Doctor {
+    /// Whether a service that validates locally learns that this token's session has ended.
+    pub(super) fn hears_of_logouts(&self, token: &Principal) -> bool {
+        let is_own_login = token.client_id() == Some(&self.client_id());
+        self.parts.revocation
+            || self.has_backchannel_logout
+            || self.parts.browser_login.is_some() && is_own_login
+    }
+
     async fn poller(&self) -> Poller {
         let id = self.client_id();
         let Some(admin) = &self.admin else {

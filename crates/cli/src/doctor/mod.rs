@@ -29,6 +29,9 @@ pub(crate) struct Options {
     required: Required,
     #[command(flatten)]
     parts: Parts,
+    /// The service receives the back-channel logouts of the token's client
+    #[arg(long)]
+    backchannel_logout: bool,
     /// Another client whose roles the service's RolePolicy reads; may be repeated
     #[arg(long, value_name = "CLIENT")]
     roles_of: Vec<String>,
@@ -75,6 +78,7 @@ struct Doctor {
     admin: Option<AdminClient>,
     feature_roles_client: Option<String>,
     parts: Parts,
+    has_backchannel_logout: bool,
     report: Report,
 }
 
@@ -132,6 +136,7 @@ impl Doctor {
             admin: AdminClient::new(&config).ok(),
             feature_roles_client: variables.get("FEATURE_ROLES_CLIENT_ID").map(Into::into),
             parts: options.parts.clone(),
+            has_backchannel_logout: options.backchannel_logout,
             report: Report::default(),
             config,
         })

@@ -119,7 +119,11 @@ impl Doctor {
                 match &answer {
                     Ok(_) => self.report.ok("token introspection", "active"),
                     Err(refusal) => self.report.fail_if(
-                        self.introspects(),
+                        self.introspects()
+                            || refusal.cause() == Cause::Inactive
+                                && by_signature
+                                    .as_ref()
+                                    .is_ok_and(|own| self.hears_of_logouts(own)),
                         "token introspection",
                         refused("an active token", refusal),
                     ),

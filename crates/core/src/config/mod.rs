@@ -9,6 +9,7 @@ mod names;
 mod setting;
 mod settings;
 pub(crate) mod typed;
+mod variables;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -23,6 +24,7 @@ pub use misspelling::{Misspelling, misspelled_variables};
 pub(crate) use names::IssuerName;
 pub use setting::ConfigError;
 pub(crate) use setting::Setting;
+pub use variables::Variables;
 
 use self::assembly::SharedParts;
 use self::settings::{SameList, Settings};

@@ -47,6 +47,7 @@ impl Principal {
     /// Passes if the requirement is met, and otherwise gives the 403 that a guard would.
     pub fn require(&self, requirement: &Requirement) -> Result<(), Refusal> {
         if self.meets(requirement) {
+            self.log_pass(|| requirement.clone());
             return Ok(());
         }
         Err(self.does_not_meet(requirement.clone()))
@@ -61,7 +62,10 @@ impl Principal {
             Requirement::any_role(levels.filter(|level| *level >= least).map(name))
         };
         match self.admin_role() {
-            Some(held) if held >= least => Ok(held),
+            Some(held) if held >= least => {
+                self.log_pass(sufficient);
+                Ok(held)
+            }
             Some(_) => Err(self
                 .lacks(Cause::ReadOnly, sufficient())
                 .with_message(format!("Write access requires {} role", name(least)))),
@@ -72,6 +76,15 @@ impl Principal {
     pub(super) fn does_not_meet(&self, requirement: Requirement) -> Refusal {
         let message = format!("Requires {requirement}");
         (self.lacks(Cause::RequirementNotMet, requirement)).with_message(message)
+    }
+
+    fn log_pass(&self, needed: impl FnOnce() -> Requirement) {
+        tracing::debug!(
+            subject = self.subject(),
+            roles_held = ?self.roles().map(Role::name).collect::<Vec<_>>(),
+            roles_needed = needed().to_string(),
+            "request allowed"
+        );
     }
 
     fn lacks(&self, cause: Cause, needed: Requirement) -> Refusal {

@@ -32,6 +32,15 @@ pub fn refuse(refusal: Refusal) -> Response<String> {
     response
 }
 
+impl Refusal {
+    /// Logs the refusal and renders its response: the status, the challenge and the JSON body.
+    ///
+    /// The layers and axum do this for you. Call it in a framework that is not built on tower.
+    pub fn into_http_response(self) -> Response<String> {
+        refuse(self)
+    }
+}
+
 /// `{"error": message}`.
 pub fn default_body(refusal: &Refusal) -> String {
     serde_json::json!({ "error": refusal.message() }).to_string()

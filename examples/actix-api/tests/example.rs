@@ -1,0 +1,46 @@
+use tower_keycloak_tests::{
+    Call, Keycloak, Process, Readme, notes_service, on_every_keycloak, on_real_keycloak,
+};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_actix-api");
+
+#[tokio::test]
+async fn the_readme_works_on_the_mock() {
+    let readme = Readme::on_the_mock("actix-api").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    readme.ready().await;
+}
+
+async fn the_readme_works(keycloak: Keycloak) {
+    let readme = Readme::on(&keycloak, "actix-api").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    let tokens = readme.realm().login("notes-cli", "alice").await;
+    readme
+        .assert_doctor_agrees("notes-cli", &tokens, "/me")
+        .await;
+}
+
+on_real_keycloak!(the_readme_works);
+
+async fn serves_its_routes_in_both_modes(keycloak: Keycloak) {
+    notes_service::check(keycloak, BINARY, include_str!("../realm.json")).await;
+}
+
+on_every_keycloak!(serves_its_routes_in_both_modes);
+
+#[tokio::test]
+async fn a_refusal_has_its_challenge_and_body() {
+    let app = Process::start(BINARY, &[]).await;
+    let junk = Call::get(app.at("/me")).header("authorization", "bEARER  junk");
+    let answer = junk.send().await;
+    assert!(answer.header("www-authenticate").contains("invalid_token"));
+    answer.expect_error(401, "Invalid token");
+
+    let twice = Call::get(app.at("/me")).bearer("one").bearer("two");
+    twice
+        .send()
+        .await
+        .expect_error(401, "Send one credential only");
+}
