@@ -13,30 +13,30 @@ use serde_json::value::RawValue;
 pub struct ClaimSet<'a>(Vec<(Cow<'a, str>, Claim<'a>)>);
 
 impl<'a> ClaimSet<'a> {
-    /// `None` unless `json` is one well-formed object.
+    /// Parses `json`, or returns `None` unless it is one well-formed object.
     pub fn parse(json: &'a str) -> Option<Self> {
         serde_json::from_str(json).ok()
     }
 
-    /// The last member with this name (RFC 7519, section 4).
+    /// Returns the last member with this name (RFC 7519, section 4).
     pub fn get(&self, name: &str) -> Option<Claim<'a>> {
         let (_, claim) = self.0.iter().rfind(|(key, _)| key == name)?;
         Some(*claim)
     }
 
-    /// The member, if it is a string.
+    /// Returns the member, if it is a string.
     pub fn text(&self, name: &str) -> Option<Cow<'a, str>> {
         self.get(name)?.text()
     }
 
-    /// The value reached through nested objects.
+    /// Returns the value at this path through nested objects.
     pub fn at(&self, path: &[String]) -> Option<Claim<'a>> {
         let (first, rest) = path.split_first()?;
         rest.iter()
             .try_fold(self.get(first)?, |claim, name| claim.object()?.get(name))
     }
 
-    /// Every member.
+    /// Returns every member, in order.
     pub fn iter(&self) -> impl Iterator<Item = (&str, Claim<'a>)> {
         self.0.iter().map(|(key, claim)| (&**key, *claim))
     }
@@ -53,24 +53,25 @@ impl fmt::Debug for ClaimSet<'_> {
 pub struct Claim<'a>(&'a str);
 
 impl<'a> Claim<'a> {
-    /// From the text of one JSON value.
+    /// Wraps the text of one JSON value.
     pub fn new(json: &'a str) -> Self {
         Self(json)
     }
 
-    /// Whether it is `true`, also as a mapper of type String, or a multivalued one, writes that.
+    /// Returns whether the value is `true`. It also accepts `"true"` and an array of one such
+    /// value, which mappers of type String and multivalued mappers write.
     pub fn is_true(self) -> bool {
         let mut items = self.items();
         let first = items.next().filter(|_| items.next().is_none());
         first.is_some_and(|item| item.0 == "true" || item.0.eq_ignore_ascii_case("\"true\""))
     }
 
-    /// The value as it was written.
+    /// Returns the value's JSON as it was written.
     pub fn json(self) -> &'a str {
         self.0
     }
 
-    /// The value, if it is a string.
+    /// Returns the value, if it is a string.
     pub fn text(self) -> Option<Cow<'a, str>> {
         let quoted = self.0.strip_prefix('"')?.strip_suffix('"')?;
         if quoted.contains('\\') {
@@ -80,17 +81,18 @@ impl<'a> Claim<'a> {
         }
     }
 
-    /// The value, if it is a number.
+    /// Returns the value, if it is a number.
     pub fn number(self) -> Option<f64> {
         self.0.parse().ok()
     }
 
-    /// The value, if it is an object.
+    /// Returns the value, if it is an object.
     pub fn object(self) -> Option<ClaimSet<'a>> {
         ClaimSet::parse(self.0)
     }
 
-    /// The items of an array, or else the value itself: mappers write one value either way.
+    /// Returns the items of an array, or else the value itself, since mappers write a single value
+    /// either way.
     pub fn items(self) -> impl Iterator<Item = Claim<'a>> {
         let (array, single): (Vec<&RawValue>, _) = if self.0.starts_with('[') {
             (serde_json::from_str(self.0).unwrap_or_default(), None)
@@ -100,13 +102,13 @@ impl<'a> Claim<'a> {
         array.into_iter().map(|raw| Claim(raw.get())).chain(single)
     }
 
-    /// The strings among [`items`](Self::items).
+    /// Returns the strings among the [`items`](Self::items).
     pub fn texts(self) -> impl Iterator<Item = Cow<'a, str>> {
         self.items().filter_map(Claim::text)
     }
 }
 
-/// serde borrows a `Cow` only as a field.
+/// A wrapper, because serde borrows a `Cow` only when it is a field.
 #[derive(serde::Deserialize)]
 struct MemberName<'a>(#[serde(borrow)] Cow<'a, str>);
 

@@ -4,7 +4,8 @@ use http::Extensions;
 
 use crate::{Cause, Principal, Refusal};
 
-/// Left in place of a [`Principal`], so that "nobody" differs from "no auth layer ran".
+/// Left in place of a [`Principal`], so that an anonymous request can be told from one that no auth
+/// layer has seen.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Unidentified {
     /// The layer is optional, and the request had no credential.

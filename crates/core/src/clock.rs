@@ -2,11 +2,12 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-/// The time against which tokens expire. Closures implement it.
+/// A source of the current time, against which tokens expire. Replace it in tests through
+/// `Config::clock`. Any closure that returns a `SystemTime` implements it.
 ///
 /// Timeouts and background intervals follow tokio's timer instead.
 pub trait Clock: Send + Sync + 'static {
-    /// The current time.
+    /// Returns the current time.
     fn now(&self) -> SystemTime;
 }
 

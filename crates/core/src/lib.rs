@@ -1,4 +1,5 @@
-//! A Keycloak realm's keys and endpoints: token in, [`Principal`] or [`Refusal`] out.
+//! Validates a Keycloak realm's tokens into a [`Principal`] or a [`Refusal`], and calls the realm's
+//! OAuth 2.0 and OpenID Connect endpoints.
 //!
 //! Applications use this crate through `tower_keycloak`.
 
@@ -33,7 +34,7 @@ pub use task::TaskHandle;
 pub use validator::{TenantResolver, Tenants, Validator};
 pub use verifier::{Credential, Verifier};
 
-/// The list of what has ended, which every validation consults.
+/// The list of revoked tokens, sessions and users, which every validation consults.
 pub mod revocation {
     pub use crate::revocations::{Revocation, RevocationList, RevocationListBuilder};
 }

@@ -1,4 +1,5 @@
-//! Metrics. Every label comes from a fixed set, and without the feature all this is nothing.
+//! Metrics. Every label comes from a fixed set. Without the `metrics` feature, these functions do
+//! nothing.
 
 #![cfg_attr(not(feature = "metrics"), expect(unused_variables))]
 

@@ -25,12 +25,12 @@ use crate::{Algorithm, Config, ConfigError, Provider, Refusal, Validation};
 pub struct Realm {
     /// As in `iss`, and in every identity.
     pub issuer: String,
-    /// The realm's address for browsers.
+    /// The realm's URL for browsers.
     pub public: Url,
     pub(crate) provider: Provider,
-    /// The realm's address for our own calls: the issuer, unless an internal URL is set.
+    /// The realm's URL for our own calls: the issuer, unless an internal URL is set.
     pub backend: Url,
-    /// For our calls, if `backend` spells its host otherwise than the tokens do.
+    /// The `Host` header for our calls, if `backend` spells its host differently from the tokens.
     host: Option<HeaderValue>,
     /// Each other value of `iss` that passes, with the connection for its tokens.
     other_names: Arc<[(String, Self)]>,
@@ -46,11 +46,11 @@ pub struct Realm {
     pub(crate) clock: SharedClock,
     /// How tokens are checked.
     pub validation: Validation,
-    /// For clocks that differ.
+    /// The allowed clock skew.
     pub leeway: std::time::Duration,
     /// Where logouts are noted.
     pub revocations: Option<RevocationList>,
-    /// Calls a second that may check tokens again.
+    /// The limit on introspections per second that check tokens again.
     pub recheck_budget: u32,
     background: Option<Arc<dyn Background>>,
 }
@@ -189,8 +189,9 @@ impl Realm {
         realm_name(&self.public).unwrap_or_default()
     }
 
-    /// The path is Keycloak's fixed one: discovery names the public address for some endpoints,
-    /// even when it is asked on the internal one.
+    /// Returns the URL of an OpenID Connect endpoint, at Keycloak's fixed path. Discovery cannot be
+    /// used, since it gives the public URL for some endpoints even when it is asked at the internal
+    /// one.
     pub(crate) fn endpoint(&self, path: &[&str]) -> Url {
         extend(
             &extend(&self.backend, &["protocol", "openid-connect"]),
@@ -246,8 +247,9 @@ impl Realm {
         proof.map_err(|problem| TransportError::not_sent(self.backend.as_str(), problem))
     }
 
-    /// Keycloak wants the name that it has at the URL that we call. We sign for no name but this
-    /// realm's, or one server could get a JWT that is good at another.
+    /// Returns the `aud` for a client assertion: the issuer that Keycloak has at the URL that we
+    /// call. We sign only for this realm's issuers, or one server could obtain a JWT that is valid
+    /// at another.
     async fn assertion_audience(&self) -> Result<&str, TransportError> {
         #[derive(Deserialize)]
         struct Discovery {

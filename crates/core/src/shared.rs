@@ -18,7 +18,7 @@ pub(crate) struct SharedCalls<K, T>(Arc<UnderWay<K, T>>);
 
 type UnderWay<K, T> = Mutex<HashMap<K, Shared<BoxFuture<'static, Option<T>>>>>;
 
-/// Takes a call off the list however its task ends.
+/// Removes a call from the map, however its task ends.
 struct Listed<K: Hash + Eq, T>(Arc<UnderWay<K, T>>, K);
 
 impl<K: Hash + Eq, T> Drop for Listed<K, T> {
@@ -78,7 +78,8 @@ where
             };
             match outcome.await {
                 Some(outcome) => return outcome,
-                // If that runtime was ours, it drops us here.
+                // The call's runtime has shut down. If it was ours too, we are dropped here;
+                // otherwise we retry.
                 None => tokio::task::yield_now().await,
             }
         }

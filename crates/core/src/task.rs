@@ -1,6 +1,7 @@
 use tokio::task::JoinHandle;
 
-/// A background task, which stops when this is dropped.
+/// The handle of a background task. The task stops when the handle is dropped, so keep it for as
+/// long as the task is needed.
 #[derive(Debug)]
 #[must_use = "the task stops when its handle is dropped"]
 pub struct TaskHandle(JoinHandle<()>);

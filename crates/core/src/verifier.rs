@@ -5,7 +5,7 @@ use async_trait::async_trait;
 
 use crate::{Cause, Principal, Refusal};
 
-/// What a caller presented, not yet verified. Its `Debug` output hides the token.
+/// The token that a caller presented, before it is verified. Its `Debug` output hides the token.
 #[derive(Clone, Copy)]
 pub struct Credential<'a> {
     token: &'a [u8],
@@ -13,7 +13,7 @@ pub struct Credential<'a> {
 }
 
 impl<'a> Credential<'a> {
-    /// A bearer token, without the `Bearer ` scheme.
+    /// Wraps a bearer token, given without the `Bearer ` prefix.
     pub fn bearer(token: &'a (impl AsRef<[u8]> + ?Sized)) -> Self {
         Self {
             token: token.as_ref(),
@@ -30,7 +30,8 @@ impl<'a> Credential<'a> {
         }
     }
 
-    /// Passes its token's principal if the key that it is bound to, or none, is the one proved.
+    /// Returns the principal if its token is bound to the key that the caller proved, or if there
+    /// is neither a binding nor a proof.
     #[doc(hidden)]
     #[inline]
     pub fn held_by(self, principal: Principal) -> Result<Principal, Refusal> {
@@ -44,7 +45,7 @@ impl<'a> Credential<'a> {
         Err(refusal)
     }
 
-    /// The token. Keep it out of logs.
+    /// Returns the token. Keep it out of logs.
     pub fn expose_token(self) -> &'a [u8] {
         self.token
     }
@@ -56,15 +57,17 @@ impl fmt::Debug for Credential<'_> {
     }
 }
 
-/// Verifies credentials for the auth layer.
+/// Turns a credential into a [`Principal`], for the auth layer.
 ///
-/// [`Validator`](crate::Validator) is the verifier for one realm. Implement this trait, with
-/// `#[async_trait]`, to choose among validators or to add a check of your own to one.
+/// [`Validator`](crate::Validator) is the verifier for one realm, and [`Tenants`](crate::Tenants)
+/// for several. Implement this trait, with `#[async_trait]`, to choose among validators or to add a
+/// check of your own to one.
 ///
 /// ```
-/// # use async_trait::async_trait;
-/// # use tower_keycloak_core::*;
-/// # use tower_keycloak_testkit::Token;
+/// use tower_keycloak::extend::{Credential, Verifier, async_trait};
+/// use tower_keycloak::{Cause, Principal, Refusal, Validator};
+/// use tower_keycloak_testkit::Token;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// struct VerifiedOnly(Validator);
 ///
@@ -83,19 +86,21 @@ impl fmt::Debug for Credential<'_> {
 /// assert_eq!(verifier.verify(Credential::bearer(&token)).await.unwrap_err().status(), 403);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "authenticator")]
 #[async_trait]
 pub trait Verifier: Send + Sync + 'static {
-    /// Verifies the credential, waiting if need be.
+    /// Verifies the credential, and returns its principal or the reason for refusing it.
     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal>;
 
-    /// Gives the result of [`verify`](Self::verify) if that takes no waiting, which spares the
-    /// request a boxed future.
+    /// Returns the result of [`verify`](Self::verify) if it is available without waiting, which
+    /// saves the request a boxed future. With `None`, the default, the layer calls `verify`.
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
         let _ = credential;
         None
     }
 
-    /// Refuses a user whose token is good, but who may not stay, on the routes that describe a session.
+    /// Refuses a user whose token is valid but whose account is not, such as a blocked one. The
+    /// routes that describe a session call it.
     #[doc(hidden)]
     async fn check_standing(&self, _: &Principal) -> Result<(), Refusal> {
         Ok(())

@@ -11,19 +11,21 @@ use crate::source::authorization;
 
 /// The access token that authenticated a request, for calling other services as the user.
 ///
-/// It is the token that was verified, whether it came in a header, from another source or from a
-/// browser session. Send it only to services that you trust with it, and never put it in a page.
-/// Its `Debug` output hides it.
+/// In axum, take it as a handler argument. It is the token that was verified, whether it came in a
+/// header, from another source or from a browser session. Send it only to services that you trust
+/// with it, and never put it in a page. Its `Debug` output hides it.
 ///
 /// ```
-/// # use http::{Request, header::AUTHORIZATION};
-/// # use tower_keycloak_layers::AccessToken;
+/// use http::{Request, header::AUTHORIZATION};
+/// use tower_keycloak::AccessToken;
+///
 /// fn invoices(token: AccessToken) -> http::Result<Request<()>> {
 ///     Request::get("https://billing.example/invoices")
 ///         .header(AUTHORIZATION, token.bearer_header())
 ///         .body(())
 /// }
 /// ```
+#[doc(alias = "bearer token", alias = "raw token", alias = "token relay")]
 #[derive(Clone)]
 pub struct AccessToken {
     token: Arc<SecretString>,
@@ -31,7 +33,13 @@ pub struct AccessToken {
 }
 
 impl AccessToken {
-    /// The token of a request that has passed the auth layer. In axum, take it as an argument.
+    /// Returns the token of a request that has passed the auth layer. Use this outside axum.
+    ///
+    /// # Errors
+    ///
+    /// Fails with 401 for an anonymous request, and with 500 if no auth layer ran. Fails with 503
+    /// if other middleware has replaced the `Authorization` header, or if the principal was made
+    /// without a token.
     pub fn of(request: &Parts) -> Result<Self, Refusal> {
         let user = caller_of(&request.extensions)?;
         let scheme = user.bound_key().map_or("Bearer", |_| "DPoP");
@@ -52,13 +60,15 @@ impl AccessToken {
         })
     }
 
-    /// The token itself, as for a token exchange. Keep it out of logs.
+    /// Returns the token itself, for example for a token exchange. Keep it out of logs.
     pub fn expose_token(&self) -> &str {
         self.token.expose_secret()
     }
 
-    /// A value for `Authorization`, marked as sensitive. A service will refuse a DPoP-bound token
-    /// in this form, since only its holder can prove the key.
+    /// Returns a value for the `Authorization` header, marked as sensitive.
+    ///
+    /// The other service will refuse a DPoP-bound token in this form, since only the client that
+    /// holds the key can make a proof for it.
     pub fn bearer_header(&self) -> HeaderValue {
         self.header.clone()
     }

@@ -4,14 +4,16 @@ use http::header::{COOKIE, HOST, ORIGIN, SEC_WEBSOCKET_VERSION, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method};
 
-/// Each cookie's name and value. One that is not text is another application's, and is skipped.
+/// Returns each cookie's name and value. A cookie that is not UTF-8 belongs to another application,
+/// and is skipped.
 pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
     let lines = headers.get_all(COOKIE).iter();
     let pairs = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
     pairs.filter_map(|pair| str::from_utf8(pair.trim_ascii()).ok()?.split_once('='))
 }
 
-/// Whether it opens a WebSocket. Over HTTP/2 that is a `CONNECT` with no `Upgrade`.
+/// Returns whether the request opens a WebSocket. Over HTTP/2 that is a `CONNECT` with no
+/// `Upgrade`.
 pub fn opens_socket(request: &Parts) -> bool {
     matches!(request.method, Method::GET | Method::CONNECT)
         && (request.headers.contains_key(UPGRADE)
@@ -23,11 +25,11 @@ pub fn can_change_things(request: &Parts) -> bool {
     !matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS) || opens_socket(request)
 }
 
-/// Whether a page of another origin caused the request. One that no browser sent has neither
-/// `Sec-Fetch-Site` nor `Origin`, and passes.
+/// Returns whether a page of another origin caused the request. A request from a client that is not
+/// a browser has neither `Sec-Fetch-Site` nor `Origin`, and is not cross-origin.
 ///
-/// `public_origin` is ours, where it is known: a proxy may have rewritten `Host`. A WebSocket must
-/// then name exactly that origin, scheme included, since it can carry no CSRF token.
+/// `public_origin` is our own origin, if it is known, since a proxy may have rewritten `Host`. A
+/// WebSocket must then name exactly that origin, scheme included, since it can carry no CSRF token.
 pub fn is_cross_origin(request: &Parts, public_origin: Option<&str>) -> bool {
     let header = |name: &str| request.headers.get(name).map(HeaderValue::as_bytes);
     let origin = header(ORIGIN.as_str());

@@ -12,14 +12,17 @@ use tower_keycloak_core::internal::caller_of;
 use tower_keycloak_core::{Cause, Principal, Refusal};
 use tower_keycloak_roles::{AdminRole, Requirement};
 
-/// Extracts a caller who has an [`AdminRole`]; anyone else gets 403.
+/// An axum extractor for a caller who has an [`AdminRole`]. Any other authenticated caller gets
+/// 403.
+///
+/// It dereferences to the [`Principal`]. Requires the `axum` feature.
 ///
 /// ```
-/// # use axum::{Router, body::Body, http::Request, routing::*};
-/// # use tower::ServiceExt;
-/// # use axum::Extension;
-/// # use tower_keycloak_layers::*;
-/// # use tower_keycloak_testkit::Token;
+/// use axum::{Extension, Router, body::Body, http::Request, routing::get};
+/// use tower::ServiceExt;
+/// use tower_keycloak::AdminPrincipal;
+/// use tower_keycloak_testkit::Token;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// async fn whoami(admin: AdminPrincipal) -> String {
 ///     format!("{} is {}", admin.username(), admin.role())
@@ -37,17 +40,17 @@ pub struct AdminPrincipal {
 }
 
 impl AdminPrincipal {
-    /// The user name, or else the subject.
+    /// Returns the user name, or the subject if the token has none.
     pub fn username(&self) -> &str {
         self.principal.username().unwrap_or(self.subject())
     }
 
-    /// The highest level held.
+    /// Returns the highest admin role that the caller holds.
     pub fn role(&self) -> AdminRole {
         self.role
     }
 
-    /// Whether that level may change things.
+    /// Returns whether the caller's admin role allows writes.
     pub fn can_write(&self) -> bool {
         self.role.can_write()
     }
@@ -71,20 +74,26 @@ impl<S: Sync> FromRequestParts<S> for AdminPrincipal {
     }
 }
 
-/// Names the roles that [`WithRole`] asks for.
+/// Names the roles that a [`WithRole`] extractor requires. Implement it on a marker type.
+///
+/// Requires the `axum` feature.
 pub trait RequiredRoles {
-    /// One of these is enough.
+    /// The role names. The caller needs at least one of them.
     const ANY_OF: &'static [&'static str];
 }
 
-/// Extracts a [`Principal`] that has one of `R`'s roles; anyone else gets 403.
+/// An axum extractor for a caller who has one of the roles that `R` names. Any other authenticated
+/// caller gets 403.
+///
+/// Use it in place of a [`RequireLayer`](crate::RequireLayer) to state the requirement in the
+/// handler's signature. It dereferences to the [`Principal`]. Requires the `axum` feature.
 ///
 /// ```
-/// # use axum::{Router, body::Body, http::Request, routing::*};
-/// # use tower::ServiceExt;
-/// # use axum::Extension;
-/// # use tower_keycloak_layers::*;
-/// # use tower_keycloak_testkit::Token;
+/// use axum::{Extension, Router, body::Body, http::Request, routing::get};
+/// use tower::ServiceExt;
+/// use tower_keycloak::{RequiredRoles, WithRole};
+/// use tower_keycloak_testkit::Token;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// struct Manager;
 ///
@@ -136,15 +145,18 @@ impl<R> fmt::Debug for WithRole<R> {
     }
 }
 
-/// Extracts the caller's claims as a type of your own; a token that does not fit it gets 403.
+/// An axum extractor that deserialises the token's claims into a type of your own. A token whose
+/// claims do not fit the type gets 403, so use `Option` for a claim that may be absent.
 ///
-/// They are parsed once for each cached token, and again when Keycloak has been asked about it.
+/// The claims are parsed once for each cached token, and again after each introspection of it.
+/// Requires the `axum` feature.
 ///
 /// ```
-/// # use axum::{Extension, Router, body::Body, http::Request, routing::*};
-/// # use tower::ServiceExt;
-/// # use tower_keycloak_layers::*;
-/// # use tower_keycloak_testkit::Token;
+/// use axum::{Extension, Router, body::Body, http::Request, routing::get};
+/// use tower::ServiceExt;
+/// use tower_keycloak::Claims;
+/// use tower_keycloak_testkit::Token;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// #[derive(serde::Deserialize)]
 /// struct Employment {
@@ -160,6 +172,7 @@ impl<R> fmt::Debug for WithRole<R> {
 /// assert_eq!(app.oneshot(Request::new(Body::empty())).await?.status(), 403);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "custom claims", alias = "extra claims")]
 #[derive(Debug)]
 pub struct Claims<T>(pub Arc<T>);
 
@@ -171,7 +184,7 @@ impl<T: DeserializeOwned + Send + Sync + 'static, S: Sync> FromRequestParts<S> f
     }
 }
 
-/// `None` is an anonymous caller. Claims that do not fit are still refused.
+/// An anonymous caller gives `None`. Claims that do not fit the type are still refused.
 impl<T: DeserializeOwned + Send + Sync + 'static, S: Sync> OptionalFromRequestParts<S>
     for Claims<T>
 {

@@ -13,17 +13,21 @@ use tower_service::Service;
 
 const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
 
-/// Tells clients, MCP clients among them, where to get a token for this API (RFC 9728).
+/// The protected resource metadata (RFC 9728), which tells clients, such as MCP clients, where to
+/// get a token for this API.
 ///
-/// It is the service that serves the document, and the auth layer names it in its challenges.
+/// It is a tower service that serves the document. Pass it to
+/// [`AuthLayer::resource_metadata`](crate::AuthLayer::resource_metadata) too, so that challenges
+/// point to it.
 ///
 /// ```
-/// # use axum::{Router, routing::post};
-/// # use tower_keycloak_layers::*;
+/// use axum::{Router, routing::post};
+/// use tower_keycloak::{AuthLayer, ResourceMetadata, Validator};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
+/// let auth = AuthLayer::new(Validator::new(&config)?);
 /// let metadata = ResourceMetadata::new("https://api.example/mcp", &config)?.scopes(["tools"]);
 /// assert_eq!(metadata.path(), "/.well-known/oauth-protected-resource/mcp");
 ///
@@ -33,6 +37,7 @@ const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
 ///     .route_service(&metadata.path(), metadata);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "MCP", alias = "oauth-protected-resource")]
 #[derive(Debug, Clone, Serialize)]
 #[must_use]
 pub struct ResourceMetadata {
@@ -48,12 +53,17 @@ pub struct ResourceMetadata {
 }
 
 impl ResourceMetadata {
-    /// For the API at this public address, whose tokens come from the realm of `config`.
+    /// Describes the API at the public URL `resource_url`, whose tokens come from the realm of
+    /// `config`.
+    ///
+    /// # Errors
+    ///
+    /// Fails if that is not an HTTP or HTTPS URL, or has a user name, a query or a fragment.
     pub fn new(resource_url: &str, config: &Config) -> Result<Self, ConfigError> {
         let url = parse_address(resource_url)
             .map_err(|problem| ConfigError::new("public_url", problem))?;
         Ok(Self {
-            // Clients compare it with the address that they called, to the letter.
+            // Clients compare it, character for character, with the URL that they called.
             resource: tidy(resource_url).into(),
             authorization_servers: [config.issuer()],
             bearer_methods_supported: ["header"],
@@ -63,13 +73,14 @@ impl ResourceMetadata {
         })
     }
 
-    /// The scopes that clients should ask for.
+    /// Sets the scopes that clients should ask for (`scopes_supported`).
     pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.scopes_supported = owned(scopes);
         self
     }
 
-    /// The path to serve it at, outside the auth layer.
+    /// Returns the path at which to serve the document. Route it outside the auth layer, since
+    /// clients fetch it before they have a token.
     pub fn path(&self) -> String {
         format!("{WELL_KNOWN}{}", self.resource_path)
     }

@@ -8,16 +8,18 @@ use tower_keycloak_core::oauth::ServiceAccount;
 use tower_layer::Layer;
 use tower_service::Service;
 
-/// Puts a [`ServiceAccount`]'s token on every request of an HTTP or gRPC client.
+/// Client middleware that puts a [`ServiceAccount`]'s token on every request of an HTTP or gRPC
+/// client.
 ///
-/// Every address that the client calls gets the token. If there is none to be had, the call fails
-/// with a boxed [`GrantError`](tower_keycloak_core::oauth::GrantError).
+/// Every URL that the client calls receives the token, so use the client only for services that you
+/// trust. If no token can be obtained, the call fails with a boxed
+/// [`GrantError`](tower_keycloak_core::oauth::GrantError).
 ///
 /// ```
-/// # use http::Request;
-/// # use tower::{ServiceBuilder, ServiceExt};
-/// # use tower_keycloak_core::oauth::*;
-/// # use tower_keycloak_layers::*;
+/// use http::Request;
+/// use tower::{ServiceBuilder, ServiceExt};
+/// use tower_keycloak::oauth::{ServiceAccount, ServiceAccountLayer};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -33,7 +35,7 @@ use tower_service::Service;
 pub struct ServiceAccountLayer(ServiceAccount);
 
 impl ServiceAccountLayer {
-    /// Uses this account.
+    /// Creates a layer that sends this account's token.
     pub fn new(account: ServiceAccount) -> Self {
         Self(account)
     }
@@ -50,7 +52,7 @@ impl<S> Layer<S> for ServiceAccountLayer {
     }
 }
 
-/// The service that [`ServiceAccountLayer`] makes.
+/// The tower service that [`ServiceAccountLayer`] wraps around a client.
 #[derive(Debug, Clone)]
 pub struct WithServiceAccount<S> {
     inner: S,

@@ -4,8 +4,8 @@ use futures_util::FutureExt;
 use http::request::Parts;
 use tower_keycloak_core::{Cause, Refusal};
 
-/// Reads an axum path parameter, percent-decoded once, as the handler's `Path` will see it. `None`
-/// means that the path is not text.
+/// Reads an axum path parameter, percent-decoded once, as the handler's `Path` will see it. Returns
+/// `None` if the path is not UTF-8.
 pub fn path_parameter<T>(
     request: &mut Parts,
     name: &str,

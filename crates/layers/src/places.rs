@@ -7,18 +7,23 @@ use crate::browsers::{can_change_things, cookies, is_cross_origin};
 use crate::source::{after_scheme, authorization};
 use crate::{CredentialSource, Lookup};
 
-/// More places for a token than the `Authorization` header, for the routes that need them. A
-/// request with a token in two places is refused.
+/// A credential source that looks for the token in other places as well as the `Authorization`
+/// header. Pass it to [`AuthLayer::source`](crate::AuthLayer::source).
+///
+/// Each of these places is less safe than that header, so add one only on the routes that need it.
+/// A request with a token in two places gets 401.
 ///
 /// ```
-/// # use tower_keycloak_layers::*;
+/// use tower_keycloak::{AuthLayer, TokenSources, Validator};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
+/// let auth = AuthLayer::new(Validator::new(&config)?);
 /// let for_sockets = auth.source(TokenSources::new().websocket_protocol("bearer"));
 /// # Ok(()) }
 /// ```
+#[doc(alias = "token extractor", alias = "WebSocket")]
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct TokenSources(Vec<Place>);
@@ -32,30 +37,37 @@ enum Place {
 }
 
 impl TokenSources {
-    /// The `Authorization` header alone.
+    /// Creates a source that reads only the `Authorization` header.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// The subprotocol after `marker`, as from `new WebSocket(url, ["bearer", token])`. The handler
-    /// must select `marker`, and never the token. Proxies do not know this header to be secret.
+    /// Also reads the WebSocket subprotocol that follows `marker`, as sent by
+    /// `new WebSocket(url, ["bearer", token])`.
+    ///
+    /// The handler must select `marker` as the protocol, and never the token. Proxies do not treat
+    /// this header as a secret, and may log it.
     pub fn websocket_protocol(self, marker: &str) -> Self {
         self.with(Place::Protocol(marker.into()))
     }
 
-    /// A query parameter. Addresses end up in logs, in histories and in `Referer`.
+    /// Also reads this query parameter. Beware that URLs end up in logs, in browser histories and
+    /// in `Referer`.
     pub fn query(self, name: &str) -> Self {
         self.with(Place::Query(name.into()))
     }
 
-    /// A cookie, which browsers also send with requests that other sites cause. A write or a
-    /// WebSocket from another origin is refused, but that is all:
-    /// set `SameSite`, or use browser login.
+    /// Also reads this cookie.
+    ///
+    /// Browsers also send cookies with requests that other sites cause. A write or a WebSocket from
+    /// another origin gets 403, but there is no other CSRF protection, so set `SameSite` on the
+    /// cookie, or use browser login instead.
     pub fn cookie(self, name: &str) -> Self {
         self.with(Place::Cookie(name.into()))
     }
 
-    /// Another header, with or without `Bearer `. Proxies and caches do not know it to be secret.
+    /// Also reads this header, with or without a `Bearer ` prefix. Proxies and caches do not treat
+    /// it as a secret.
     pub fn header(self, name: HeaderName) -> Self {
         self.with(Place::Header(name))
     }
@@ -98,7 +110,8 @@ impl CredentialSource for TokenSources {
 }
 
 impl Place {
-    /// A JWT has no character that any of these places would encode.
+    /// Returns the tokens in this place. Nothing is decoded, since a JWT has no character that any
+    /// of these places would encode.
     fn tokens<'r>(&self, request: &'r Parts) -> Vec<&'r [u8]> {
         let values = |name: &HeaderName| {
             request

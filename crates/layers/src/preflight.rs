@@ -9,7 +9,7 @@ use http::request::Parts;
 use tower_keycloak_core::internal::Unidentified;
 use tower_keycloak_core::{Cause, Principal, Refusal};
 
-/// Left in the extensions by a guard that did not decide.
+/// Left in the extensions by a guard that let a preflight through unchecked.
 #[derive(Clone)]
 struct SkippedGuard;
 
@@ -27,7 +27,7 @@ pub fn is_allowed_preflight(request: &Parts) -> bool {
         && request.extensions.get::<Principal>().is_none()
 }
 
-/// Whether a guard lets the request pass without deciding, which is noted in the request.
+/// Returns whether a guard lets the request through unchecked, and records that in the request.
 pub(crate) fn skip_guard(request: &mut Parts) -> bool {
     let skips = is_allowed_preflight(request);
     if skips {
@@ -36,7 +36,7 @@ pub(crate) fn skip_guard(request: &mut Parts) -> bool {
     skips
 }
 
-/// Refuses a principal that a guard further out has not seen.
+/// Refuses a principal if a guard further out has let its request through unchecked.
 pub(crate) fn require_no_skipped_guard(
     request: &Parts,
     principal: &Principal,

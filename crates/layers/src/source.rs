@@ -8,15 +8,17 @@ use http::{request, response};
 use secrecy::SecretString;
 use tower_keycloak_core::{Cause, Credential, Refusal};
 
-/// Finds a request's credential for the [`AuthLayer`](crate::AuthLayer).
+/// Finds a request's credential for the [`AuthLayer`](crate::AuthLayer). Implement it if
+/// [`TokenSources`](crate::TokenSources) does not cover where your tokens are.
 ///
-/// Implement it with `#[async_trait]`. A source that only reads the request needs just
-/// [`find`](Self::find).
+/// A source that only reads the request needs just [`find`](Self::find). One that has to wait, for
+/// example for a session store, also implements [`fetch`](Self::fetch), with `#[async_trait]`.
 ///
 /// ```
-/// # use http::request::Parts;
-/// # use tower_keycloak_core::Credential;
-/// # use tower_keycloak_layers::*;
+/// use http::request::Parts;
+/// use tower_keycloak::extend::{Credential, CredentialSource, Lookup};
+/// use tower_keycloak::{AuthLayer, Validator};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// struct ProxyHeader;
 ///
@@ -28,17 +30,18 @@ use tower_keycloak_core::{Cause, Credential, Refusal};
 /// }
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
 ///
+/// let auth = AuthLayer::new(Validator::new(&config)?);
 /// let auth = auth.source(ProxyHeader);
 /// # Ok(()) }
 /// ```
 #[async_trait]
 pub trait CredentialSource: Send + Sync + 'static {
-    /// Looks without waiting. It may be called more than once for a request.
+    /// Looks for the credential without waiting. It may be called more than once for a request.
     fn find<'r>(&self, request: &'r request::Parts) -> Lookup<'r>;
 
-    /// Gets the token after [`Lookup::Later`]; `None` means that there is none after all.
+    /// Fetches the token after `find` has returned [`Lookup::Later`]. Return `None` if the request
+    /// turns out to have no credential.
     async fn fetch(
         &self,
         request: &mut request::Parts,
@@ -48,8 +51,10 @@ pub trait CredentialSource: Send + Sync + 'static {
         Ok(None)
     }
 
-    /// Gets another token, once, after the verifier gave a 401 for the fetched one. An error
-    /// refuses the request, as the default does with the verifier's own.
+    /// Fetches a replacement after the verifier has refused the fetched token with a 401. It is
+    /// called at most once for a request.
+    ///
+    /// An error refuses the request. The default implementation returns the verifier's `refusal`.
     async fn fetch_again(
         &self,
         request: &mut request::Parts,
@@ -68,28 +73,29 @@ pub trait CredentialSource: Send + Sync + 'static {
     }
 }
 
-/// What a [`CredentialSource`] saw.
+/// The result of [`CredentialSource::find`].
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Lookup<'r> {
-    /// The credential.
+    /// The request has this credential.
     Found(Credential<'r>),
-    /// There is none.
+    /// The request has no credential.
     Absent,
-    /// There is something, but it is no good.
+    /// The request must be refused, for example because it has two credentials.
     Refused(Refusal),
-    /// It takes [`CredentialSource::fetch`].
+    /// The source has to wait for the credential, so the layer calls [`CredentialSource::fetch`].
     Later,
 }
 
 type Amendment = Box<dyn FnOnce(&mut response::Parts) + Send>;
 
-/// Changes that a [`CredentialSource`] wants in the response, such as a cookie.
+/// The changes that a [`CredentialSource`] makes to the response, such as setting a cookie.
 #[derive(Default)]
 pub struct Amendments(Vec<Amendment>);
 
 impl Amendments {
-    /// Adds a change. It applies to refusals too, which have their [`Refusal`] in the extensions.
+    /// Adds a change. It also applies to the response of a refusal, which has its [`Refusal`] in
+    /// the extensions.
     pub fn push(&mut self, change: impl FnOnce(&mut response::Parts) + Send + 'static) {
         self.0.push(Box::new(change));
     }

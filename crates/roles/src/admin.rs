@@ -2,21 +2,22 @@ use std::fmt;
 
 use crate::name::Matching;
 
-/// The two levels of an admin API.
+/// The two access levels of an admin API: read-only, and read and write.
 ///
-/// [`RolePolicy::admin_roles`](crate::RolePolicy::admin_roles) sets the Keycloak roles that give
-/// them. Whatever those are called, a level displays and serialises as `viewer` or `full_admin`.
+/// [`RolePolicy::admin_roles`](crate::RolePolicy::admin_roles) names the Keycloak roles that give
+/// them. Whatever those roles are called, a level displays and serialises as `viewer` or
+/// `full_admin`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum AdminRole {
-    /// May read.
+    /// The caller may read.
     Viewer,
-    /// May read and write.
+    /// The caller may read and write.
     FullAdmin,
 }
 
 impl AdminRole {
-    /// Whether this level may change things.
+    /// Returns whether this level allows writes.
     pub fn can_write(self) -> bool {
         self == Self::FullAdmin
     }

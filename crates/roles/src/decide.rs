@@ -4,9 +4,9 @@ use crate::entitlements::Entitlements;
 use crate::requirement::{Kind, Wanted};
 use crate::{Organization, Requirement, Source};
 
-/// Whoever a requirement is decided for.
+/// The caller that a requirement is checked against.
 pub trait Holder {
-    /// What holds throughout the realm.
+    /// Returns the realm-wide roles, scopes and groups.
     fn entitlements(&self) -> &Entitlements;
 
     /// Called only for a requirement that names an organization.
@@ -18,10 +18,10 @@ pub trait Holder {
     }
 }
 
-/// One thing that a requirement names, and its holder has not.
+/// One thing that a requirement names and the caller does not have.
 #[derive(Debug, Clone, Copy)]
 pub struct Lack<'a> {
-    /// What it is.
+    /// Whether it is a role, a scope, a group or an organization.
     pub kind: Kind,
     /// Its name.
     pub name: &'a str,
@@ -48,7 +48,8 @@ pub fn meets(
     }
 }
 
-/// Everything that the unmet parts of a requirement name and the holder has not, in order.
+/// Returns, in order, everything that the unmet parts of a requirement name and the caller does not
+/// have.
 pub fn lacks<'a>(
     holder: &'a impl Holder,
     requirement: &'a Requirement,

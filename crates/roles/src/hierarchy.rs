@@ -1,6 +1,6 @@
 use crate::name::Matching;
 
-/// Which roles bring which others with them.
+/// Which roles imply which others.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Hierarchy {
     senior_and_junior: Vec<(String, String)>,

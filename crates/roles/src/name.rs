@@ -1,9 +1,10 @@
-/// Trims and lower-cases a role name, and turns `-` and space into `_`.
+/// Normalises a role name: trims it, lower-cases it, and turns each `-` and space into `_`.
 ///
-/// Every other character stays, colons and slashes too.
+/// Every other character is kept, including colons and slashes.
 ///
 /// ```
-/// # use tower_keycloak_roles::normalise;
+/// use tower_keycloak::roles::normalise;
+///
 /// for name in ["Full Admin", "full-admin", " FULL_ADMIN "] {
 ///     assert_eq!(normalise(name), "full_admin");
 /// }
@@ -20,7 +21,7 @@ pub(crate) fn normalised_chars(name: &str) -> impl Iterator<Item = char> {
         .map(|c| if matches!(c, '-' | ' ') { '_' } else { c })
 }
 
-/// Keeps a list of names.
+/// Copies a list of names into owned strings.
 pub fn owned(names: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<String> {
     names.into_iter().map(|name| name.as_ref().into()).collect()
 }

@@ -7,9 +7,11 @@ use tower_keycloak_claims::{Claim, ClaimSet};
 use crate::entitlements::Entitlements;
 use crate::{Role, RolePolicy};
 
-/// A Keycloak organization that a caller belongs to, and what they hold in it. Cheap to clone.
+/// A Keycloak organization that the caller belongs to, with their roles and groups in it. It is
+/// cheap to clone.
 ///
-/// A stock token has only the alias. The rest takes options of Keycloak's mappers.
+/// Get one from `Principal::organization`, or from the `CurrentOrganization` extractor. By default
+/// a token has only the alias. Each other method names the mapper option that it needs in Keycloak.
 #[derive(Clone)]
 #[doc(alias = "Organisation")]
 pub struct Organization(Arc<Details>);
@@ -24,54 +26,58 @@ struct Details {
 }
 
 impl Organization {
-    /// The alias. Letter case counts: `acme` and `ACME` can be two organizations of one realm.
+    /// Returns the alias. It is case-sensitive: `acme` and `ACME` can be two organizations of one
+    /// realm.
     pub fn alias(&self) -> &str {
         &self.0.alias
     }
 
-    /// The id, with the mapper's *Add organization id*. An alias can be used again once its
-    /// organization is deleted, so key your data by this.
+    /// Returns the id, if the mapper has *Add organization id* on. An alias can be used again once
+    /// its organization is deleted, so key your data by the id.
     pub fn id(&self) -> Option<&str> {
         self.0.id.as_deref()
     }
 
-    /// The organization's domain that the user's e-mail address is in, with the mapper's *Add
-    /// organization domain* of Keycloak 26.7.
+    /// Returns the organization's domain that the user's e-mail address is in, if the mapper has
+    /// *Add organization domain* on (Keycloak 26.7).
     pub fn domain(&self) -> Option<&str> {
         self.0.domain.as_deref()
     }
 
-    /// The first value of an attribute.
+    /// Returns the first value of one of the [`attributes`](Self::attributes).
     pub fn attribute(&self, name: &str) -> Option<&str> {
         let (_, values) = self.attributes().find(|(own, _)| *own == name)?;
         values.first().map(String::as_str)
     }
 
-    /// Each attribute with its values, with the mapper's *Add organization attributes*.
+    /// Returns each attribute with its values, if the mapper has *Add organization attributes* on.
     pub fn attributes(&self) -> impl Iterator<Item = (&str, &[String])> {
         let attributes = self.0.attributes.iter();
         attributes.map(|(name, values)| (name.as_str(), values.as_slice()))
     }
 
-    /// The roles that the caller holds in this organization alone, through its groups.
+    /// Returns the roles that the caller holds in this organization only, through its groups.
     ///
-    /// They take Keycloak 26.7's *Organization Group Membership* mapper with its role mappings on.
-    /// The [`RolePolicy`] says which clients' roles count, as it does for the whole token.
+    /// This needs Keycloak 26.7's *Organization Group Membership* mapper, with its role mappings
+    /// on. The [`RolePolicy`] says which clients' roles count, as it does for the rest of the
+    /// token.
     pub fn roles(&self) -> impl Iterator<Item = Role<'_>> {
         self.entitlements()
             .into_iter()
             .flat_map(Entitlements::roles)
     }
 
-    /// Whether [`roles`](Self::roles) has this one. A realm-wide role does not count.
+    /// Returns whether this role is among the [`roles`](Self::roles). A realm-wide role does not
+    /// count.
     pub fn has_role(&self, role: impl AsRef<str>) -> bool {
         (self.entitlements()).is_some_and(|held| held.has_role(role.as_ref(), None))
     }
 
-    /// The paths of the organization's groups that the caller is in, from the same mapper.
+    /// Returns the paths of the organization's groups that the caller is in. This needs the
+    /// *Organization Group Membership* mapper.
     ///
-    /// Without that mapper, an organization's attribute named `groups` takes their place in the
-    /// token, and nothing tells the two apart.
+    /// Without that mapper, an organization attribute named `groups` appears in the same place in
+    /// the token, and cannot be told apart from real groups.
     pub fn groups(&self) -> impl Iterator<Item = &str> {
         self.entitlements()
             .into_iter()

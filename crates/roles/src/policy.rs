@@ -9,18 +9,27 @@ use crate::name::Matching;
 
 const ORGANIZATION_CLAIM: &str = "organization";
 
-/// Which claims give roles, and how their names are matched.
+/// Says which claims of a token count as roles, and how role names are matched. Pass it to
+/// `Config::roles`.
 ///
-/// The default reads realm roles and the roles of the API's own client, and matches exactly.
+/// The default reads realm roles and the client roles of the API's own client, and matches names
+/// exactly. It ignores other clients' roles, because role names are unique only within a client:
+/// another application's `admin` is not yours.
 ///
 /// ```
-/// # use tower_keycloak_roles::RolePolicy;
+/// use tower_keycloak::roles::RolePolicy;
+///
 /// let policy = RolePolicy::default()
 ///     .client("billing")
 ///     .claim("app.roles")
 ///     .implies("admin", ["manager"])
 ///     .implies("manager", ["clerk"]);
 /// ```
+#[doc(
+    alias = "role mapping",
+    alias = "realm_access",
+    alias = "resource_access"
+)]
 #[derive(Debug, Clone, PartialEq)]
 #[must_use]
 pub struct RolePolicy(pub(crate) Arc<Rules>);
@@ -55,59 +64,61 @@ impl Default for RolePolicy {
 }
 
 impl RolePolicy {
-    /// A policy with no source, to add some to.
+    /// Creates a policy that reads no roles at all. Add the sources that you want to it.
     pub fn empty() -> Self {
         Self(Arc::default())
     }
 
-    /// Merges realm roles, the roles of every client, and the words of `scope`.
+    /// Creates a policy that reads realm roles, the roles of every client, and each scope as a
+    /// role.
     ///
-    /// Role names are only unique within a client. With this preset, whoever is `admin` of the
-    /// wiki is `admin` here too, and whoever may manage any client, or request a scope of that
-    /// name, can hand that role out. Prefer naming the clients that you trust.
+    /// Role names are unique only within a client. With this policy, the `admin` of your wiki is
+    /// `admin` here too. Anyone who may manage any client, or request a scope of that name, can
+    /// also obtain the role. Prefer naming the clients that you trust with
+    /// [`client`](Self::client).
     pub fn dangerous_merge_all() -> Self {
         Self::empty().realm().dangerous_all_clients().scope()
     }
 
-    /// Reads realm roles.
+    /// Also reads realm roles (`realm_access.roles`). The default policy does this.
     pub fn realm(self) -> Self {
         self.with(|rules| rules.realm = true)
     }
 
-    /// Reads the roles of the API's own client: the configured client id, or else the first
-    /// audience.
+    /// Also reads the roles of the API's own client, which is the configured client id, or else the
+    /// first audience. The default policy does this.
     pub fn own_client(self) -> Self {
         self.with(|rules| rules.own_client = true)
     }
 
-    /// Reads the roles of this client.
+    /// Also reads the roles of the client with this client id, from `resource_access`.
     pub fn client(self, id: impl Into<String>) -> Self {
         self.with(|rules| rules.clients.push(id.into()))
     }
 
-    /// Reads the roles of every client.
+    /// Also reads the roles of every client, and logs a warning.
     ///
-    /// An unrelated client's role then meets every requirement that does not name a source, and its
-    /// `full_admin` or `viewer` is an admin role here.
+    /// An unrelated client's role then meets every requirement that does not name a source, and
+    /// that client's `full_admin` or `viewer` is an admin role here.
     pub fn dangerous_all_clients(self) -> Self {
         tracing::warn!("the roles of every client count as this service's own");
         self.with(|rules| rules.all_clients = true)
     }
 
-    /// Reads each word of `scope` as a role.
+    /// Also reads each scope in the `scope` claim as a role.
     pub fn scope(self) -> Self {
         self.with(|rules| rules.scope = true)
     }
 
-    /// Reads each item of `groups` as a role.
+    /// Also reads each item of the `groups` claim as a role.
     pub fn groups(self) -> Self {
         self.with(|rules| rules.groups = true)
     }
 
-    /// Reads the string, or array of strings, at this path.
+    /// Also reads roles from the claim at this path, which holds a string or an array of strings.
     ///
-    /// The path is written like a Keycloak mapper's claim name: a dot enters an object, and `\.`
-    /// is a dot within a name.
+    /// The path is written like a Keycloak mapper's claim name: a dot enters an object, and `\.` is
+    /// a literal dot within a name.
     pub fn claim(self, path: &str) -> Self {
         self.with(|rules| rules.claims.push(ClaimPath::parse(path)))
     }
@@ -118,14 +129,16 @@ impl RolePolicy {
         self.with(|rules| rules.organization_claim = Some(ClaimPath::parse(path)))
     }
 
-    /// Matches role names after [`normalise`](crate::normalise). Scope and group requirements
-    /// stay exact.
+    /// Matches role names after applying [`normalise`](crate::normalise) to both sides, so that
+    /// `Full Admin` matches `full-admin`. Scope and group requirements are still matched exactly.
     #[doc(alias = "normalized")]
     pub fn normalised(self) -> Self {
         self.with(|rules| rules.matching = Matching::Normalised)
     }
 
-    /// Gives whoever holds `senior` the `juniors` too, and whatever those imply.
+    /// Adds to the role hierarchy: a caller who holds `senior` also holds the `juniors`, and every
+    /// role that those imply.
+    #[doc(alias = "hierarchy")]
     pub fn implies(
         self,
         senior: impl AsRef<str>,
@@ -138,8 +151,9 @@ impl RolePolicy {
         })
     }
 
-    /// Names the roles that give each [`AdminRole`](crate::AdminRole), in place of `full_admin`
-    /// and `viewer`. These two are always matched normalised.
+    /// Names the Keycloak roles that give each [`AdminRole`](crate::AdminRole). The defaults are
+    /// `full_admin` and `viewer`. These two names are always compared after
+    /// [`normalise`](crate::normalise).
     pub fn admin_roles(self, full_admin: impl Into<String>, viewer: impl Into<String>) -> Self {
         self.with(|rules| {
             rules.admin = AdminNames {
@@ -166,7 +180,7 @@ impl RolePolicy {
         }
     }
 
-    /// The names on the way to the organizations, with dots between them.
+    /// Returns the path of the organization claim, with dots between its names.
     #[doc(hidden)]
     pub fn organization_path(&self) -> String {
         let renamed = self.0.organization_claim.as_ref();

@@ -5,13 +5,15 @@ use crate::Source;
 use crate::name::owned;
 use crate::role::SourceKind;
 
-/// What a caller must hold.
+/// The roles, scopes, groups or organizations that a caller must have. Enforce one with
+/// `RequireLayer::new`, or inside a handler with `Principal::require`.
 ///
-/// An empty list is never met, so a list that came out empty by mistake opens nothing. Names are
-/// anything that is `AsRef<str>`, your own enum too.
+/// A requirement with an empty list is never met, so a list that came out empty by mistake grants
+/// nothing. A name can be anything that implements `AsRef<str>`, including your own role enum.
 ///
 /// ```
-/// # use tower_keycloak_roles::{Requirement, Source};
+/// use tower_keycloak::roles::{Requirement, Source};
+///
 /// let may_refund = Requirement::any_of([
 ///     Requirement::any_role(["admin"]).from_source(Source::Realm),
 ///     Requirement::all_of([
@@ -20,6 +22,7 @@ use crate::role::SourceKind;
 ///     ]),
 /// ]);
 /// ```
+#[doc(alias = "RBAC", alias = "access rule")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Requirement {
@@ -62,64 +65,72 @@ pub enum Kind {
 }
 
 impl Requirement {
-    /// At least one of these roles.
+    /// Requires at least one of these roles.
     pub fn any_role(roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Quantity::Any.named(Kind::Role, roles)
     }
 
-    /// Every one of these roles.
+    /// Requires all of these roles.
     pub fn all_roles(roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Quantity::All.named(Kind::Role, roles)
     }
 
-    /// At least one of these words in `scope`.
+    /// Requires at least one of these scopes in the `scope` claim.
     pub fn any_scope(scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Quantity::Any.named(Kind::Scope, scopes)
     }
 
-    /// Every one of these words in `scope`.
+    /// Requires all of these scopes in the `scope` claim.
     pub fn all_scopes(scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Quantity::All.named(Kind::Scope, scopes)
     }
 
-    /// At least one of these items in `groups`. A subgroup does not stand for its parent.
+    /// Requires at least one of these groups in the `groups` claim, which needs a *Group
+    /// Membership* mapper in Keycloak.
+    ///
+    /// Names are matched exactly, so write `/finance` if the mapper has *Full group path* on.
+    /// Membership of a subgroup does not count as membership of its parent.
     pub fn any_group(groups: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Quantity::Any.named(Kind::Group, groups)
     }
 
-    /// Every one of these items in `groups`.
+    /// Requires all of these groups, each matched as in [`any_group`](Self::any_group).
     pub fn all_groups(groups: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Quantity::All.named(Kind::Group, groups)
     }
 
-    /// Membership of at least one of the organizations with these aliases.
+    /// Requires membership of at least one of the organizations with these aliases.
     pub fn any_organization(aliases: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Quantity::Any.named(Kind::Organization, aliases)
     }
 
-    /// At least one of these requirements.
+    /// Requires that at least one of these requirements is met.
     pub fn any_of(requirements: impl IntoIterator<Item = Self>) -> Self {
         Quantity::Any.of(Wanted::Nested(requirements.into_iter().collect()))
     }
 
-    /// Every one of these requirements.
+    /// Requires that all of these requirements are met.
     pub fn all_of(requirements: impl IntoIterator<Item = Self>) -> Self {
         Quantity::All.of(Wanted::Nested(requirements.into_iter().collect()))
     }
 
-    /// Counts only roles from `source`, wherever no source is named yet.
+    /// Counts only roles that come from `source`. It applies to every role in this requirement that
+    /// has no source yet.
     ///
-    /// The [`RolePolicy`](crate::RolePolicy) must read that source.
+    /// The [`RolePolicy`](crate::RolePolicy) must read that source, or the caller has no roles from
+    /// it.
     pub fn from_source(mut self, source: Source<'_>) -> Self {
         self.restrict(source);
         self
     }
 
-    /// Asks for membership of this organization, and counts only the roles and groups that the
-    /// caller holds in it. Realm-wide ones then do not count, and scopes stay the token's.
+    /// Requires membership of this organization, and counts only the roles and groups that the
+    /// caller holds in it. Realm-wide roles and groups then do not count. Scopes are still read
+    /// from the token as a whole.
     ///
     /// ```
-    /// # use tower_keycloak_roles::Requirement;
+    /// use tower_keycloak::roles::Requirement;
+    ///
     /// let may_pay = Requirement::any_of([
     ///     Requirement::any_role(["billing"]).in_organization("acme"),
     ///     Requirement::any_role(["platform_admin"]),
@@ -172,7 +183,8 @@ impl Quantity {
     }
 }
 
-/// Reads on from the word "Requires": `one of roles: admin, manager`.
+/// Displays as a phrase that can follow the word "Requires", such as
+/// `one of roles: admin, manager`.
 impl fmt::Display for Requirement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let quantity = match self.quantity {

@@ -1,16 +1,16 @@
 use std::fmt;
 
-/// Where in a token a role was found.
+/// The claim of a token that a role came from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Source<'a> {
-    /// `realm_access.roles`.
+    /// A realm role, from `realm_access.roles`.
     Realm,
-    /// The roles of this client in `resource_access`.
+    /// A role of the client with this client id, from `resource_access`.
     Client(&'a str),
-    /// A word of `scope`.
+    /// A scope in the `scope` claim.
     Scope,
-    /// An item of `groups`.
+    /// An item of the `groups` claim.
     Groups,
     /// The claim at this path, as given to [`RolePolicy::claim`](crate::RolePolicy::claim).
     Claim(&'a str),
@@ -60,7 +60,7 @@ impl<'a> Source<'a> {
     }
 }
 
-/// A role that a caller holds. It displays and serialises as its name.
+/// A role that a caller holds, together with its source. It displays and serialises as its name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Role<'a> {
     pub(crate) name: &'a str,
@@ -68,12 +68,14 @@ pub struct Role<'a> {
 }
 
 impl<'a> Role<'a> {
-    /// The name; normalised if the policy is.
+    /// Returns the role's name, which is normalised if the policy is
+    /// [`normalised`](crate::RolePolicy::normalised).
     pub fn name(self) -> &'a str {
         self.name
     }
 
-    /// Where it came from. An implied role has the source of the role that implies it.
+    /// Returns where the role came from. An implied role has the source of the role that implies
+    /// it.
     pub fn source(self) -> Source<'a> {
         self.source
     }

@@ -2,9 +2,11 @@ use crate::{Database, Refusal};
 
 /// Creates or upgrades every table that the enabled features use.
 ///
-/// Each store does this for itself when it is opened or first used. Call this as a separate step if
-/// the service's own database role may only read and write. It is safe to run again, and beside
-/// running replicas.
+/// Each store does this for itself when it is opened or first used. Call this function as a
+/// separate deployment step if the service's own database role may only read and write. It is safe
+/// to run again, and while replicas are running.
+///
+/// Requires the `postgres` or `sqlite` feature.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -18,18 +18,21 @@ use crate::{Config, ConfigError};
 
 const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 
-/// How the client authenticates to Keycloak. It must fit the client's *Credentials* tab.
+/// How this service's client authenticates to Keycloak. It must match the client's *Credentials*
+/// tab in the admin console.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 #[doc(alias = "token_endpoint_auth_method")]
 pub enum ClientAuth {
-    /// The secret in an `Authorization` header (`client_secret_basic`). The default with a secret.
+    /// Sends the secret in an `Authorization` header (`client_secret_basic`). This is the default
+    /// with a secret, since RFC 6749 requires every server to support it.
     Basic,
-    /// The secret in the form (`client_secret_post`).
+    /// Sends the secret in the request body (`client_secret_post`).
     Post,
-    /// A JWT signed with the secret (`client_secret_jwt`).
+    /// Sends a JWT that is signed with the secret (`client_secret_jwt`).
     SecretJwt,
-    /// A JWT signed with [`Config::client_key_file`] (`private_key_jwt`). The default with that file.
+    /// Sends a JWT that is signed with the key in [`Config::client_key_file`] (`private_key_jwt`).
+    /// This is the default when that file is set.
     PrivateKeyJwt,
 }
 
@@ -66,7 +69,8 @@ pub(crate) struct Proof {
 }
 
 impl Credentials {
-    /// `None` for a public client. It reads any file once, so that a wrong one stops the start.
+    /// Returns `None` for a public client. Any file is read once here, so that a wrong one fails at
+    /// start-up.
     pub(crate) fn of(config: &Config) -> Result<Option<Self>, ConfigError> {
         let settings = &config.settings;
         let sources = [
@@ -143,7 +147,7 @@ impl Credentials {
         format!("KEYCLOAK_CLIENT_SECRET{suffix} and KEYCLOAK_CLIENT_AUTH (now {method})")
     }
 
-    /// For one request: Keycloak takes each signed JWT once.
+    /// Makes the proof for one request, since Keycloak accepts each signed JWT only once.
     pub(crate) fn prove(&self, audience: &str, now: Duration) -> Result<Proof, String> {
         let assertion = Assertion {
             client_id: &self.client_id,
@@ -176,7 +180,8 @@ impl Credentials {
                 proof.form = asserting(assertion.signed_with_key(&key.now())?);
                 proof.form.push(named);
             }
-            // Keycloak 26.4 wants any `client_id` to be the token's `sub`, which is not ours.
+            // Keycloak 26.4 requires any `client_id` to equal the assertion's `sub`, which is not
+            // our client id, so none is sent.
             Method::Federated(token) => proof.form = asserting(token.now().expose_secret().into()),
         }
         Ok(proof)

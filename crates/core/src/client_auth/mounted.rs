@@ -44,7 +44,8 @@ impl<T> Mounted<T> {
         })
     }
 
-    /// What the file holds now. While it is missing or half written, the last good value serves.
+    /// Returns what the file holds now. While it is missing or half written, the last good value is
+    /// used.
     pub(super) fn now(&self) -> Arc<T> {
         let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
         let outcome = self.read_into(&mut latest);

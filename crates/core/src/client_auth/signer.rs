@@ -14,7 +14,7 @@ use serde::Serialize;
 use crate::jose::encode_base64url;
 use crate::refusal::Excerpt;
 
-/// The longest that a stock client allows.
+/// The longest lifetime that Keycloak allows an assertion by default.
 const LIFETIME: Duration = Duration::from_secs(60);
 
 pub(super) enum PrivateKey {

@@ -1,4 +1,4 @@
-//! Turns typed addresses into a realm's URL.
+//! Turns URLs, as people type them, into a realm's URL.
 
 use percent_encoding::percent_decode_str;
 use url::{Host, Url};
@@ -16,7 +16,7 @@ pub(super) fn issuer(typed: &str) -> Result<Url, ConfigError> {
     Ok(url)
 }
 
-/// The realm on a server. The address may already end in that realm.
+/// Returns the URL of a realm on a server. The server's URL may already end in that realm.
 pub(super) fn of_realm(setting: Setting, server: &str, realm: &str) -> Result<Url, ConfigError> {
     let server = parse(server).map_err(|problem| setting.error(problem))?;
     if matches!(realm, "" | "." | "..") || realm.contains('/') {
@@ -63,7 +63,8 @@ pub(crate) fn is_loopback(url: &Url) -> bool {
     }
 }
 
-/// An HTTP address without empty path segments. Errors leave the value out: it may hold a password.
+/// Parses an HTTP or HTTPS URL, and drops empty path segments. Errors leave the value out, since it
+/// may hold a password.
 pub fn parse(typed: &str) -> Result<Url, String> {
     let typed = tidy(typed);
     let scheme = typed

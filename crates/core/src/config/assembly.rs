@@ -1,4 +1,4 @@
-//! What makes everything that is built from one `Keycloak`'s settings work as one.
+//! Lets everything that is built from one `Keycloak`'s settings share the same parts.
 
 use std::any::Any;
 use std::fmt;

@@ -16,7 +16,8 @@ pub(crate) struct RealmUrls {
 }
 
 impl Provider {
-    /// All but the JWKS is at Keycloak's own paths.
+    /// Everything but the JWKS is called at Keycloak's own paths, which other providers do not
+    /// have.
     pub(crate) fn require_keycloak(self) -> Result<(), ConfigError> {
         match self {
             Self::Keycloak => Ok(()),
@@ -58,17 +59,26 @@ impl Config {
         }
     }
 
-    /// The issuer in its usual spelling, which is the one in every [`Identity`](crate::Identity).
+    /// Returns the issuer URL in its canonical spelling, which is the one in every
+    /// [`Identity`](crate::Identity).
     pub fn issuer(&self) -> String {
         match (self.settings.provider, self.issuer_url()) {
             (Provider::Keycloak, Ok(url)) => url.into(),
-            // Other providers differ on a trailing slash, and it counts.
+            // Other providers differ on a trailing slash, and it is part of their issuer.
             _ => tidy(&self.settings.issuer).into(),
         }
     }
 
-    /// The settings for another realm of the same server: the same URLs, aliases, algorithms,
-    /// timeout, leeway, key refresh, revocation list, clock and HTTP client. All else is at its default.
+    /// Returns the settings for another realm on the same server, such as a tenant's.
+    ///
+    /// They keep the server's URLs, the issuer aliases, the algorithms, the timeout, the leeway,
+    /// the JWKS refresh interval, the TLS and plain HTTP settings, the revocation list, the clock
+    /// and the HTTP client. Everything else is at its default, so set the audience again.
+    ///
+    /// # Errors
+    ///
+    /// Fails if these settings are invalid, if the provider is not Keycloak, or if `name` is not a
+    /// plain realm name.
     pub fn for_realm(&self, name: &str) -> Result<Self, ConfigError> {
         let server_of = |realm: &str| {
             let (server, _) = realm.rsplit_once("/realms/").unwrap_or_default();
@@ -116,7 +126,8 @@ impl Config {
             return Err(Setting::AUDIENCE.error("has an empty item"));
         }
         match (&self.settings.audience[..], &self.settings.client_id) {
-            // Our own client's ID tokens would pass, since such an issuer does not mark them.
+            // If the client id were the default, its ID tokens would pass, since such an issuer
+            // does not mark them.
             ([], _) if self.settings.provider == Provider::Oidc => {
                 Err(Setting::AUDIENCE.error("is missing; with the provider oidc it has no default"))
             }
@@ -133,7 +144,7 @@ impl Config {
         }
         if !self.settings.allow_http {
             return Err(setting.error(format!(
-                "{url} is plain HTTP, over which anyone on the path can forge keys; \
+                "{url} is plain HTTP, over which anyone on the path can forge the JWKS; \
                  use https, or set KEYCLOAK_DANGEROUS_ALLOW_HTTP=true"
             )));
         }

@@ -9,7 +9,11 @@ use super::settings::Secret;
 use crate::ClientAuth;
 
 impl Config {
-    /// The client's secret.
+    /// Sets the client's secret (`KEYCLOAK_CLIENT_SECRET`). Introspection, event polling and the
+    /// service account need it, or another credential.
+    ///
+    /// A client has one credential, so this replaces an earlier secret, key file or assertion file.
+    /// An empty secret counts as none.
     pub fn client_secret(self, secret: impl Into<SecretString>) -> Self {
         let mut this = self.without_credential();
         this.settings.client_secret = Some(secret.into())
@@ -18,16 +22,19 @@ impl Config {
         this
     }
 
-    /// A file that holds the client's secret. It is read for each call, so a new secret needs no
-    /// restart.
+    /// Reads the client's secret from a file (`KEYCLOAK_CLIENT_SECRET_FILE`), in place of any
+    /// earlier credential. The file is read for each call, so a rotated secret needs no restart.
     pub fn client_secret_file(self, path: impl Into<PathBuf>) -> Self {
         let mut this = self.without_credential();
         this.settings.client_secret_file = Some(path.into());
         this
     }
 
-    /// A PEM file with the private key (RSA, EC or Ed25519) of a client whose authenticator is
-    /// *Signed JWT*. It is read for each call.
+    /// Authenticates with the private key (RSA, EC or Ed25519) in this PEM file
+    /// (`KEYCLOAK_CLIENT_KEY_FILE`), in place of any earlier credential.
+    ///
+    /// The client's authenticator in Keycloak must be *Signed JWT*. The file is read for each call,
+    /// so a rotated key needs no restart.
     #[doc(alias = "private_key_jwt")]
     pub fn client_key_file(self, path: impl Into<PathBuf>) -> Self {
         let mut this = self.without_credential();
@@ -35,29 +42,36 @@ impl Config {
         this
     }
 
-    /// A file with a JWT to send as it is, such as a Kubernetes service-account token, for a client
-    /// whose authenticator is *Signed JWT - Federated*. It is read for each call.
+    /// Authenticates with the ready-made JWT in this file (`KEYCLOAK_CLIENT_ASSERTION_FILE`), such
+    /// as a Kubernetes service-account token, in place of any earlier credential.
+    ///
+    /// The client's authenticator in Keycloak must be *Signed JWT - Federated*. The file is read
+    /// for each call.
     pub fn client_assertion_file(self, path: impl Into<PathBuf>) -> Self {
         let mut this = self.without_credential();
         this.settings.client_assertion_file = Some(path.into());
         this
     }
 
-    /// How the client sends its secret; [`ClientAuth::Basic`] by default.
+    /// Sets how the client sends its secret (`KEYCLOAK_CLIENT_AUTH`). The default is
+    /// [`ClientAuth::Basic`].
     pub fn client_auth(mut self, method: ClientAuth) -> Self {
         self.settings.client_auth = Some(method);
         self
     }
 
-    /// The `kid` of the client's signed JWTs. Keycloak needs it only to choose among the keys of a
-    /// JWKS.
+    /// Sets the `kid` of the client's signed JWTs (`KEYCLOAK_CLIENT_KEY_ID`). Keycloak needs it
+    /// only to choose among the keys of the client's JWKS.
     pub fn client_key_id(mut self, id: impl Into<String>) -> Self {
         self.settings.client_key_id = Some(id.into());
         self
     }
 
-    /// The algorithm of the client's signed JWTs, such as `PS256`, if its *Credentials* tab names
-    /// one. By default it is HS256 for a secret, RS256 for an RSA key, and else the curve's own.
+    /// Sets the algorithm of the client's signed JWTs (`KEYCLOAK_CLIENT_SIGNING_ALGORITHM`), such
+    /// as `PS256`. Set it if the client's *Credentials* tab names one.
+    ///
+    /// The default is HS256 for a secret and RS256 for an RSA key. Other keys have only the
+    /// algorithm of their curve.
     pub fn client_signing_algorithm(mut self, name: impl Into<String>) -> Self {
         self.settings.client_signing_algorithm = Some(name.into());
         self

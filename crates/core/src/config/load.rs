@@ -12,8 +12,16 @@ use super::{Config, ConfigError, Provider, Setting, address};
 use crate::refusal::Excerpt;
 
 impl Config {
-    /// Reads the `KEYCLOAK_*` variables of this process. An empty one counts as unset, and a near
-    /// miss of one of our names logs a warning.
+    /// Reads the settings from this process's `KEYCLOAK_*` environment variables.
+    ///
+    /// The realm is named by `KEYCLOAK_ISSUER`, or by `KEYCLOAK_URL` and `KEYCLOAK_REALM`. The
+    /// other variables are given with their methods on this type. An empty variable counts as
+    /// unset, and a name that looks like a misspelling of one of them logs a warning.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the realm is not named, or if a value cannot be parsed. The error names the
+    /// variable.
     pub fn from_env() -> Result<Self, ConfigError> {
         let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
         let misspelled = misspelled_variables(names).into_iter();
@@ -24,16 +32,18 @@ impl Config {
         Self::from_vars(set)
     }
 
-    /// Like [`from_env`](Self::from_env), from pairs of name and value. Other names are ignored.
+    /// Reads the settings like [`from_env`](Self::from_env), but from pairs of name and value.
+    /// Names that are not settings are ignored.
     ///
     /// ```
-    /// # use tower_keycloak_core::Config;
+    /// use tower_keycloak::Config;
+    ///
     /// let config = Config::from_vars([
     ///     ("KEYCLOAK_URL", "https://sso.example/"),
     ///     ("KEYCLOAK_REALM", "acme"),
     ///     ("KEYCLOAK_AUDIENCE", "orders-api, orders-web"),
     /// ])?;
-    /// # Ok::<(), tower_keycloak_core::ConfigError>(())
+    /// # Ok::<(), tower_keycloak::ConfigError>(())
     /// ```
     pub fn from_vars(
         variables: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
@@ -47,7 +57,8 @@ impl Config {
         for misspelling in &misspelled {
             tracing::warn!("{misspelling}");
         }
-        // A service that fails to start may not have a log yet.
+        // The error repeats the misspellings, since a service that fails to start may not have a
+        // log yet.
         let settings = values.settings().map_err(|error| {
             let words = error.to_string();
             let causes = misspelled.iter().filter(|name| words.contains(&name.meant));
@@ -111,7 +122,7 @@ impl Values {
             (Some(whole), Some(composed)) if whole != composed => {
                 Err(Setting::ISSUER.error(format!(
                     "is {whole}, but KEYCLOAK_URL and KEYCLOAK_REALM give {composed}; \
-                 an address that only this service uses goes in KEYCLOAK_INTERNAL_URL"
+                 a URL that only this service uses goes in KEYCLOAK_INTERNAL_URL"
                 )))
             }
             (Some(whole), _) if realm.is_some() && realm != own_realm.as_deref() => {

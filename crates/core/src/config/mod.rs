@@ -33,48 +33,62 @@ use crate::revocations::RevocationList;
 use crate::transport::Clients;
 use crate::{Algorithm, Clock, Origin};
 
-/// How tokens are checked.
+/// How access tokens are validated: by their signature, by asking Keycloak, or both. Set it with
+/// [`Config::validation`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Validation {
-    /// Checks the signature here. No request waits for Keycloak, and a token stays good until it
-    /// expires.
+    /// Verifies the JWT's signature against the realm's cached JWKS. This is the default, because
+    /// it needs no client secret and no call to Keycloak for each token.
+    ///
+    /// A token stays valid until it expires, even after a logout, unless revocation is turned on.
+    #[doc(alias = "offline")]
     #[default]
     Local,
-    /// Asks Keycloak about every request, so a logout counts at once. Needs a client secret.
+    /// Asks Keycloak about every request by token introspection (RFC 7662), so a logout takes
+    /// effect at once. It needs a client secret, and requests get 503 while Keycloak is down.
+    #[doc(alias = "introspection", alias = "online")]
     Introspect,
-    /// Checks the signature here, and has Keycloak confirm each token at its first request and then in
-    /// the background, so that no answer is older than [`Config::max_staleness`]. Needs a client
-    /// secret.
+    /// Verifies the signature locally, and also introspects each token: at its first request, and
+    /// then in the background, so that the last check is no older than [`Config::max_staleness`]
+    /// while Keycloak is up. It needs a client secret.
     Hybrid,
 }
 
-/// What kind of server issues the tokens.
+/// The kind of server that issues the tokens. Set it with [`Config::provider`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Provider {
-    /// Keycloak.
+    /// A Keycloak realm. This is the default.
     #[default]
     Keycloak,
-    /// Any OpenID Connect issuer with discovery, such as Clerk, for local validation.
+    /// Any OpenID Connect issuer with discovery, such as Clerk. Only local validation is supported.
     ///
-    /// The issuer counts to the letter, a trailing slash too. Tokens need no `typ`, so an ID token
-    /// is told apart only by `nonce`, `at_hash` or `c_hash`: do not list its client as an audience.
+    /// The issuer must match `iss` exactly, including any trailing slash. Tokens need no `typ`
+    /// claim, so an ID token is recognised only by its `nonce`, `at_hash` or `c_hash`. Do not list
+    /// a client that receives ID tokens as an audience.
     Oidc,
 }
 
-/// The settings for one realm: built in code, read [from the environment](Self::from_env), or
-/// deserialised.
+/// The settings for one realm. Build them in code, read them [from the
+/// environment](Self::from_env), or deserialise them with serde.
 ///
-/// Whatever calls Keycloak checks its `Config`, and shares that one's HTTP client. The serde fields
-/// are the variables' names in lower case, without `KEYCLOAK_`.
+/// A validator needs at least the issuer and an [`audience`](Self::audience). The methods do not
+/// check their values. A constructor that takes the `Config`, such as
+/// [`Validator::new`](crate::Validator::new), does, and returns a [`ConfigError`]. Everything that
+/// is built from one `Config` shares its HTTP client.
+///
+/// Each method names its environment variable, if it has one. The serde field is that name in lower
+/// case, without `KEYCLOAK_`. In variables and fields, durations are in seconds.
 ///
 /// ```
-/// # use tower_keycloak_core::{Config, Validator};
+/// use tower_keycloak::{Config, Validator};
+///
 /// let config = Config::new("https://sso.example/realms/acme").audience(["orders-api"]);
 /// let validator = Validator::new(&config)?;
-/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// # Ok::<(), tower_keycloak::ConfigError>(())
 /// ```
+#[doc(alias = "settings", alias = "KeycloakConfig")]
 #[derive(Clone)]
 #[must_use]
 pub struct Config {
@@ -87,7 +101,8 @@ pub struct Config {
 }
 
 impl Config {
-    /// Starts from the realm's public address, as in a token's `iss`.
+    /// Creates the default settings for the realm with this issuer (`KEYCLOAK_ISSUER`). The issuer
+    /// is the realm's public URL, as in a token's `iss`: `https://sso.example/realms/acme`.
     pub fn new(issuer: impl Into<String>) -> Self {
         Self::with_settings(Settings {
             issuer: issuer.into(),
@@ -106,149 +121,198 @@ impl Config {
         }
     }
 
-    /// What kind of server it is; Keycloak by default.
+    /// Sets the kind of server that issues the tokens (`KEYCLOAK_PROVIDER`). The default is
+    /// Keycloak.
     pub fn provider(mut self, provider: Provider) -> Self {
         self.settings.provider = provider;
         self
     }
 
-    /// Where this service reaches Keycloak, when that is not the issuer's address: the server's
-    /// URL, with `/auth` if it has that prefix there.
+    /// Sets the URL at which this service reaches Keycloak, when that differs from the issuer's, as
+    /// inside a container network (`KEYCLOAK_INTERNAL_URL`).
+    ///
+    /// Give the server's URL, with `/auth` if it has that prefix there. Tokens must still name the
+    /// public issuer.
     pub fn internal_url(mut self, url: impl Into<String>) -> Self {
         self.settings.internal_url = Some(url.into());
         self
     }
 
-    /// The realm's other issuers, where one Keycloak has several host names. Their tokens pass, and
-    /// give the same identities as the issuer's. We ask about each token at its own host name, so
-    /// this service must be able to reach them all.
+    /// Lists the realm's other issuer URLs, for a Keycloak that has several host names
+    /// (`KEYCLOAK_ISSUER_ALIASES`).
+    ///
+    /// Their tokens are accepted, and give the same identities as the main issuer's. Keycloak is
+    /// asked about each token at the host name that issued it, so this service must be able to
+    /// reach them all.
     pub fn issuer_aliases(mut self, issuers: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.settings.issuer_aliases = owned(issuers);
         self
     }
 
-    /// A PEM file of certificate authorities to trust beside the system's. It is read once.
+    /// Trusts the certificate authorities in this PEM file, as well as the system's
+    /// (`KEYCLOAK_CA_FILE`). The file is read once.
+    #[doc(alias = "TLS", alias = "certificate")]
     pub fn ca_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.settings.ca_file = Some(path.into());
         self.own_clients = Arc::default();
         self
     }
 
-    /// The clients whose tokens pass: one of them must be in `aud` or `azp`. The default is the
-    /// [client id](Self::client_id).
+    /// Sets the client ids whose tokens are accepted (`KEYCLOAK_AUDIENCE`). One of them must be in
+    /// the token's `aud` or `azp` claim.
+    ///
+    /// The default is the [client id](Self::client_id), except with [`Provider::Oidc`]. One of the
+    /// two settings is required, since otherwise a token for any application of the realm would be
+    /// accepted.
+    #[doc(alias = "aud", alias = "expected_audiences")]
     pub fn audience(mut self, clients: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.settings.audience = owned(clients);
         self
     }
 
-    /// Looks for the audience in `aud` alone, which takes an audience mapper in Keycloak.
+    /// Accepts an audience only in `aud`, and not in `azp` (`KEYCLOAK_STRICT_AUDIENCE`). This is
+    /// off by default, because it needs an audience mapper in Keycloak.
     ///
     /// `azp` only says which client obtained a token. If that client also calls another API, the
-    /// other API can replay its tokens here; this setting prevents that.
+    /// other API can replay its tokens here. This setting prevents that.
     pub fn strict_audience(mut self, strict: bool) -> Self {
         self.settings.strict_audience = strict;
         self
     }
 
-    /// The signature algorithms that pass; all by default. They hold for ID and logout tokens too,
-    /// and in [`Validation::Introspect`], which leaves access tokens to Keycloak, for those alone.
+    /// Restricts the accepted signature algorithms (`KEYCLOAK_ALGORITHMS`). By default every
+    /// [`Algorithm`] is accepted, so that the realm can change its own.
     ///
-    /// Each key serves one algorithm: the one that it names, or else the first here that fits it.
+    /// The list also applies to ID and logout tokens. In [`Validation::Introspect`] it applies only
+    /// to those, since Keycloak checks the access tokens. Each signing key is used with one
+    /// algorithm: the one that the JWKS names for it, or else the first in this list that fits it.
     pub fn algorithms(mut self, allowed: impl IntoIterator<Item = Algorithm>) -> Self {
         self.settings.algorithms = allowed.into_iter().collect();
         self
     }
 
-    /// This service's own client.
+    /// Sets the id of this service's own client in Keycloak (`KEYCLOAK_CLIENT_ID`). Calls to
+    /// Keycloak are made as this client, its client roles count as roles, and it is the default
+    /// audience.
     pub fn client_id(mut self, id: impl Into<String>) -> Self {
         self.settings.client_id = Some(id.into()).filter(|id| !id.is_empty());
         self
     }
 
-    /// How tokens are checked; [`Validation::Local`] by default.
+    /// Sets how tokens are validated (`KEYCLOAK_VALIDATION`). The default is [`Validation::Local`],
+    /// which needs no client secret and no call for each token.
     pub fn validation(mut self, validation: Validation) -> Self {
         self.settings.validation = validation;
         self
     }
 
-    /// How far Keycloak's clock and ours may differ; 60 seconds by default.
+    /// Sets how far Keycloak's clock and this machine's may differ when `exp`, `nbf` and `iat` are
+    /// checked (`KEYCLOAK_JWT_LEEWAY`).
+    ///
+    /// The default is 60 seconds, so that ordinary clock drift refuses no valid token, and the
+    /// limit is an hour. A token is accepted for this long after it expires.
+    #[doc(alias = "clock skew")]
     pub fn jwt_leeway(mut self, leeway: Duration) -> Self {
         self.settings.jwt_leeway = leeway;
         self
     }
 
-    /// The time between key refreshes, and so how long a removed key goes on working; 300 seconds
-    /// by default.
+    /// Sets the interval at which the realm's JWKS is fetched again (`KEYCLOAK_JWKS_TTL`), and so
+    /// how long a removed signing key is still accepted. It can be from a second to a day.
+    ///
+    /// The default is 300 seconds. Key rotation needs no shorter interval, since a token with an
+    /// unknown key triggers a fetch.
+    #[doc(alias = "JWKS", alias = "key rotation")]
     pub fn jwks_ttl(mut self, interval: Duration) -> Self {
         self.settings.jwks_ttl = interval;
         self
     }
 
-    /// How long [`Validation::Introspect`] reuses an answer, and so how long a logout may go
-    /// unnoticed. With the default of zero, every request asks.
+    /// Sets how long [`Validation::Introspect`] reuses Keycloak's answer about a token
+    /// (`KEYCLOAK_INTROSPECTION_TTL`), and so how long a logout may go unnoticed. The limit is an
+    /// hour.
+    ///
+    /// The default is zero: every request is introspected, so that a logout takes effect at once.
     pub fn introspection_ttl(mut self, lifetime: Duration) -> Self {
         self.settings.introspection_ttl = lifetime;
         self
     }
 
-    /// The oldest answer that [`Validation::Hybrid`] acts on while Keycloak answers; 30 seconds
-    /// by default.
+    /// Sets how old the last introspection of a token may be in [`Validation::Hybrid`], while
+    /// Keycloak is up (`KEYCLOAK_MAX_STALENESS`). The default is 30 seconds, and the limit is a
+    /// day.
+    ///
+    /// When the last check is older than half of this, a request starts a new one in the
+    /// background. A lower value notices a logout sooner, and costs more calls.
     pub fn max_staleness(mut self, age: Duration) -> Self {
         self.settings.max_staleness = age;
         self
     }
 
-    /// How much longer than that a confirmed token keeps working while Keycloak is down; 60
-    /// seconds by default.
+    /// Sets how long beyond [`max_staleness`](Self::max_staleness) an already confirmed token is
+    /// accepted while Keycloak is down (`KEYCLOAK_OUTAGE_GRACE`).
+    ///
+    /// The default is 60 seconds, so that a short outage does not fail active users' requests. The
+    /// limit is a day.
     pub fn outage_grace(mut self, grace: Duration) -> Self {
         self.settings.outage_grace = grace;
         self
     }
 
-    /// Turns revocation on: every validation consults this list, and every logout adds to it.
+    /// Turns revocation on: every validation consults this list, and every logout through these
+    /// settings adds to it.
     pub fn revocations(mut self, list: RevocationList) -> Self {
         self.settings.revocations = Some(SameList(list));
         self
     }
 
-    /// How many calls a second this replica may make to check tokens again after changes in
-    /// Keycloak; 200 by default. Beyond that, a token passes until its turn comes, unless a logout
-    /// or a removal covers it.
+    /// Limits the introspection calls per second with which this replica checks tokens again after
+    /// changes in Keycloak (`KEYCLOAK_RECHECK_BUDGET`). The default is 200. The limit keeps a
+    /// realm-wide change from flooding Keycloak.
     ///
-    /// All validators of one revocation list share the budget, and the lowest setting holds.
+    /// Over the limit, a token is accepted until its turn comes, unless a logout or a removal
+    /// covers it. All validators of one revocation list share the budget, and the lowest setting
+    /// applies.
     pub fn recheck_budget(mut self, calls_per_second: u32) -> Self {
         self.settings.recheck_budget = Some(calls_per_second);
         self
     }
 
-    /// The limit on each call to Keycloak; 5 seconds by default.
+    /// Sets the timeout of each call to Keycloak (`KEYCLOAK_TIMEOUT`), so that requests get 503 and
+    /// do not pile up when Keycloak hangs. The default is 5 seconds, and the limit is an hour.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.settings.timeout = timeout;
         self
     }
 
-    /// Allows plain HTTP to more than loopback. Anyone on that network can then read the client
-    /// secret and forge keys.
+    /// Allows plain HTTP to hosts other than loopback (`KEYCLOAK_DANGEROUS_ALLOW_HTTP`). This is
+    /// off by default, because anyone on that network can then read the client secret and forge the
+    /// JWKS.
     pub fn dangerous_allow_http(mut self, allow: bool) -> Self {
         self.settings.allow_http = allow;
         self
     }
 
-    /// While introspection is unreachable, lets [`Validation::Introspect`] validate by signature.
-    /// Userinfo is then asked, and can only refuse. A token that was logged out passes if Keycloak
-    /// is down altogether.
+    /// Lets [`Validation::Introspect`] validate a token by its signature while introspection is
+    /// unreachable (`KEYCLOAK_DANGEROUS_LOCAL_FALLBACK`).
+    ///
+    /// The userinfo endpoint is then asked too, and the token is refused if userinfo refuses it.
+    /// This is off by default, because a logged-out token is accepted if Keycloak is down
+    /// altogether.
     pub fn dangerous_local_fallback(mut self, fall_back: bool) -> Self {
         self.settings.local_fallback = fall_back;
         self
     }
 
-    /// The memory for verified tokens; 64 MiB by default. Zero turns the cache off.
+    /// Sets the memory limit of the cache of verified tokens, which saves a signature check on each
+    /// later request with the same token. The default is 64 MiB, and zero turns the cache off.
     pub fn cache_bytes(mut self, bytes: u64) -> Self {
         self.settings.cache_bytes = bytes;
         self
     }
 
-    /// Which claims give roles.
+    /// Sets which claims count as roles. By default, realm roles and the roles of this API's own
+    /// client do.
     pub fn roles(mut self, policy: RolePolicy) -> Self {
         self.settings.roles = policy;
         self
@@ -259,18 +323,19 @@ impl Config {
         self
     }
 
-    /// The clock against which tokens expire.
+    /// Replaces the system clock against which tokens expire, for tests.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.clock = SharedClock(Arc::new(clock));
         self.shared_parts = None;
         self
     }
 
-    /// The HTTP client for every call, for a client certificate or a proxy of your choice. Its own
-    /// authorities and proxies hold, for loopback too.
+    /// Uses this HTTP client for every call, for example to present a client certificate or to
+    /// choose a proxy. The client's own certificate authorities and proxies apply, to loopback too.
     ///
-    /// Build it with `redirect(Policy::none())`. A redirected reply is refused either way, but a
-    /// client that follows redirects has by then sent the request on.
+    /// Build it with `redirect(Policy::none())`. A redirected response is refused either way, but a
+    /// client that follows redirects has by then sent the request to the new URL.
+    #[doc(alias = "mTLS", alias = "proxy")]
     pub fn http_client(mut self, client: reqwest::Client) -> Self {
         self.given_client = Some(client);
         self.shared_parts = None;
@@ -280,7 +345,7 @@ impl Config {
 
 impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // An address that does not parse may hold a password.
+        // A URL that does not parse may hold a password.
         let shown = |typed: &str| address::parse(typed).map(String::from);
         f.debug_struct("Config")
             .field("issuer", &shown(&self.settings.issuer))

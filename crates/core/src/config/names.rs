@@ -21,8 +21,8 @@ pub(crate) struct IssuerName {
 }
 
 impl Config {
-    /// All but the issuer's usual spelling, which is among them only if its tokens are not to be
-    /// asked about at `urls.backend`.
+    /// Returns every accepted `iss` but the canonical one. That one is included only if its tokens
+    /// must be introspected elsewhere than at `urls.backend`.
     pub(crate) fn other_names(&self, urls: &RealmUrls) -> Result<Vec<IssuerName>, ConfigError> {
         let typed_aliases = self.settings.issuer_aliases.iter().map(|alias| tidy(alias));
         if self.settings.provider == Provider::Oidc {
@@ -36,7 +36,8 @@ impl Config {
             self.check_channel(Setting::ISSUER_ALIASES, &url)?;
             names.extend(spellings(typed, &url, &url));
         }
-        // An alias answers by its own name, so it cannot serve as the way to the issuer.
+        // At an alias's URL Keycloak uses the alias as its issuer, so that URL cannot serve for the
+        // main issuer's tokens.
         let is_alias = names.iter().any(|name| name.backend == urls.backend);
         let backend = if is_alias {
             &urls.public

@@ -23,7 +23,7 @@ impl Setting {
     }
 }
 
-/// A setting that is wrong or missing.
+/// The error for a setting that is wrong or missing. Its message names the setting and the problem.
 ///
 /// For a [`Config`](super::Config) it names the environment variable. The builder method and the
 /// serde field have the same name, in lower case and without `KEYCLOAK_`.
@@ -47,14 +47,17 @@ impl ConfigError {
         Self::new(self.variable, format!("{}; {more}", self.problem))
     }
 
-    /// The variable at fault, such as `KEYCLOAK_ISSUER`. For a value that is given in code, it is the
-    /// name of the method or of its argument. Match only on the `KEYCLOAK_` names: the others may be reworded.
+    /// Returns the name of the variable at fault, such as `KEYCLOAK_ISSUER`.
+    ///
+    /// For a value that can only be given in code, it is the name of the method or of its argument.
+    /// Match only on the `KEYCLOAK_` names, since the others may be reworded.
     pub fn variable(&self) -> &str {
         &self.variable
     }
 }
 
-/// An error returned from `main` is printed with `Debug`, so that is the sentence too.
+/// Prints the same sentence as `Display`, because an error that `main` returns is printed with
+/// `Debug`.
 impl fmt::Debug for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)

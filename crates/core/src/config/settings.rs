@@ -117,7 +117,8 @@ impl Settings {
     }
 }
 
-/// Only our own settings are compared, so the time that takes tells nobody anything.
+/// Only configured secrets are compared with each other, so the comparison need not take constant
+/// time.
 #[derive(Clone)]
 pub(crate) struct Secret(pub(crate) SecretString);
 

@@ -23,13 +23,19 @@ const MAX_PROOF_BYTES: usize = 8 * 1024;
 /// How far a proof's `iat` may be from our clock, either way.
 const WINDOW: Duration = Duration::from_secs(60);
 
-/// Lets the auth layer take DPoP-bound tokens, which are useless to whoever steals them.
+/// The settings for DPoP (RFC 9449). A DPoP-bound token is useless to whoever steals it, because
+/// each request must also carry a proof signed with the client's key.
+///
+/// Pass it to `KeycloakBuilder::dpop` or `AuthLayer::dpop`. A proof is accepted once, and only
+/// within 60 seconds of its `iat`.
 ///
 /// ```
-/// # use tower_keycloak_core::dpop::Dpop;
+/// use tower_keycloak::dpop::Dpop;
+///
 /// let dpop = Dpop::new("https://api.example")?.required();
-/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// # Ok::<(), tower_keycloak::ConfigError>(())
 /// ```
+#[doc(alias = "proof of possession", alias = "sender-constrained")]
 #[derive(Clone)]
 #[must_use]
 pub struct Dpop {
@@ -39,20 +45,25 @@ pub struct Dpop {
     clock: SharedClock,
 }
 
-/// A proof that holds for its request, and has yet to be checked for replay.
+/// A proof that is valid for its request, and has yet to be checked for replay.
 #[derive(Debug)]
 pub struct Proof {
-    /// Of its key (RFC 7638).
+    /// The thumbprint of the proof's key (RFC 7638).
     pub thumbprint: String,
     id: String,
 }
 
 impl Dpop {
-    /// Takes bound tokens with their proofs, beside plain bearer tokens.
+    /// Creates settings that accept bound tokens with their proofs, as well as plain bearer tokens.
     ///
-    /// A proof names the address that the client called. `public_url` is the start of that address,
-    /// up to the path that the layer sees: the origin, and any prefix that a proxy or an outer
+    /// A proof names the URL that the client called. `public_url` is the start of that URL, up to
+    /// the path that the layer sees: the origin, and any prefix that a proxy or an outer
     /// `Router::nest` strips.
+    ///
+    /// # Errors
+    ///
+    /// Fails if `public_url` is not an HTTP or HTTPS URL, or has a user name, a query or a
+    /// fragment.
     pub fn new(public_url: &str) -> Result<Self, ConfigError> {
         Ok(Self {
             public_url: address::parse(public_url)
@@ -63,20 +74,20 @@ impl Dpop {
         })
     }
 
-    /// Refuses plain bearer tokens, from every source, browser sessions too.
+    /// Refuses plain bearer tokens from every source, including browser sessions.
     pub fn required(mut self) -> Self {
         self.is_required = true;
         self
     }
 
-    /// Where used proofs are noted; in this process by default. Replicas need `Redis` or
-    /// a `Database`.
+    /// Sets where used proofs are recorded. The default is this process's memory. With several
+    /// replicas, pass a `Redis` or a `Database`, or a proof could be replayed at another replica.
     pub fn replay_store(mut self, store: impl ReplayStore) -> Self {
         self.replays = Arc::new(store);
         self
     }
 
-    /// The clock against which proofs age.
+    /// Replaces the system clock against which a proof's age is checked, for tests.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.clock = SharedClock(Arc::new(clock));
         self
@@ -124,7 +135,7 @@ impl Dpop {
             text("htm") == request.method.as_str(),
             "`htm` is another method",
         )?;
-        self.check_address(&text("htu"), request)?;
+        self.check_url(&text("htu"), request)?;
         require(
             text("ath") == encode_base64url(digest(&SHA256, token).as_ref()),
             "`ath` is another token's",
@@ -152,7 +163,7 @@ impl Dpop {
         })
     }
 
-    fn check_address(&self, claimed: &str, request: &Parts) -> Result<(), Refusal> {
+    fn check_url(&self, claimed: &str, request: &Parts) -> Result<(), Refusal> {
         let expected = format!(
             "{}{}",
             self.public_url.as_str().trim_end_matches('/'),
@@ -165,8 +176,8 @@ impl Dpop {
                 .strip_suffix('/')
                 .filter(|_| request.uri.path() == "/"),
         ];
-        let normalised = |address: &str| {
-            Url::parse(address)
+        let normalised = |text: &str| {
+            Url::parse(text)
                 .ok()
                 .map(|url| url[..url::Position::AfterPath].to_owned())
         };
@@ -187,7 +198,8 @@ impl Dpop {
         )))
     }
 
-    /// Call it once the token has passed, so that strangers cannot fill the store.
+    /// Records the proof as used. Call it after the token has passed, so that unauthenticated
+    /// callers cannot fill the store.
     #[doc(hidden)]
     pub async fn spend(&self, proof: &Proof) -> Result<(), Refusal> {
         let id = digest(

@@ -9,16 +9,18 @@ use tokio::time::Instant;
 
 use crate::{Cause, Refusal};
 
-/// Remembers which DPoP proofs have been used. Check an implementation with the test kit's
-/// `conformance::replay_store`.
+/// Records which DPoP proofs have been used, so that none can be replayed. Test your own
+/// implementation with the test kit's `conformance::replay_store`.
 #[async_trait]
 pub trait ReplayStore: Send + Sync + 'static {
-    /// Notes `id` for at least `lifetime`, and says whether it was new, as one atomic step. A store
-    /// that cannot do so fails; it never forgets early.
+    /// Records `id` for at least `lifetime`, and returns whether it was new, as one atomic step.
+    ///
+    /// A store that cannot do this must return an error. It must never forget an id early.
     async fn first_use(&self, id: &str, lifetime: Duration) -> Result<bool, Refusal>;
 }
 
-/// Used proofs in this process.
+/// The default [`ReplayStore`], which keeps used proofs in this process's memory. Replicas do not
+/// share it.
 pub struct MemoryReplayStore {
     capacity: usize,
     used: Mutex<Used>,
@@ -31,7 +33,8 @@ struct Used {
 }
 
 impl MemoryReplayStore {
-    /// Holds this many proofs, at some 130 bytes each. While it is full, requests get 503.
+    /// Creates a store for this many proofs, at about 130 bytes each. While it is full, requests
+    /// with a new proof get 503.
     pub fn with_capacity(proofs: usize) -> Self {
         Self {
             capacity: proofs,
@@ -40,7 +43,7 @@ impl MemoryReplayStore {
     }
 }
 
-/// 500,000 proofs, which is two minutes of 4,000 requests a second.
+/// The default capacity is 500,000 proofs, which is two minutes of 4,000 requests a second.
 impl Default for MemoryReplayStore {
     fn default() -> Self {
         Self::with_capacity(500_000)

@@ -1,22 +1,24 @@
 use std::fmt;
 
-/// A signature algorithm. It displays as its name in a token's header.
+/// A JWT signature algorithm. It displays as its name in a token's header, such as `RS256`.
 ///
-/// HMAC and `none` are absent on purpose: a realm's published keys must never serve as secrets.
+/// HMAC and `none` are left out on purpose, so that a realm's public keys can never be used as HMAC
+/// secrets.
+#[doc(alias = "alg")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Algorithm {
     /// RSA (PKCS #1 v1.5) with SHA-256, Keycloak's default.
     Rs256,
-    /// The same with SHA-384.
+    /// RSA (PKCS #1 v1.5) with SHA-384.
     Rs384,
-    /// The same with SHA-512.
+    /// RSA (PKCS #1 v1.5) with SHA-512.
     Rs512,
     /// RSA-PSS with SHA-256.
     Ps256,
-    /// The same with SHA-384.
+    /// RSA-PSS with SHA-384.
     Ps384,
-    /// The same with SHA-512.
+    /// RSA-PSS with SHA-512.
     Ps512,
     /// ECDSA on P-256.
     Es256,

@@ -5,7 +5,7 @@ use tower_keycloak_claims::ClaimSet;
 
 use crate::{Cause, Refusal};
 
-/// Parsers disagree on which of two members counts, so these may appear only once.
+/// Parsers disagree on which of two members with one name counts, so these may appear only once.
 const DECISIVE: [&str; 9] = [
     "iss", "cnf", "sub", "aud", "azp", "typ", "exp", "nbf", "iat",
 ];

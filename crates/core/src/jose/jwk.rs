@@ -9,7 +9,7 @@ use super::{Algorithm, decode_base64url, encode_base64url, from_object};
 /// A realm's signing key, parsed once.
 pub(crate) struct Key {
     jwk: Jwk,
-    /// A key serves exactly one (RFC 8725, section 3.1).
+    /// A key is used with exactly one algorithm (RFC 8725, section 3.1).
     algorithm: Algorithm,
     verifier: ParsedPublicKey,
     retired: AtomicBool,
@@ -101,7 +101,7 @@ impl Key {
         (algorithm == self.algorithm).then(|| self.verifier.verify_sig(signed, signature).is_ok())
     }
 
-    /// Tells the cached tokens that this key signed that the realm has dropped it.
+    /// Marks the key as removed from the JWKS, which invalidates the cached tokens that it signed.
     pub(crate) fn retire(&self) {
         self.retired.store(true, Ordering::Release);
     }

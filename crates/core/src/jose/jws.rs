@@ -22,7 +22,7 @@ pub(crate) struct Header {
     pub(crate) key_id: Option<String>,
 }
 
-/// Keys and addresses that a token brings along (`jwk`, `jku`, `x5c`, `x5u`) are never read.
+/// Keys and URLs that a token brings along (`jwk`, `jku`, `x5c`, `x5u`) are never read.
 #[derive(Deserialize)]
 struct HeaderFields<'a> {
     #[serde(borrow)]

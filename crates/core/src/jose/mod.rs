@@ -32,7 +32,7 @@ pub(crate) fn is_encrypted(token: &[u8]) -> bool {
     token.starts_with(b"ey") && memchr::memchr_iter(b'.', token).count() == 4
 }
 
-/// serde alone would also fill a struct from an array.
+/// Deserialises a JSON object only. serde alone would also fill a struct from an array.
 pub(crate) fn from_object<'a, T: serde::Deserialize<'a>>(json: &'a str) -> Option<T> {
     json.trim_start()
         .starts_with('{')

@@ -1,4 +1,4 @@
-//! Discovery, and the download of the keys.
+//! OpenID Connect discovery, and the download of the JWKS.
 
 use http::{Method, StatusCode};
 use serde::Deserialize;
@@ -13,7 +13,7 @@ use crate::{Cause, Refusal};
 
 #[derive(Deserialize)]
 pub(super) struct Discovery {
-    /// What Keycloak calls the realm when it is asked at our address.
+    /// The issuer that Keycloak reports at the URL that we call.
     pub(super) issuer: String,
     jwks_uri: String,
 }
@@ -22,11 +22,11 @@ pub(super) async fn discover(realm: &Realm) -> Result<Discovery, Refusal> {
     let url = extend(&realm.backend, &[".well-known", "openid-configuration"]);
     let discovery: Discovery = serde_json::from_slice(&get(realm, &url).await?)
         .map_err(|_| Cause::Unavailable.because(format!("{url} is not a discovery document")))?;
-    // Asked at an internal address, Keycloak may well call itself by that address.
+    // At an internal URL, Keycloak may well report that URL as its issuer.
     if realm.backend == realm.public && !realm.is_issuer(&discovery.issuer) {
         return Err(Cause::Misconfigured.because(format!(
             "Keycloak calls this realm {}, not {}; put that in KEYCLOAK_ISSUER, \
-             and the address that this service uses in KEYCLOAK_INTERNAL_URL",
+             and the URL that this service uses in KEYCLOAK_INTERNAL_URL",
             Excerpt(&discovery.issuer),
             realm.issuer,
         )));
@@ -44,20 +44,20 @@ pub(super) async fn download(
         .map_err(|problem| Cause::Unavailable.because(format!("{url} {problem}")))
 }
 
-/// `jwks_uri`, moved to our address for the realm if it lies under the issuer.
+/// Returns `jwks_uri`, moved to our own URL for the realm if it lies under the issuer.
 fn keys_url(realm: &Realm, discovery: &Discovery) -> Result<Url, Refusal> {
-    let address = match discovery.jwks_uri.strip_prefix(&discovery.issuer) {
+    let location = match discovery.jwks_uri.strip_prefix(&discovery.issuer) {
         Some(path) if path.starts_with('/') && realm.backend != realm.public => {
             format!("{}{path}", realm.backend)
         }
         _ => discovery.jwks_uri.clone(),
     };
-    let url = Url::parse(&address).ok();
+    let url = Url::parse(&location).ok();
     url.filter(|url| realm.allow_http || is_private_channel(url))
         .ok_or_else(|| {
             Cause::Misconfigured.because(format!(
-                "`jwks_uri` {} is not an https address",
-                Excerpt(&address)
+                "`jwks_uri` {} is not an https URL",
+                Excerpt(&location)
             ))
         })
 }

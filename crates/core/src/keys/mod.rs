@@ -1,7 +1,8 @@
-//! A realm's keys, kept fresh by one background task.
+//! A realm's JWKS, kept fresh by one background task.
 //!
-//! Only that task calls Keycloak. A request with an unknown key asks it for a fetch and waits, so
-//! junk costs Keycloak one fetch a second at most, and a new key is still never refused.
+//! Only that task calls Keycloak. A request with an unknown signing key asks it for a fetch and
+//! waits. Forged tokens therefore cost Keycloak at most one fetch a second, and a token with a new
+//! key is never refused.
 
 mod fetch;
 mod set;
@@ -66,7 +67,7 @@ impl Keys {
         }
     }
 
-    /// Fetches the keys whenever an event says that they have changed.
+    /// Fetches the JWKS whenever an event says that the signing keys have changed.
     pub(crate) fn follow(&self, list: &IssuerRevocations) {
         list.on_key_change(&self.shared.fetch_wanted);
     }
@@ -120,7 +121,7 @@ impl Keys {
         })
     }
 
-    /// What Keycloak calls the realm when it is asked at our address.
+    /// Returns the issuer that Keycloak reports at the URL that we call.
     pub(crate) async fn announced_issuer(&self) -> Option<String> {
         let look = || self.shared.progress.borrow().announced_issuer.clone();
         self.look_or_fetch(look).await.ok().flatten()
@@ -149,8 +150,8 @@ impl Keys {
             .signer(header, jws.signed, signature)
     }
 
-    /// Looks now and after each fetch, up to the first fetch that starts after this call: one
-    /// already under way may predate what we look for.
+    /// Calls `look` now and after each fetch, up to the first fetch that starts after this call. A
+    /// fetch that is already under way may be older than what we look for.
     async fn look_or_fetch<T>(&self, look: impl Fn() -> Option<T>) -> Result<Option<T>, Refusal> {
         let mut progress = self.shared.progress.subscribe();
         if let Some(found) = look() {
@@ -158,7 +159,7 @@ impl Keys {
         }
         let _place = self.waiting.try_acquire().map_err(|_| {
             Cause::Overloaded.because(format!(
-                "{MAX_WAITING_REQUESTS} requests already wait for keys"
+                "{MAX_WAITING_REQUESTS} requests already wait for the JWKS"
             ))
         })?;
         let decisive_fetch = progress.borrow().started + 1;
@@ -182,7 +183,7 @@ impl Keys {
         };
         let patience = self.shared.realm.transport.timeout() + MIN_FETCH_INTERVAL;
         timeout(patience, fetched).await.unwrap_or_else(|_| {
-            Err(Cause::Unavailable.because(format!("Keycloak sent no keys within {patience:?}")))
+            Err(Cause::Unavailable.because(format!("Keycloak sent no JWKS within {patience:?}")))
         })
     }
 }
@@ -204,7 +205,8 @@ impl Shared {
         let mut retry_interval = MIN_FETCH_INTERVAL;
         loop {
             let started = Instant::now();
-            // This fetch serves every request that has asked so far, so their wish is used up.
+            // This fetch serves every request that has asked so far, so their notification is
+            // consumed.
             pin!(self.fetch_wanted.notified()).enable();
             self.progress.send_modify(|progress| progress.started += 1);
             let failure = self.refresh().await.err();
@@ -214,7 +216,7 @@ impl Shared {
             if let Some(failure) = &failure {
                 tracing::warn!(
                     detail = failure.detail(),
-                    "keys not refreshed; known keys stay in use"
+                    "the JWKS was not refreshed; the known signing keys stay in use"
                 );
             }
             if failure.is_some() || self.current.load().is_empty() {

@@ -18,9 +18,9 @@ pub fn usable_keys(json: &[u8]) -> Result<usize, String> {
 }
 
 impl KeySet {
-    /// Reads a JWKS key by key, so that one which we cannot use costs us no other.
+    /// Reads a JWKS key by key, so that one unusable key does not fail the others.
     ///
-    /// A key that `previous` has too stays the same value, since cached tokens point at it.
+    /// A key that `previous` also has keeps its `Arc`, since cached tokens point at it.
     pub(super) fn parse(
         json: &[u8],
         allowed: &[Algorithm],
@@ -35,7 +35,7 @@ impl KeySet {
         let Document { keys } = str::from_utf8(json)
             .ok()
             .and_then(from_object)
-            .ok_or("is not a key set")?;
+            .ok_or("is not a JWKS")?;
         if keys.len() > MAX_KEYS {
             return Err(format!("has {} keys; the limit is {MAX_KEYS}", keys.len()));
         }

@@ -90,9 +90,9 @@ const ADVICE: [(&str, &str); 19] = [
 /// An OAuth error (RFC 6749, section 5.2). It displays quoted, with our advice if we have any.
 #[derive(Debug, Default, Deserialize)]
 pub struct Complaint {
-    /// The code.
+    /// The error code, such as `invalid_grant`.
     pub error: String,
-    /// The words.
+    /// The description for people.
     #[serde(default, rename = "error_description")]
     pub description: String,
 }

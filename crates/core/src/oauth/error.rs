@@ -5,9 +5,11 @@ use crate::realm::Realm;
 use crate::transport::{Reply, TransportError};
 use crate::{Cause, Refusal};
 
-/// Why Keycloak gave no tokens, or did not end them.
+/// The error for a failed call to Keycloak's token, logout, revocation or userinfo endpoint. Match
+/// on its [`kind`](Self::kind).
 ///
-/// It converts into a [`Refusal`] in which a wrong password and a disabled user look alike.
+/// It converts into a [`Refusal`], in which a wrong password and a disabled user look alike, so
+/// that callers cannot probe for accounts.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{detail}")]
 pub struct GrantError {
@@ -20,17 +22,19 @@ pub struct GrantError {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum GrantErrorKind {
-    /// An unknown user, a wrong password, or a brute-force lock: Keycloak does not say which.
+    /// The user is unknown, the password is wrong, or brute-force detection has locked the user.
+    /// Keycloak does not say which.
     WrongCredentials,
-    /// The user is disabled. Keycloak 26.4 says so even for a wrong password.
+    /// The user is disabled. Keycloak 26.4 says so even if the password is wrong.
     Disabled,
-    /// The user has a required action, or lacks a name or an e-mail address.
+    /// The user has a pending required action, or lacks a name or an e-mail address.
     NotFullySetUp,
-    /// The token or code has expired, is spent, has lost the user's consent, or never was one.
+    /// The token or code has expired, has been used, has lost the user's consent, or was never
+    /// valid.
     InvalidGrant,
-    /// Our client is unknown, has another secret, or may not do this.
+    /// This service's client is unknown, has another secret, or is not allowed to do this.
     Misconfigured,
-    /// Keycloak gave no usable answer. It may still have acted.
+    /// Keycloak gave no usable answer. It may still have carried out the request.
     Unavailable,
 }
 
@@ -45,7 +49,7 @@ impl GrantErrorKind {
 }
 
 impl GrantError {
-    /// What went wrong.
+    /// Returns the kind of failure.
     pub fn kind(&self) -> GrantErrorKind {
         self.kind
     }
@@ -64,7 +68,8 @@ impl GrantError {
         }
     }
 
-    /// The status differs between versions, so only the words count.
+    /// Classifies an OAuth error by its code and description, since the status differs between
+    /// Keycloak versions.
     pub(super) fn from_complaint(reply: &Complaint, realm: &Realm) -> Self {
         use GrantErrorKind::{
             Disabled, InvalidGrant, Misconfigured, NotFullySetUp, WrongCredentials,

@@ -1,4 +1,4 @@
-//! Obtains and ends tokens.
+//! Obtains, refreshes, exchanges and revokes tokens.
 
 pub(crate) mod complaint;
 mod error;
@@ -28,13 +28,15 @@ use crate::{Config, ConfigError};
 
 const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
 
-/// Calls a realm's token endpoints as the configured client: a confidential one if it has a
-/// secret or another credential, and otherwise a public one.
+/// An OAuth 2.0 client for a realm's token, logout, revocation and userinfo endpoints.
 ///
-/// No call is retried, since Keycloak punishes the reuse of a code or a refresh token.
+/// It calls as the configured client, which is confidential if it has a secret or another
+/// credential, and public otherwise. No call is retried, since Keycloak can end a session when a
+/// code or a refresh token is used twice.
 ///
 /// ```
-/// # use tower_keycloak_core::oauth::*;
+/// use tower_keycloak::oauth::{GrantErrorKind, OAuthClient};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -45,6 +47,7 @@ const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
 /// assert_eq!(refused.kind(), GrantErrorKind::WrongCredentials);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "OAuth2", alias = "OIDC", alias = "token endpoint")]
 #[derive(Debug, Clone)]
 pub struct OAuthClient {
     realm: Arc<Realm>,
@@ -52,7 +55,12 @@ pub struct OAuthClient {
 }
 
 impl OAuthClient {
-    /// Checks the settings, and makes no call.
+    /// Creates a client, without calling Keycloak.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the settings are invalid, have no client id, or name a provider other than
+    /// Keycloak.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         Self::of_realm(Realm::new(config)?)
     }
@@ -69,28 +77,34 @@ impl OAuthClient {
         })
     }
 
-    /// Asks for exactly these scopes, so name `openid` if you need it. By default a login asks for
-    /// `openid`, and other grants for none.
+    /// Requests exactly these scopes, so include `openid` if you need it.
+    ///
+    /// By default the password grant requests `openid`, which gives an ID token and allows
+    /// userinfo, and the other grants request none.
     #[must_use]
     pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.scope = Some(owned(scopes).join(" ").trim().into());
         self
     }
 
-    /// Logs a user in by user name or e-mail address. The client needs *Direct access grants*.
+    /// Logs a user in with the password grant, by user name or e-mail address. The client needs
+    /// *Direct access grants* on.
+    #[doc(alias = "direct access grant", alias = "ROPC")]
     pub async fn password(&self, username: &str, password: &str) -> Result<Tokens, GrantError> {
         // Keycloak does not trim, and no user name has spaces around it.
         let form = [("username", username.trim()), ("password", password)];
         self.grant("password", &form, self.login_scope()).await
     }
 
-    /// Trades a refresh token for new tokens. Keep the new refresh token: the old one may be spent.
+    /// Trades a refresh token for new tokens. Keep the new refresh token, since the realm may
+    /// accept each one only once.
     pub async fn refresh(&self, refresh_token: &str) -> Result<Tokens, GrantError> {
         self.grant("refresh_token", &[("refresh_token", refresh_token)], "")
             .await
     }
 
-    /// Gets a token for the client's service account. [`ServiceAccount`] also keeps it fresh.
+    /// Gets a token for the client's service account, with the client credentials grant. Prefer
+    /// [`ServiceAccount`], which also caches and renews it.
     pub async fn client_credentials(&self) -> Result<Tokens, GrantError> {
         self.grant(
             "client_credentials",
@@ -100,8 +114,10 @@ impl OAuthClient {
         .await
     }
 
-    /// Redeems the code of a browser login, with its PKCE verifier. It checks no `state` and no ID
-    /// token; `BrowserLogin` does the whole flow.
+    /// Redeems the authorization code of a browser login, with its PKCE verifier.
+    ///
+    /// This checks neither `state` nor the ID token. `BrowserLogin`, of the `login` feature, does
+    /// the whole flow.
     pub async fn authorization_code(
         &self,
         code: &str,
@@ -116,8 +132,12 @@ impl OAuthClient {
         self.grant("authorization_code", &form, "").await
     }
 
-    /// Exchanges a user's access token, which has our client in `aud`, for one of our own
-    /// (RFC 8693). `audience` narrows it to one API. The client needs *Standard token exchange*.
+    /// Exchanges a user's access token for one that is issued to this service's client (RFC 8693),
+    /// to call another service as that user.
+    ///
+    /// The user's token must have this client in `aud`, and the client needs *Standard token
+    /// exchange* on. `audience` narrows the new token to one API.
+    #[doc(alias = "token exchange", alias = "on behalf of")]
     pub async fn exchange(
         &self,
         access_token: &str,
@@ -137,7 +157,8 @@ impl OAuthClient {
         .await
     }
 
-    /// Ends the refresh token's whole session. Ending it twice is no error.
+    /// Ends the whole Keycloak session that the refresh token belongs to, and adds it to the
+    /// revocation list if there is one. Ending a session twice is not an error.
     pub async fn logout(&self, refresh_token: &str) -> Result<(), GrantError> {
         self.post(&["logout"], &[("refresh_token", refresh_token)])
             .await?;
@@ -150,8 +171,8 @@ impl OAuthClient {
         Ok(())
     }
 
-    /// Revokes an access token, or with a refresh token our client's part of its session
-    /// (RFC 7009).
+    /// Revokes a token (RFC 7009), and adds it to the revocation list if there is one. Revoking a
+    /// refresh token ends this client's part of the session, and leaves other clients logged in.
     pub async fn revoke(&self, token: &str) -> Result<(), GrantError> {
         // Keycloak reports a token that it cannot read in the body of a 200.
         let body = self.post(&["revoke"], &[("token", token)]).await?;
@@ -219,7 +240,7 @@ impl OAuthClient {
         let token = form.iter().find(|(name, _)| carries_token(name));
         let realm = token.map_or(&*self.realm, |(_, token)| self.realm.for_token(token));
         let reply = realm.post_form(endpoint, form).await?;
-        // A proxy's web page is no confirmation.
+        // A proxy's HTML page with status 200 does not confirm that Keycloak acted.
         let is_ours = reply.body.is_empty() || reply.body.starts_with(b"{");
         if reply.status.is_success() && is_ours {
             return Ok(reply.body);

@@ -14,11 +14,15 @@ use crate::{Config, ConfigError};
 /// After a failed early renewal, the old token serves this long before the next try.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// This service's own access token, cached and renewed before it expires. Clones share it, and
-/// concurrent callers share one renewal.
+/// Supplies this service's own access token, for calls to other services. It gets the token with
+/// the client credentials grant, caches it, and renews it before it expires.
+///
+/// Clones share the token, and concurrent callers share one renewal. The client needs *Service
+/// account roles* on in Keycloak.
 ///
 /// ```
-/// # use tower_keycloak_core::oauth::*;
+/// use tower_keycloak::oauth::ServiceAccount;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -28,6 +32,11 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// assert!(request.build()?.headers().contains_key("authorization"));
 /// # Ok(()) }
 /// ```
+#[doc(
+    alias = "client credentials",
+    alias = "machine to machine",
+    alias = "M2M"
+)]
 #[derive(Debug, Clone)]
 pub struct ServiceAccount {
     client: OAuthClient,
@@ -50,7 +59,12 @@ struct Held {
 }
 
 impl ServiceAccount {
-    /// Checks the settings, which need a client id and secret, and makes no call.
+    /// Creates a service account, without calling Keycloak.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the settings are invalid, or lack a client id or a client credential such as a
+    /// secret.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         config.shared(|| Self::of_client(OAuthClient::new(config)?))
     }
@@ -65,7 +79,7 @@ impl ServiceAccount {
         })
     }
 
-    /// The same account, with a token of its own for these scopes.
+    /// Returns the same account with a separately cached token that requests these scopes.
     #[must_use]
     pub fn scopes(self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self {
@@ -74,8 +88,10 @@ impl ServiceAccount {
         }
     }
 
-    /// A current token. After three quarters of its lifetime one caller renews it while the others
-    /// go on using it, as all do if that renewal fails.
+    /// Returns a current token, and fetches one if necessary.
+    ///
+    /// After three quarters of the token's lifetime, one caller renews it while the others go on
+    /// using it. If that renewal fails, the old token is used until shortly before it expires.
     pub async fn tokens(&self) -> Result<Arc<Tokens>, GrantError> {
         let state = &*self.state;
         let renewals_seen = state.renewals.load(Ordering::Acquire);
@@ -110,7 +126,7 @@ impl ServiceAccount {
         }
     }
 
-    /// Puts a current token on a reqwest request.
+    /// Adds a current token to a reqwest request, as its `Authorization` header.
     pub async fn authorize(&self, request: RequestBuilder) -> Result<RequestBuilder, GrantError> {
         Ok(request.bearer_auth(self.tokens().await?.access_token()))
     }
@@ -135,7 +151,7 @@ impl ServiceAccount {
         let held = match outcome {
             Ok(tokens) => Held {
                 renew_at: asked_at + tokens.expires_in() * 3 / 4,
-                // The token must still be good when it arrives.
+                // The margin is for the token to be still valid when it reaches the other service.
                 usable_until: asked_at + tokens.expires_in() * 19 / 20,
                 tokens: Arc::new(tokens),
             },

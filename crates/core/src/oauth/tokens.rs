@@ -3,7 +3,8 @@ use std::time::Duration;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
-/// The token endpoint's reply. Its `Debug` output hides the tokens.
+/// The tokens in a response of the token endpoint. Its `Debug` output hides them.
+#[doc(alias = "TokenResponse")]
 #[derive(Debug, Clone, Deserialize)]
 pub struct Tokens {
     access_token: SecretString,
@@ -15,7 +16,8 @@ pub struct Tokens {
 }
 
 impl Tokens {
-    /// Tokens from an issuer of your own, for a `TokenBackend`.
+    /// Wraps tokens from an issuer of your own, for implementing the `login` feature's
+    /// `TokenBackend`.
     pub fn new(access_token: &str, refresh_token: Option<&str>, expires_in: Duration) -> Self {
         Self {
             access_token: access_token.into(),
@@ -26,27 +28,28 @@ impl Tokens {
         }
     }
 
-    /// The access token.
+    /// Returns the access token.
     pub fn access_token(&self) -> &str {
         self.access_token.expose_secret()
     }
 
-    /// The refresh token. A service account gets none.
+    /// Returns the refresh token. A service account normally gets none.
     pub fn refresh_token(&self) -> Option<&str> {
         self.refresh_token.as_ref().map(ExposeSecret::expose_secret)
     }
 
-    /// The ID token, not validated, if the scope had `openid`.
+    /// Returns the ID token, if the scope included `openid`. It has not been validated.
     pub fn id_token(&self) -> Option<&str> {
         self.id_token.as_ref().map(ExposeSecret::expose_secret)
     }
 
-    /// How long the access token lasts from its issue.
+    /// Returns the access token's lifetime, counted from when it was issued.
     pub fn expires_in(&self) -> Duration {
         Duration::from_secs(self.expires_in.into())
     }
 
-    /// How long the refresh token lasts; `None` if there is none, or it is an offline token.
+    /// Returns the refresh token's lifetime, or `None` if there is no refresh token or it is an
+    /// offline token that does not expire.
     pub fn refresh_expires_in(&self) -> Option<Duration> {
         Some(Duration::from_secs(self.refresh_expires_in.into())).filter(|time| !time.is_zero())
     }

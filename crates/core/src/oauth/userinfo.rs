@@ -9,20 +9,20 @@ use super::GrantErrorKind::{InvalidGrant, Misconfigured};
 use super::{Complaint, GrantError, OAuthClient, parse};
 use crate::jose::{Jws, is_encrypted, with_unverified_claims};
 
-/// The userinfo endpoint's reply.
+/// The claims about a user that [`OAuthClient::userinfo`] returns.
 #[derive(Debug, Clone, Deserialize)]
 #[non_exhaustive]
 pub struct UserInfo {
-    /// The user's id within the realm.
+    /// The user's id within the realm (`sub`).
     #[serde(rename = "sub")]
     pub subject: String,
-    /// The user name.
+    /// The user name (`preferred_username`).
     #[serde(rename = "preferred_username", default, deserialize_with = "text")]
     pub username: Option<String>,
-    /// The e-mail address, verified or not.
+    /// The e-mail address, whether or not it is verified.
     #[serde(default, deserialize_with = "text")]
     pub email: Option<String>,
-    /// Whether it is verified.
+    /// Whether Keycloak says that the e-mail address is verified.
     #[serde(default, deserialize_with = "flag")]
     pub email_verified: bool,
     /// Every other claim.
@@ -31,8 +31,9 @@ pub struct UserInfo {
 }
 
 impl OAuthClient {
-    /// Asks Keycloak about the token's user. The token needs the `openid` scope. An answer about
-    /// another subject than the token's is refused.
+    /// Fetches the token's user from the OpenID Connect userinfo endpoint.
+    ///
+    /// The token needs the `openid` scope. A response whose subject is not the token's is an error.
     pub async fn userinfo(&self, access_token: &str) -> Result<UserInfo, GrantError> {
         if !access_token.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(InvalidGrant.because("that is not an access token"));
@@ -63,7 +64,8 @@ impl OAuthClient {
     }
 }
 
-/// A signed reply came straight from Keycloak, as a plain one does, and is trusted as far.
+/// A signed response came straight from Keycloak, as a plain one does, so its signature is not
+/// checked.
 fn read(body: &[u8]) -> Result<UserInfo, GrantError> {
     if is_encrypted(body) {
         return Err(Misconfigured.because(

@@ -9,42 +9,45 @@ use super::Principal;
 use crate::{Cause, Refusal};
 
 impl Principal {
-    /// The roles that the configured policy reads, once for each source that gives them.
+    /// Returns the caller's roles, as the [role policy](crate::Config::roles) reads them. A role
+    /// appears once for each source that gives it.
     pub fn roles(&self) -> impl Iterator<Item = Role<'_>> {
         self.0.entitlements.roles()
     }
 
-    /// The roles that parse as your own type; the others are skipped.
+    /// Returns the roles that parse as your own type, such as a role enum. The others are skipped.
     pub fn roles_as<T: FromStr>(&self) -> impl Iterator<Item = T> {
         self.roles().filter_map(|role| role.name().parse().ok())
     }
 
-    /// Whether any source gives this role.
+    /// Returns whether the caller has this role, from any source that the role policy reads.
     pub fn has_role(&self, role: impl AsRef<str>) -> bool {
         self.0.entitlements.has_role(role.as_ref(), None)
     }
 
-    /// The words of `scope`.
+    /// Returns the scopes in the `scope` claim.
     pub fn scopes(&self) -> impl Iterator<Item = &str> {
         self.0.entitlements.scopes()
     }
 
-    /// The items of `groups`, which takes a group membership mapper in Keycloak.
+    /// Returns the items of the `groups` claim. A token has that claim only if its client has a
+    /// *Group Membership* mapper in Keycloak.
     pub fn groups(&self) -> impl Iterator<Item = &str> {
         self.0.entitlements.groups()
     }
 
-    /// The highest admin level held.
+    /// Returns the highest admin role that the caller holds, if any.
     pub fn admin_role(&self) -> Option<AdminRole> {
         self.0.entitlements.admin_role()
     }
 
-    /// Whether the requirement is met.
+    /// Returns whether the caller meets the requirement.
     pub fn meets(&self, requirement: &Requirement) -> bool {
         meets(&*self.0, requirement, None)
     }
 
-    /// Passes if the requirement is met, and otherwise gives the 403 that a guard would.
+    /// Checks a requirement inside a handler. If it is not met, the error is the same 403 that a
+    /// guard would give.
     pub fn require(&self, requirement: &Requirement) -> Result<(), Refusal> {
         if self.meets(requirement) {
             self.log_pass(|| requirement.clone());
@@ -53,8 +56,8 @@ impl Principal {
         Err(self.does_not_meet(requirement.clone()))
     }
 
-    /// Gives the admin level held if it is at least `least`, and otherwise the 403 that the write
-    /// guard would.
+    /// Returns the caller's admin role if it is at least `least`. Otherwise the error is the same
+    /// 403 that `WriteGuardLayer` would give.
     pub fn require_admin(&self, least: AdminRole) -> Result<AdminRole, Refusal> {
         let name = |level| self.0.entitlements.admin_role_name(level);
         let sufficient = || {

@@ -13,24 +13,25 @@ use crate::jose::Claims;
 use crate::revocations::{Check, IssuerRevocations};
 use crate::{Cause, Config, Refusal};
 
-/// Whose realm issued the token of a [`Principal`].
+/// Who issued the token of a [`Principal`].
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Origin {
-    /// The application's own realm.
+    /// The application's own realm issued it.
     #[default]
     Own,
-    /// The realm of this tenant. Its administrators can mint any role, name or e-mail address, so
-    /// the auth layer refuses it unless told to admit it.
+    /// The realm of the tenant with this id issued it. A tenant's administrators can give a user
+    /// any role, name or e-mail address, so the auth layer refuses such a principal unless
+    /// `admit_tenants` allows it.
     Tenant(String),
-    /// The application itself, in a token from before Keycloak.
+    /// The application itself issued it, as a legacy token from before its move to Keycloak.
     Legacy,
-    /// Nobody: the development bypass made the principal up.
+    /// There is no real token: the development bypass made the principal up.
     Development,
 }
 
 impl Origin {
-    /// The tenant's id, if it is a tenant's realm.
+    /// Returns the tenant's id, if the token is from a tenant's realm.
     pub fn tenant_id(&self) -> Option<&str> {
         match self {
             Self::Tenant(id) => Some(id),
@@ -43,7 +44,8 @@ impl Origin {
 #[derive(Debug)]
 #[repr(C)]
 pub struct IssuerContext {
-    // What every cache hit reads comes first. With many tenants, each line of it is a cache miss.
+    // The fields that every cache hit reads come first. With many tenants, each further cache line
+    // is a CPU cache miss.
     pub(crate) is_withdrawn: AtomicBool,
     pub(crate) revocations: Option<IssuerRevocations>,
     pub(crate) leeway: Duration,
@@ -78,7 +80,7 @@ impl IssuerContext {
         }
     }
 
-    /// Ends every principal that it has made, or will make.
+    /// Invalidates every principal that this context has made, or will make.
     pub(crate) fn withdraw(&self) {
         self.is_withdrawn.store(true, Ordering::Release);
     }
@@ -88,7 +90,8 @@ impl IssuerContext {
         self.clock.now()
     }
 
-    /// A principal from claims whose origin the caller answers for. Times and revocations hold.
+    /// Makes a principal from claims that the calling code has verified itself. Expiry and
+    /// revocations are still checked.
     pub fn dangerous_principal(self: &Arc<Self>, claims: &str) -> Result<Principal, Refusal> {
         let claims = Claims::parse(claims)?;
         self.check_times(&claims)?;
@@ -99,7 +102,7 @@ impl IssuerContext {
             .map_or(Ok(principal), Err)
     }
 
-    /// For a call to Keycloak that begins now.
+    /// Returns the timestamps for a call to Keycloak that begins now.
     pub(crate) fn asking(&self) -> Asked {
         let moment = self.revocations.as_ref().map(IssuerRevocations::moment);
         Asked {

@@ -54,12 +54,15 @@ impl Facts {
 }
 
 impl Principal {
-    /// The claims as a type of your own, parsed once and kept for as long as the token is cached.
-    /// Claims that do not fit the type give a 403, as from the extractor `Claims`.
+    /// Deserialises the claims into a type of your own. The result is kept for as long as the token
+    /// is cached, so later requests do not parse again.
+    ///
+    /// If the claims do not fit the type, the error is a 403, as from the `Claims` extractor.
     ///
     /// ```
-    /// # use std::sync::Arc;
-    /// # use tower_keycloak_testkit::Token;
+    /// use std::sync::Arc;
+    /// use tower_keycloak_testkit::Token;
+    ///
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// #[derive(serde::Deserialize)]
     /// struct Employment {

@@ -1,4 +1,4 @@
-//! Waits for the end of a principal.
+//! Waits until a principal is no longer valid.
 
 use std::collections::HashSet;
 use std::hash::Hash;
@@ -25,15 +25,18 @@ pub(crate) trait Revalidate: Send + Sync {
 
 impl Principal {
     /// Waits until this principal has expired, been revoked, or lost a role, a group or an
-    /// organization, and gives the refusal. For handlers that outlive their request: WebSockets,
-    /// event streams.
+    /// organization, and returns the reason. Use it in handlers that outlive their request, such as
+    /// WebSockets and event streams.
     ///
-    /// After a change in Keycloak that may concern the token, it asks Keycloak first, so an
-    /// unrelated edit ends nothing. Without a revocation list, only expiry ends it.
+    /// After a change in Keycloak that may concern the token, it introspects the token first, so an
+    /// unrelated edit closes no connection. Without a revocation list, it does not notice logouts
+    /// or changes in Keycloak.
     ///
     /// ```
-    /// # use tower_keycloak_core::Principal;
-    /// # async fn serve_socket() {}
+    /// use tower_keycloak::Principal;
+    ///
+    /// async fn serve_socket() {}
+    ///
     /// async fn serve(user: Principal) {
     ///     tokio::select! {
     ///         refusal = user.ended() => println!("closing: {}", refusal.cause()),
@@ -101,8 +104,8 @@ impl Principal {
             && (earlier.0.organizations().iter()).all(|it| self.holds_all_in(it))
     }
 
-    /// This principal as it stands now, which is another if a removal has touched it since it was
-    /// verified. For one that may have outlived its request.
+    /// Returns this principal as it is now, introspected again if a removal has affected it since
+    /// it was verified. This is for a principal that may have outlived its request.
     #[doc(hidden)]
     pub async fn current(&self) -> Result<Self, Refusal> {
         let check = self.pending_check(self.now())?;

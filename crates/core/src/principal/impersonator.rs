@@ -4,7 +4,8 @@ use tower_keycloak_claims::{Claim, ClaimSet};
 
 use super::Principal;
 
-/// Whoever acts in a user's name. It displays as the best name that the claims give.
+/// The administrator or service that is acting as the user, from [`Principal::impersonator`]. It
+/// displays as the user name, or else the actor, or else the id.
 #[derive(Debug, Clone, PartialEq, Eq, serde::Serialize)]
 pub struct Impersonator {
     id: Option<String>,
@@ -13,23 +14,24 @@ pub struct Impersonator {
 }
 
 impl Impersonator {
-    /// `impersonator.id`, from Keycloak's mapper *Impersonator User ID*. That user may be of the
-    /// `master` realm.
+    /// Returns `impersonator.id`, from Keycloak's mapper *Impersonator User ID*. That user may
+    /// belong to the `master` realm.
     pub fn id(&self) -> Option<&str> {
         self.id.as_deref()
     }
 
-    /// `impersonator.username`, from the mapper *Impersonator Username*.
+    /// Returns `impersonator.username`, from the mapper *Impersonator Username*.
     pub fn username(&self) -> Option<&str> {
         self.username.as_deref()
     }
 
-    /// `act.sub` (RFC 8693). Keycloak's introspection puts a user name there, and no id.
+    /// Returns `act.sub` (RFC 8693). Keycloak's introspection puts a user name there, and not an
+    /// id.
     pub fn actor(&self) -> Option<&str> {
         self.actor.as_deref()
     }
 
-    /// A claim that names nobody in a way that we know still says that somebody else is acting.
+    /// A claim in a shape that we do not know still means that somebody else is acting.
     fn read(claims: &ClaimSet<'_>) -> Option<Box<Self>> {
         let [impersonator, act] = ["impersonator", "act"]
             .map(|name| claims.get(name).filter(|claim| claim.json() != "null"));
@@ -52,13 +54,14 @@ impl fmt::Display for Impersonator {
 }
 
 impl Principal {
-    /// Who is acting as this user, by the claims `impersonator` and `act`.
+    /// Returns who is acting as this user, according to the claims `impersonator` and `act`.
     ///
-    /// A stock token has neither, so `None` proves nothing until the token's client has Keycloak's
-    /// impersonator mappers, or the validation mode is hybrid or introspect.
+    /// By default a token has neither claim. So `None` rules out impersonation only if the token's
+    /// client has Keycloak's impersonator mappers, or the validation mode is hybrid or introspect.
     ///
     /// ```
-    /// # use tower_keycloak_testkit::Token;
+    /// use tower_keycloak_testkit::Token;
+    ///
     /// let claim = serde_json::json!({"id": "42", "username": "support"});
     /// let user = Token::user("alice").claim("impersonator", claim).principal();
     /// assert_eq!(user.impersonator().unwrap().to_string(), "support");

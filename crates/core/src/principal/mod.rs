@@ -41,17 +41,19 @@ use self::derived::Derived;
 /// About how much larger the organizations are in memory than their claim, once they are read.
 const ORGANIZATION_GROWTH: usize = 8;
 
-/// A caller whose token has been verified. Cheap to clone.
+/// The authenticated user or service account of a request, with the claims and roles of its
+/// verified token. It is cheap to clone.
 ///
-/// A person is the pair of [`issuer`](Self::issuer) and [`subject`](Self::subject). User names
-/// and e-mail addresses change hands, so never key data by them.
+/// In axum, take `Principal` as a handler argument, or `Option<Principal>` behind an optional auth
+/// layer. Elsewhere, read it from the request's extensions.
 ///
-/// In axum, take `Principal` or `Option<Principal>` as a handler argument. Elsewhere, read it from
-/// the request's extensions.
+/// A user is identified by the pair of [`issuer`](Self::issuer) and [`subject`](Self::subject).
+/// User names and e-mail addresses can pass to someone else, so never key data by them.
 ///
 /// ```
-/// # use tower_keycloak_core::Principal;
-/// # use tower_keycloak_testkit::Token;
+/// use tower_keycloak::Principal;
+/// use tower_keycloak_testkit::Token;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// async fn greet(user: Principal) -> String {
 ///     format!("Hello, {}", user.username().unwrap_or(user.subject()))
@@ -60,6 +62,12 @@ const ORGANIZATION_GROWTH: usize = 8;
 /// assert_eq!(greet(Token::user("alice").principal()).await, "Hello, alice");
 /// # Ok(()) }
 /// ```
+#[doc(
+    alias = "user",
+    alias = "CurrentUser",
+    alias = "claims",
+    alias = "KeycloakToken"
+)]
 #[derive(Clone)]
 pub struct Principal(Arc<Facts>, SealKey, Option<Arc<SecretString>>);
 
@@ -70,7 +78,7 @@ struct Facts {
     // What every cache hit reads comes first, beside the reference count.
     context: Arc<IssuerContext>,
     expires_at: Duration,
-    /// From then on, a revocation of it could have been forgotten.
+    /// After this time, the list may have forgotten a revocation of the token.
     covered_until: Duration,
     /// The generation of the revocation list in which it was last found good.
     passed_in: AtomicU64,
@@ -85,7 +93,7 @@ struct Facts {
     family_name: Range<usize>,
     session_id: Range<usize>,
     client_id: Range<usize>,
-    /// The length of their claim, which is read only when someone asks for them.
+    /// The length of the organization claim, which is parsed only on demand.
     organization_bytes: usize,
     email_verified: bool,
     token_id: Range<usize>,
@@ -97,17 +105,19 @@ struct Facts {
 }
 
 impl Principal {
-    /// The realm that issued the token (`iss`).
+    /// Returns the URL of the realm that issued the token (`iss`). For a token from an issuer
+    /// alias, it is the main issuer.
     pub fn issuer(&self) -> &str {
         &self.0.context.issuer
     }
 
-    /// The user's id within the issuer (`sub`). Never empty.
+    /// Returns the user's id within the realm (`sub`). It is never empty.
+    #[doc(alias = "sub", alias = "user id")]
     pub fn subject(&self) -> &str {
         self.text(&self.0.subject)
     }
 
-    /// The issuer and the subject together, to keep.
+    /// Returns the issuer and the subject as one owned value, to store as the user's key.
     pub fn identity(&self) -> Identity {
         Identity {
             issuer: self.issuer().into(),
@@ -115,71 +125,74 @@ impl Principal {
         }
     }
 
-    /// Whose realm that is. Set by configuration, never by a claim.
+    /// Returns whether the token is from the application's own realm, a tenant's, or elsewhere. The
+    /// configuration decides this, and no claim can change it.
     pub fn origin(&self) -> &Origin {
         &self.0.context.origin
     }
 
-    /// `preferred_username`.
+    /// Returns the user name (`preferred_username`).
+    #[doc(alias = "preferred_username")]
     pub fn username(&self) -> Option<&str> {
         self.optional(&self.0.username)
     }
 
-    /// `email`, verified or not.
+    /// Returns the e-mail address (`email`), whether or not it is verified.
     pub fn email(&self) -> Option<&str> {
         self.optional(&self.0.email)
     }
 
-    /// Whether there is an e-mail address, and Keycloak says that it is verified.
+    /// Returns whether the token has an e-mail address that Keycloak says is verified.
     pub fn email_verified(&self) -> bool {
         self.0.email_verified
     }
 
-    /// The full `name`.
+    /// Returns the user's full name (`name`).
     pub fn name(&self) -> Option<&str> {
         self.optional(&self.0.name)
     }
 
-    /// `given_name`.
+    /// Returns the user's first name (`given_name`).
     pub fn given_name(&self) -> Option<&str> {
         self.optional(&self.0.given_name)
     }
 
-    /// `family_name`.
+    /// Returns the user's last name (`family_name`).
     pub fn family_name(&self) -> Option<&str> {
         self.optional(&self.0.family_name)
     }
 
-    /// The Keycloak session (`sid`). A service account has none.
+    /// Returns the id of the Keycloak session (`sid`). A service account normally has none.
     pub fn session_id(&self) -> Option<&str> {
         self.optional(&self.0.session_id)
     }
 
-    /// The token's own id (`jti`).
+    /// Returns the token's own id (`jti`).
     pub fn token_id(&self) -> Option<&str> {
         self.optional(&self.0.token_id)
     }
 
-    /// The client that obtained the token (`azp`).
+    /// Returns the id of the client that obtained the token (`azp`).
     pub fn client_id(&self) -> Option<&str> {
         self.optional(&self.0.client_id)
     }
 
-    /// When the token was issued (`iat`).
+    /// Returns when the token was issued (`iat`).
     pub fn issued_at(&self) -> Option<SystemTime> {
         Some(SystemTime::UNIX_EPOCH + self.0.issued_at?)
     }
 
-    /// When the token expires (`exp`), before any leeway.
+    /// Returns when the token expires (`exp`), without the leeway.
     pub fn expires_at(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + self.0.expires_at
     }
 
-    /// Reads the claims into a type of your own. Each call parses them again, unlike
-    /// [`cached_claims`](Self::cached_claims).
+    /// Deserialises the claims into a type of your own, for reading custom claims. Each call parses
+    /// them again, unlike [`cached_claims`](Self::cached_claims).
     ///
     /// ```
-    /// # use tower_keycloak_testkit::Token;
+    /// use tower_keycloak_testkit::Token;
+    ///
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// #[derive(serde::Deserialize)]
     /// struct Employment {
@@ -194,7 +207,8 @@ impl Principal {
         serde_json::from_str(self.claims_json())
     }
 
-    /// The thumbprint of the DPoP key that the token is bound to (`cnf.jkt`).
+    /// Returns the thumbprint of the DPoP key that the token is bound to (`cnf.jkt`), if it is
+    /// bound.
     pub fn bound_key(&self) -> Option<&str> {
         (!self.0.bound_key.is_empty()).then(|| self.text(&self.0.bound_key))
     }
@@ -228,7 +242,8 @@ impl Principal {
         self.0.token.is_some()
     }
 
-    /// The same principal for a request that has shown its token. No cache may keep this one.
+    /// Returns the principal for a request that has presented its token. No cache may keep the
+    /// result.
     #[inline]
     pub(crate) fn for_holder(self, key: SealKey) -> Self {
         Self(self.0, key, None)

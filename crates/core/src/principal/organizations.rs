@@ -28,15 +28,18 @@ impl Holder for Facts {
 }
 
 impl Principal {
-    /// The aliases in `organization`, in whichever shape its mapper writes them.
+    /// Returns the aliases of the organizations that the token lists, in whichever shape the mapper
+    /// writes the `organization` claim.
     pub fn organizations(&self) -> impl Iterator<Item = &str> {
         self.0.organizations().iter().map(Organization::alias)
     }
 
-    /// The organization with exactly this alias, if the token says that the caller is a member.
+    /// Returns the organization with exactly this alias, if the token says that the caller is a
+    /// member.
     ///
     /// ```
-    /// # use tower_keycloak_testkit::Token;
+    /// use tower_keycloak_testkit::Token;
+    ///
     /// let claim = serde_json::json!({"acme": {"id": "42", "plan": ["gold"]}});
     /// let user = Token::user("alice").claim("organization", claim).principal();
     ///
@@ -48,7 +51,8 @@ impl Principal {
         self.0.organization(alias)
     }
 
-    /// Gives the organization to a member, and to others the 403 that a guard would.
+    /// Returns the organization if the caller is a member. Otherwise the error is the same 403 that
+    /// `OrganizationLayer` would give.
     pub fn require_organization(&self, alias: &str) -> Result<&Organization, Refusal> {
         self.organization(alias).ok_or_else(|| {
             let alias = &alias[..alias.floor_char_boundary(MAX_ALIAS_BYTES)];
@@ -56,7 +60,8 @@ impl Principal {
         })
     }
 
-    /// The same for a member whose roles and groups in that organization meet the requirement.
+    /// Returns the organization if the caller is a member whose roles and groups in it meet the
+    /// requirement. Otherwise the error is a 403.
     pub fn require_in_organization(
         &self,
         alias: &str,

@@ -17,10 +17,10 @@ use super::mapped_roles::MappedRole;
 use super::{Origin, Principal};
 use crate::jose::with_unverified_claims;
 
-/// How many [`TokensWanted`] there are for each issuer. It is the process's, since a validator and
-/// a permissions backend need not be made from one `Config`.
+/// How many [`TokensWanted`] there are for each issuer. It is global, since a validator and a
+/// permissions backend need not be made from one `Config`.
 static WANTED: RwLock<BTreeMap<String, usize>> = RwLock::new(BTreeMap::new());
-/// Spares every other application the lock.
+/// Lets applications that want no tokens skip the lock.
 static IS_ANY_WANTED: AtomicBool = AtomicBool::new(false);
 
 /// While this lives, the principals of one issuer keep the token that their request showed.
@@ -49,7 +49,7 @@ impl Drop for TokensWanted {
 }
 
 impl Principal {
-    /// Keeps the token if its issuer's are wanted.
+    /// Keeps the token if a [`TokensWanted`] exists for its issuer.
     #[inline]
     pub(crate) fn shown(self, token: &[u8]) -> Self {
         match IS_ANY_WANTED.load(Ordering::Relaxed) && self.is_token_wanted() {
@@ -103,8 +103,8 @@ impl Principal {
         is_its_own?.then_some(token)
     }
 
-    /// Whether its token names a role, a group or an organization that Keycloak's latest answer
-    /// about that token does not.
+    /// Returns whether the token names a role, a group or an organization that its latest
+    /// introspection does not.
     #[doc(hidden)]
     pub fn has_less_than(&self, token: &str) -> bool {
         let compare = |issued: &ClaimSet<'_>| {

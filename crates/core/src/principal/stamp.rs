@@ -1,4 +1,5 @@
-//! Lets a cache elsewhere keep an answer about a principal no longer than the principal stands.
+//! Lets another cache keep a result about a principal only until a revocation or a change affects
+//! that principal.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
@@ -12,7 +13,7 @@ use crate::revocations::Standing;
 pub struct Stamp(Duration);
 
 impl Principal {
-    /// For a question that is about to be asked.
+    /// Returns the stamp for a call that is about to be made.
     #[doc(hidden)]
     pub fn stamp(&self) -> Stamp {
         Stamp(self.0.context.asking().moment)
@@ -27,7 +28,8 @@ impl Principal {
             && list.is_none_or(|list| list.standing_after(self, moment) == Standing::Good)
     }
 
-    /// Tells apart one user's tokens, and what Keycloak has said of one token at different times.
+    /// Returns a hash that differs between one user's tokens, and between different introspection
+    /// results for one token.
     #[doc(hidden)]
     pub fn claims_digest(&self) -> u64 {
         static KEYED: LazyLock<RandomState> = LazyLock::new(RandomState::new);

@@ -1,4 +1,4 @@
-//! Whether a principal is still good.
+//! Whether a principal is still valid.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -77,7 +77,7 @@ impl Principal {
 }
 
 impl Check {
-    /// The refusal for a token that Keycloak cannot be asked about, unless it passes.
+    /// Returns the refusal for a token that cannot be introspected, or `None` if it passes anyway.
     pub(crate) fn unanswerable(self) -> Option<Refusal> {
         match self.need {
             Need::Optional => None,

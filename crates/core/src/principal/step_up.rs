@@ -6,13 +6,16 @@ use tower_keycloak_roles::internal::owned;
 use super::Principal;
 use crate::{Cause, Refusal};
 
-/// How strong and how recent a login must be (RFC 9470).
+/// How strong and how recent a login must be, for step-up authentication (RFC 9470). Enforce it
+/// with `RequireLayer::step_up` or [`Principal::require_step_up`].
 ///
 /// ```
-/// # use std::time::Duration;
-/// # use tower_keycloak_core::StepUp;
+/// use std::time::Duration;
+/// use tower_keycloak::StepUp;
+///
 /// let for_payments = StepUp::new().acr(["gold"]).max_age(Duration::from_secs(300));
 /// ```
+#[doc(alias = "MFA", alias = "2FA", alias = "level of assurance")]
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[must_use]
 pub struct StepUp {
@@ -21,18 +24,20 @@ pub struct StepUp {
 }
 
 impl StepUp {
-    /// Asks for nothing yet.
+    /// Creates a requirement that every login meets, until you add a condition.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// `acr` must be one of these. Levels have no order here, so list the higher ones too.
+    /// Requires the `acr` claim to be one of these values. Levels are not ordered here, so list the
+    /// higher ones too.
     pub fn acr(mut self, values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.acr = Some(owned(values));
         self
     }
 
-    /// `auth_time` must be at most this long ago. Only a browser login has that claim.
+    /// Requires the login (`auth_time`) to be at most this old, in whole seconds. Only a token from
+    /// a browser login has that claim, so other tokens fail.
     pub fn max_age(mut self, age: Duration) -> Self {
         self.max_age = Some(Duration::from_secs(age.as_secs()));
         self
@@ -70,8 +75,8 @@ impl Login {
 }
 
 impl Principal {
-    /// Passes if the login is strong and recent enough, and otherwise gives the 401 that asks for
-    /// a new one.
+    /// Checks that the login is strong and recent enough. Otherwise the error is a 401 whose
+    /// challenge asks for a new login.
     pub fn require_step_up(&self, wanted: &StepUp) -> Result<(), Refusal> {
         let Login { acr, logged_in_at } = self.0.derive(|kept| &kept.login, Login::read);
         let age = logged_in_at.map(|at| self.now().saturating_sub(at).as_secs());

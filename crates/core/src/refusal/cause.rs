@@ -2,7 +2,9 @@ use std::fmt;
 
 use http::StatusCode;
 
-/// Why a request was refused. It displays in snake case, as in the log's `cause` field.
+/// The reason why a request was refused, which decides its HTTP status. It displays in snake case,
+/// as in the log's `cause` field.
+#[doc(alias = "error kind")]
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Cause {
@@ -14,21 +16,21 @@ pub enum Cause {
     TokenTooLarge,
     /// 401: the token is not a well-formed JWT, or lacks a usable `exp`.
     Malformed,
-    /// 401: the algorithm is not allowed, or is not the key's.
+    /// 401: the algorithm is not allowed, or does not match the signing key.
     WrongAlgorithm,
-    /// 401: the realm has no key with the token's `kid`.
+    /// 401: the realm's JWKS has no key with the token's `kid`.
     UnknownKey,
     /// 401: the signature does not match.
     BadSignature,
     /// 401: `iss` is not the configured issuer.
     WrongIssuer,
-    /// 401: the token is not meant for this service.
+    /// 401: the token is not meant for this service, since it names no configured audience.
     WrongAudience,
     /// 401: an ID, refresh or logout token was sent as an access token.
     WrongTokenType,
     /// 401: a token that is bound to its sender was sent as a bearer token.
     SenderBound,
-    /// 401: the DPoP proof is missing, wrong, or used.
+    /// 401: the DPoP proof is missing or invalid, or has been used before.
     BadProof,
     /// 401: the login is not strong enough, or not recent enough.
     StepUpNeeded,
@@ -38,17 +40,19 @@ pub enum Cause {
     Expired,
     /// 401: `nbf` or `iat` is in the future.
     NotYetValid,
-    /// 401: Keycloak calls the token inactive.
+    /// 401: Keycloak's introspection says that the token is inactive.
     Inactive,
     /// 401: the revocation list covers the token.
     Revoked,
-    /// 401: the token lives longer than revocations are kept.
+    /// 401: the token is older than the revocation list's `max_token_lifetime`, or has no `iat`, so
+    /// a revocation of it may have been forgotten.
     LivesTooLong,
-    /// 401: a login with an unknown user, a wrong password, or a user disabled in Keycloak.
+    /// 401: a login named an unknown or disabled user, or had a wrong password.
     InvalidCredentials,
-    /// 401: a refresh token or a code has expired, is spent, or never was one.
+    /// 401: a refresh token or a code has expired, has been used, or was never valid.
     InvalidGrant,
-    /// 403: the password is right, but Keycloak wants more of the user first.
+    /// 403: the password is right, but the user must first complete a required action or their
+    /// profile in Keycloak.
     NotFullySetUp,
     /// 403: a requirement of roles, scopes, groups or organizations is not met.
     RequirementNotMet,
@@ -56,9 +60,9 @@ pub enum Cause {
     NoAdminRole,
     /// 403: a viewer tried to write.
     ReadOnly,
-    /// 403: the token is a tenant's, and the route does not admit that tenant.
+    /// 403: the token is from a tenant's realm, and the route does not admit that tenant.
     WrongOrigin,
-    /// 403: a request with a session cookie failed the check for cross-site forgery.
+    /// 403: a request with a cookie failed the check for cross-site request forgery.
     Csrf,
     /// 403: the principal has no account in the application.
     NoAccount,
@@ -68,27 +72,28 @@ pub enum Cause {
     AccountDeleted,
     /// 403: the principal lacks a permission on the resource.
     PermissionDenied,
-    /// 403: a check of the application's own said no.
+    /// 403: a check of the application's own denied the request.
     Forbidden,
     /// 400: the body or query of a request to a ready-made route is not usable.
     BadRequest,
-    /// 404: what the request names does not exist.
+    /// 404: the thing that the request names does not exist.
     NotFound,
-    /// 409: what the request would create exists, or clashes with what does.
+    /// 409: the thing that the request would create already exists, or conflicts with one that
+    /// does.
     Conflict,
-    /// 413: that body is over its limit.
+    /// 413: the request's body is over its size limit.
     BodyTooLarge,
-    /// 429: too many attempts for one account, or from one address.
+    /// 429: there were too many attempts for one account, or from one IP address.
     RateLimited,
-    /// 503: Keycloak could not be asked, or gave no usable answer.
+    /// 503: Keycloak or a store could not be reached, or gave no usable answer.
     Unavailable,
-    /// 503: too many requests are already waiting for Keycloak.
+    /// 503: a limit was reached, such as on the requests that wait for Keycloak.
     Overloaded,
-    /// 503: this service's settings do not fit its Keycloak.
+    /// 503: this service's settings do not match its Keycloak.
     Misconfigured,
     /// 500: a guard or extractor ran with no auth layer outside it.
     MissingAuthLayer,
-    /// 413: one atomic write has more changes than its backend takes. Nothing was written.
+    /// 413: one atomic write has more changes than its backend accepts. Nothing was written.
     TooManyChanges,
     /// 403: the token lacks a claim that the application reads, or has it with another type.
     UnusableClaims,

@@ -3,12 +3,12 @@ use super::{Cause, Refusal};
 pub(crate) const ROLE_MAPPING: &str = "Users > the user > Role mapping, and then a new token";
 
 impl Refusal {
-    /// Where to look in Keycloak's console or in the settings. Like the detail, it is for logs and
-    /// tools, and never for callers.
+    /// Returns where to fix the problem, in Keycloak's admin console or in the settings. Like the
+    /// detail, it is for logs and tools, and must not be sent to callers.
     pub fn hint(&self) -> Option<&'static str> {
         Some(match self.cause() {
             Cause::WrongIssuer => {
-                "get tokens from the address in KEYCLOAK_ISSUER; if Keycloak has several host names, fix one with \
+                "get tokens from the URL in KEYCLOAK_ISSUER; if Keycloak has several host names, fix one with \
                  --hostname or under Realm settings > General > Frontend URL"
             }
             Cause::WrongAudience => {

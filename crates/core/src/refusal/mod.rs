@@ -19,16 +19,20 @@ pub use response::{default_body, refuse};
 use crate::principal::Explanation;
 use crate::{Principal, StepUp};
 
-/// A "no", with its [`Cause`].
+/// The error for a request that is not allowed, or cannot be checked. Its [`Cause`] decides the
+/// HTTP status.
 ///
-/// The [message](Self::message) is for the caller, the [detail](Self::detail) for the log. A
-/// refusal's response carries it in its extensions, and an axum handler can return one.
+/// The [message](Self::message) is sent to the caller, and the [detail](Self::detail) goes only to
+/// the log. An axum handler can return a refusal, which is then logged and rendered as
+/// `{"error": message}`. The response carries the refusal in its extensions, for outer middleware.
 ///
 /// ```
-/// # use tower_keycloak_core::{Cause, Refusal};
+/// use tower_keycloak::{Cause, Refusal};
+///
 /// let refusal = Refusal::new(Cause::Forbidden).with_message("Only the author may edit");
 /// assert_eq!(refusal.status(), 403);
 /// ```
+#[doc(alias = "Error", alias = "AuthError", alias = "rejection")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Refusal(Box<Reasons>);
@@ -58,7 +62,7 @@ impl fmt::Debug for Source {
 }
 
 impl Refusal {
-    /// A refusal with the status and message of its cause.
+    /// Creates a refusal with the status and the default message of this cause.
     pub fn new(cause: Cause) -> Self {
         Self(Box::new(Reasons {
             cause,
@@ -73,25 +77,25 @@ impl Refusal {
         }))
     }
 
-    /// Replaces what the caller is told.
+    /// Replaces the message that the caller receives.
     pub fn with_message(mut self, message: impl Into<String>) -> Self {
         self.0.message = Some(message.into());
         self
     }
 
-    /// Adds what only the log is told.
+    /// Sets the detail, which is logged and never sent to the caller.
     pub fn with_detail(mut self, detail: impl Into<String>) -> Self {
         self.0.detail = Some(detail.into());
         self
     }
 
-    /// Names who was refused, so that the log has their subject and roles.
+    /// Records who was refused, so that the log has their subject and roles.
     pub fn with_principal(mut self, principal: &Principal) -> Self {
         self.0.principal = Some(principal.clone());
         self
     }
 
-    /// Tells the caller, in `Retry-After`, how long to wait.
+    /// Tells the caller how long to wait, in a `Retry-After` header.
     pub fn with_retry_after(mut self, wait: Duration) -> Self {
         self.0.retry_after = Some(wait);
         self
@@ -114,34 +118,37 @@ impl Refusal {
         self
     }
 
-    /// The login that would cure it.
+    /// Returns the kind of login that is needed, if a [`StepUp`] requirement was not met.
     pub fn step_up(&self) -> Option<&StepUp> {
         self.0.step_up.as_ref()
     }
 
-    /// Why.
+    /// Returns the reason for the refusal.
     pub fn cause(&self) -> Cause {
         self.0.cause
     }
 
-    /// 401 if the credential is bad, 403 if it is not enough, 5xx if no answer was possible. The
-    /// ready-made routes also use other 4xx; each [`Cause`] names its own.
+    /// Returns the HTTP status: 401 if the credential is missing or invalid, 403 if it is not
+    /// sufficient, and 5xx if it could not be checked.
+    ///
+    /// The ready-made routes also use other 4xx statuses. Each [`Cause`] documents its own.
     pub fn status(&self) -> StatusCode {
         self.cause().facts().status
     }
 
-    /// What the caller is told.
+    /// Returns the message that the caller receives.
     pub fn message(&self) -> &str {
         let stock = self.cause().facts().message;
         self.0.message.as_deref().unwrap_or(stock)
     }
 
-    /// What was expected and what was found. It describes your set-up: keep it from callers.
+    /// Returns what was expected and what was found. It describes your configuration, so do not
+    /// send it to callers.
     pub fn detail(&self) -> Option<&str> {
         (self.0.detail.as_deref()).or_else(|| self.explanation()?.detail.as_deref())
     }
 
-    /// Who was refused, if their credential was good.
+    /// Returns who was refused, if their credential was valid.
     pub fn principal(&self) -> Option<&Principal> {
         self.0.principal.as_ref()
     }
@@ -172,7 +179,7 @@ impl Cause {
     }
 }
 
-/// Outside text in a detail: quoted, escaped, and cut short.
+/// Displays untrusted text in a detail: quoted, escaped, and cut at 200 characters.
 #[derive(Debug)]
 pub struct Excerpt<'a>(pub &'a str);
 

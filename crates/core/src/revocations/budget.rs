@@ -1,7 +1,8 @@
 //! The limit on calls that check tokens again: a token bucket that holds one second's worth.
 //!
-//! While it runs dry, a part of it is held back, so that what is left goes first to other issuers,
-//! then to events about one user, and then to the tokens that have gone unchecked the longest.
+//! While calls are being refused, part of the bucket is held back. What is left goes first to other
+//! issuers, then to events about one user, and then to the tokens that have gone unchecked the
+//! longest.
 
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ const MODEST_SHARE: f64 = 0.25;
 #[derive(Debug, Default)]
 pub(super) struct Budget {
     configured: Option<u32>,
-    /// The calls that the bucket lacks.
+    /// How many calls the bucket is short of full.
     spent: f64,
     refilled_at: Duration,
     scarce_until: Duration,
@@ -32,7 +33,7 @@ pub(super) struct Usage {
 /// How much a check matters.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Urgency {
-    /// It is made whatever is left, and leaves less for the others.
+    /// The call is always made, and leaves less for the others.
     Required,
     OfOneUser,
     OfMany {

@@ -3,15 +3,17 @@ use std::time::{Duration, SystemTime};
 use super::record::{Basis, EVERY_TOKEN, Loss, Record};
 use super::target::Target;
 
-/// Tokens of one issuer that must no longer pass.
+/// A set of one issuer's tokens that must no longer be accepted. Add it to a list with
+/// [`RevocationList::revoke`](super::RevocationList::revoke).
 ///
-/// It ends no session in Keycloak, so a client with a refresh token can get tokens that only a
-/// [`session`](Self::session) revocation covers. To keep a user out, also log them out or disable
-/// them.
+/// It ends no session in Keycloak. A client with a refresh token can therefore get new tokens, and
+/// only a [`session`](Self::session) revocation covers those. To keep a user out, also log them out
+/// or disable them in Keycloak.
 ///
 /// ```
-/// # use tower_keycloak_core::revocation::*;
+/// use tower_keycloak::revocation::{Revocation, RevocationList};
 /// # use tower_keycloak_testkit::Token;
+///
 /// # let (list, user) = (RevocationList::new(), Token::user("alice").principal());
 /// if let Some(session) = user.session_id() {
 ///     list.revoke(Revocation::session(user.issuer(), session));
@@ -30,7 +32,7 @@ pub struct Revocation {
 /// How much is known about the tokens concerned, and so what is left to ask Keycloak.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Certainty {
-    /// The application decided this, so Keycloak's "active" settles nothing.
+    /// The application decided this, so it applies even if Keycloak calls the token active.
     Ours,
     /// The same, and it covers later tokens too.
     OursForGood,
@@ -51,7 +53,7 @@ pub enum Certainty {
 const COMMIT_DELAY: Duration = Duration::from_millis(100);
 
 impl Revocation {
-    /// Every token of a session (`sid`).
+    /// Covers every token of a session (`sid`), including those that are issued later.
     pub fn session(issuer: &str, session_id: &str) -> Self {
         Self::new(
             issuer,
@@ -61,7 +63,7 @@ impl Revocation {
         )
     }
 
-    /// The tokens that one client has obtained in a session so far.
+    /// Covers the tokens that one client has obtained in a session so far.
     pub fn client_session(issuer: &str, session_id: &str, client_id: &str) -> Self {
         Self::new(
             issuer,
@@ -72,12 +74,12 @@ impl Revocation {
         )
     }
 
-    /// A user's tokens so far, to the end of this second.
+    /// Covers the tokens that were issued to a user up to the end of the current second.
     pub fn subject(issuer: &str, subject: &str) -> Self {
         Self::new(issuer, Target::Subject { id: subject.into() })
     }
 
-    /// One token (`jti`).
+    /// Covers one token, by its `jti`.
     pub fn token(issuer: &str, token_id: &str) -> Self {
         Self::new(
             issuer,
@@ -87,18 +89,20 @@ impl Revocation {
         )
     }
 
-    /// Everyone's tokens so far, to the end of this second.
+    /// Covers all the tokens that the realm issued up to the end of the current second.
     pub fn realm(issuer: &str) -> Self {
         Self::new(issuer, Target::Realm)
     }
 
-    /// Dates it, in place of now.
+    /// Sets the time of the revocation, which decides which tokens were issued before it. The
+    /// default is the time at which it is added to the list.
     pub fn at(mut self, time: SystemTime) -> Self {
         self.at = Some(time);
         self
     }
 
-    /// Keeps it this long, if that is longer than any token lives.
+    /// Keeps the revocation for at least this long. By default it is kept for the list's
+    /// `max_token_lifetime` plus the leeway, after which no earlier token is accepted anyway.
     pub fn lasting(mut self, duration: Duration) -> Self {
         self.at_least_for = duration;
         self

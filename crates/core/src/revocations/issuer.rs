@@ -31,7 +31,7 @@ pub(super) struct IssuerState {
 }
 
 impl IssuerState {
-    /// Acts on a record that is news.
+    /// Acts on a record that the list did not have yet.
     pub(super) fn hear(&self, record: &Record) {
         if record.basis == Basis::Optional {
             self.is_polled.store(true, Ordering::Relaxed);
@@ -72,8 +72,8 @@ impl IssuerRevocations {
         self.list.retention()
     }
 
-    /// A time that the issuer's clock has surely reached, once a service account has had a token.
-    /// Until then it is our own.
+    /// Returns a time that the issuer's clock has certainly reached. Until a service account has
+    /// obtained a token, this is our own time.
     pub fn earliest_time(&self) -> Duration {
         let earliest = lock(&self.state.skew).earliest();
         earliest.unwrap_or_else(|| self.list.now())
@@ -182,7 +182,7 @@ impl IssuerRevocations {
         false
     }
 
-    /// For a call that is not worth a gap.
+    /// Spends budget on a call that can be skipped without reporting a gap.
     pub(crate) fn spend_if_plenty(&self) -> bool {
         let has_room = lock(&self.list.0.budget).has_room(self.list.now());
         has_room && self.spend(Urgency::Required)

@@ -1,8 +1,8 @@
 //! Which of a client's claims Keycloak repeats when it introspects a token.
 //!
 //! A claim is missing from an answer if the user has lost it, and also if its mapper has *Add to
-//! token introspection* off. Reading the mappers takes a right that a service rarely has, so we
-//! learn from answers about tokens that no change has touched.
+//! token introspection* off. Reading the mappers needs an admin role that a service rarely has, so
+//! we learn from answers about tokens that no change has affected.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -61,7 +61,7 @@ impl Mappers {
             self.hidden.clear();
         }
         self.shown.remove(&key);
-        // Earlier evidence stays, since it has outlasted more events.
+        // The earlier evidence is kept, since more events have had the chance to disprove it.
         (self.hidden.entry(key)).or_insert_with(|| (token.clone(), at));
     }
 

@@ -1,4 +1,4 @@
-//! The list of what has ended, which every validation consults.
+//! The list of revoked tokens, sessions and users, which every validation consults.
 
 mod budget;
 mod entry;
@@ -38,14 +38,19 @@ use crate::clock::SharedClock;
 const SWEEP_INTERVAL_SECONDS: u64 = 10;
 const UNSHARED_BACKLOG: usize = 1024;
 
-/// What has been revoked, in this process. Clones share it, and it can serve many realms.
+/// The in-memory list of revoked tokens, sessions and users. Clones share it, and one list can
+/// serve many realms.
 ///
-/// Give it to [`Config::revocations`](crate::Config::revocations). Validators then consult it,
-/// and every logout through that configuration is added to it.
+/// Pass it to [`Config::revocations`](crate::Config::revocations). Validators then consult it, and
+/// every logout through that configuration is added to it. To learn of logouts and changes in
+/// Keycloak, it needs a revocation source, such as the `revocation` feature's `EventPoller` or
+/// `BackchannelLogout`.
 ///
 /// ```
-/// # use tower_keycloak_core::{Cause, Validator, revocation::*};
+/// use tower_keycloak::revocation::{Revocation, RevocationList};
+/// use tower_keycloak::{Cause, Validator};
 /// # use tower_keycloak_testkit::Token;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -58,6 +63,7 @@ const UNSHARED_BACKLOG: usize = 1024;
 /// assert_eq!(validator.validate(&token).await.unwrap_err().cause(), Cause::Revoked);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "denylist", alias = "blocklist", alias = "blacklist")]
 #[derive(Clone)]
 pub struct RevocationList(Arc<Shared>);
 
@@ -78,7 +84,7 @@ struct Shared {
     writers: crate::store::Writers,
 }
 
-/// The limits of a [`RevocationList`].
+/// Sets the limits of a [`RevocationList`]. Get one from [`RevocationList::builder`].
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct RevocationListBuilder {
@@ -88,27 +94,32 @@ pub struct RevocationListBuilder {
 }
 
 impl RevocationListBuilder {
-    /// How long entries last; one hour by default, and at most a year. A token that lives longer
-    /// passes until it is this old, since its revocation could be forgotten after that.
+    /// Sets how long entries are kept. The default is one hour, well above Keycloak's default
+    /// access token lifespan of five minutes. A value over a year counts as a year.
+    ///
+    /// A token that lives longer than this is refused once it is this old, since its revocation
+    /// could have been forgotten by then.
     pub fn max_token_lifetime(mut self, lifetime: Duration) -> Self {
         self.max_token_lifetime = lifetime.min(Duration::from_secs(366 * 24 * 3600));
         self
     }
 
-    /// How many entries it holds; 100,000 by default. When it is full, the realm with the most
-    /// entries has all its earlier tokens revoked instead, and an error is logged.
+    /// Sets how many entries the list holds, which bounds its memory. The default is 100,000.
+    ///
+    /// A full list fails closed: it revokes all earlier tokens of the realm with the most entries,
+    /// and logs an error.
     pub fn capacity(mut self, entries: usize) -> Self {
         self.capacity = entries;
         self
     }
 
-    /// The clock; give it the same as the validators'.
+    /// Replaces the system clock, for tests. Use the same clock as the validators.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.clock = SharedClock(Arc::new(clock));
         self
     }
 
-    /// An empty list.
+    /// Creates an empty list with these limits.
     pub fn build(self) -> RevocationList {
         RevocationList(Arc::new(Shared {
             limits: self,
@@ -133,12 +144,12 @@ impl Default for RevocationList {
 }
 
 impl RevocationList {
-    /// An empty list with the default limits.
+    /// Creates an empty list with the default limits.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// A list with other limits.
+    /// Returns a builder for a list with other limits.
     pub fn builder() -> RevocationListBuilder {
         RevocationListBuilder {
             max_token_lifetime: Duration::from_secs(3600),
@@ -147,7 +158,9 @@ impl RevocationList {
         }
     }
 
-    /// Takes effect here before it returns, and goes to the other replicas if the list is shared.
+    /// Adds a revocation. It takes effect in this process before the call returns, and reaches the
+    /// other replicas shortly after if the list is shared through a store. Call
+    /// [`flush`](Self::flush) to wait until it is stored.
     pub fn revoke(&self, revocation: Revocation) {
         if let Some(news) = self.insert(self.dated(revocation)) {
             // With no receiver, nothing is shared.
@@ -163,7 +176,7 @@ impl RevocationList {
         revocation.into_record(now, self.retention())
     }
 
-    /// The record that went in, if it said anything new.
+    /// Returns the record that was inserted, if it added anything new.
     fn insert(&self, mut record: Record) -> Option<Record> {
         let (shared, now) = (&*self.0, self.now().as_secs());
         if record.expires_at <= now {
@@ -208,7 +221,8 @@ impl RevocationList {
         is_news.then_some(record)
     }
 
-    /// What stands in for an issuer's entries like this one, when there is no room for them.
+    /// Returns the realm-wide record that replaces an issuer's entries like this one, when there is
+    /// no room for them.
     fn for_whole_realm(&self, issuer: &str, like: &Record) -> Record {
         self.dated(Revocation::realm(issuer).with_certainty(match like.basis {
             Basis::Optional => Certainty::MayHaveChanged(Loss::Anything),
@@ -299,7 +313,7 @@ impl Feed {
         self.0.insert(record);
     }
 
-    /// What is revoked here from now on.
+    /// Subscribes to the revocations that this replica makes from now on.
     pub fn subscribe(&self) -> broadcast::Receiver<Record> {
         self.0.0.made_here.subscribe()
     }

@@ -30,11 +30,11 @@ pub struct Record {
     pub(super) loss: Loss,
 }
 
-/// What a record rests on, which decides what Keycloak's answer, or its silence, means.
+/// Why a record was made, which decides how Keycloak's answer, or the lack of one, is treated.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Basis {
-    /// Its refusal stands whatever Keycloak says, and its check needs an answer.
+    /// The refusal applies whatever Keycloak says, and the check needs an answer.
     #[default]
     Final,
     /// Keycloak ended something. Offline tokens may survive that, and an admin may undo it.

@@ -21,13 +21,13 @@ pub(crate) enum Standing {
     Revoked { by: &'static str },
 }
 
-/// A question for Keycloak.
+/// An introspection that a token needs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Check {
-    /// An answer to a call from before this moment of the list does not count.
+    /// An answer to a call that began before this moment of the list does not count.
     pub(crate) since: Duration,
     pub(crate) need: Need,
-    /// Whether an event about this very user asks for it.
+    /// Whether an event about this particular user caused it.
     pub(crate) is_narrow: bool,
 }
 

@@ -182,16 +182,16 @@ fn a_later_change_can_undo_keycloaks_revocation_and_never_ours() {
 
 #[test]
 fn another_replicas_record_ends_its_users_earlier_tokens_alone() {
-    let feed = Feed(
+    let source = Feed(
         RevocationList::builder()
             .clock(|| UNIX_EPOCH + ms(6_000))
             .build(),
     );
-    feed.receive(of_alice(Ended, 5_000));
-    feed.receive(record(Revocation::session("issuer", "bob"), Ended, 5_000));
+    source.receive(of_alice(Ended, 5_000));
+    source.receive(record(Revocation::session("issuer", "bob"), Ended, 5_000));
     let asked = [("alice", 4), ("alice", 5), ("bob", 4)];
     assert_eq!(
-        asked.map(|(subject, at)| feed.has_ended("issuer", subject, at)),
+        asked.map(|(subject, at)| source.has_ended("issuer", subject, at)),
         [true, false, false]
     );
 }

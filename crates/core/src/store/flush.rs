@@ -22,7 +22,7 @@ struct Progress {
     is_failing: bool,
 }
 
-/// The side of the task that writes.
+/// The handle of the task that writes a list to a store.
 #[derive(Debug)]
 pub struct Writer(Arc<watch::Sender<Progress>>);
 
@@ -36,7 +36,7 @@ impl Writer {
         Self(progress)
     }
 
-    /// Waits until someone waits.
+    /// Waits until a `flush` is waiting.
     pub async fn wanted(&self) {
         let mut progress = self.0.subscribe();
         let _ = progress.wait_for(|now| now.asked > now.saved).await;
@@ -47,12 +47,12 @@ impl Writer {
         self.0.borrow().asked
     }
 
-    /// All that was revoked before this ticket is in the store.
+    /// Reports that everything revoked before this ticket is in the store.
     pub fn saved(&self, ticket: u64) {
         (self.0).send_modify(|now| (now.saved, now.is_failing) = (ticket, false));
     }
 
-    /// Nobody waits until the store works again.
+    /// Reports that the store is failing, so that `flush` fails at once until it works again.
     pub fn failed(&self) {
         self.0.send_modify(|now| now.is_failing = true);
     }
@@ -67,11 +67,13 @@ impl RevocationList {
         alive.any(|writer| !writer.borrow().is_failing)
     }
 
-    /// Waits until all that has been revoked here is in the list's store, if it has one, so that a
-    /// restart forgets nothing. The library's own logouts do this before they answer.
+    /// Waits until this process's revocations are in the list's store, if it has one, so that a
+    /// restart forgets none. The library's own logouts do this before they respond.
     ///
-    /// It fails if the store does, and at once if that is already known. The revocations then hold
-    /// in this process, and are written when the store is back.
+    /// # Errors
+    ///
+    /// Fails if the store does, and at once if the store is already known to be failing. The
+    /// revocations still apply in this process, and are written when the store is back.
     pub async fn flush(&self) -> Result<(), Refusal> {
         let take_ticket = |writer: Arc<watch::Sender<Progress>>| {
             writer.send_modify(|now| now.asked += 1);
@@ -96,7 +98,8 @@ impl RevocationList {
 }
 
 impl Realm {
-    /// For the end of a logout, which holds here whether or not the store takes it.
+    /// Flushes the list at the end of a logout. The logout applies in this process even if the
+    /// store fails.
     pub async fn flush_revocations(&self) {
         if let Some(list) = &self.revocations
             && let Err(error) = list.flush().await

@@ -18,8 +18,11 @@ pub use records::{FORMATS, save_records};
 use crate::dpop::ReplayStore;
 use crate::{Cause, Refusal};
 
-/// A `Redis` or a `Database`, as the place for state that outlives a process and that replicas
-/// share. Make one with `From`, which does no I/O. Clones share the connection.
+/// A handle to a `Redis` or a `Database` that holds the state which must survive a restart and be
+/// shared by replicas: sessions, revocations, used DPoP proofs and rate limits.
+///
+/// Make one with `From`, which does no I/O. Clones share the connection. `Redis` requires the
+/// `redis-store` feature, and `Database` the `postgres` or `sqlite` feature.
 #[derive(Clone)]
 pub struct Store(Arc<dyn Backend>);
 
@@ -34,7 +37,8 @@ impl Store {
         &*self.0
     }
 
-    /// Checks that the store takes a write, which a demoted primary or a full disk does not.
+    /// Checks that the store accepts a write. A read would not detect a demoted primary or a full
+    /// disk.
     pub async fn check(&self) -> Result<(), Refusal> {
         let key = format!("v1:check:{}", random_id()?);
         let written = self.0.swap(&key, None, b"", Duration::from_secs(1));
@@ -128,16 +132,16 @@ pub struct StoredRevocation {
 /// From [`Backend::subscribe`]. It is of no more use after an error or [`Update::Lost`].
 #[async_trait]
 pub trait Subscription: Send {
-    /// Waits for something to tell. It is not safe to cancel.
+    /// Waits for the next update. It is not safe to cancel.
     async fn next(&mut self) -> Result<Update, Refusal>;
 }
 
-/// What a [`Subscription`] tells.
+/// An update from a [`Subscription`].
 #[derive(Debug, PartialEq, Eq)]
 pub enum Update {
     /// Records as JSON, some of which may have come before.
     Revocations(Vec<Vec<u8>>),
-    /// All that the store held at the start has been told. This comes once.
+    /// Everything that the store held at the start has been delivered. This comes once.
     CaughtUp,
     /// The store may have lost revocations, so write them all again.
     Lost,

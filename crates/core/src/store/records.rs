@@ -20,7 +20,8 @@ pub async fn save_records(
 ) -> Result<(), Refusal> {
     let now = now.as_secs();
     records.retain(|record| record.expires_at > now);
-    // Other replicas look for the longest-lasting record, so a refill that breaks off must lack it.
+    // Other replicas detect a loss by the longest-lasting record. It is written last, so that an
+    // interrupted refill is detected too.
     records.sort_by_key(|record| (record.format(), record.expires_at));
     let by_format = records.chunk_by(|one, next| one.format() == next.format());
     for batch in by_format.flat_map(|records| records.chunks(BATCH)) {

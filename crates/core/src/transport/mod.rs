@@ -115,12 +115,12 @@ impl Transport {
         url: &Url,
     ) -> Result<Reply, TransportError> {
         // A query may hold personal data.
-        let address = &url[..url::Position::AfterPath];
-        let failure = |problem| TransportError::bad_reply(address, problem);
-        let broken = |error| TransportError::of(address, error);
+        let shown_url = &url[..url::Position::AfterPath];
+        let failure = |problem| TransportError::bad_reply(shown_url, problem);
+        let broken = |error| TransportError::of(shown_url, error);
 
         let client = (self.clients.for_url(url, self.allow_http))
-            .map_err(|problem| TransportError::not_sent(address, problem))?;
+            .map_err(|problem| TransportError::not_sent(shown_url, problem))?;
         let mut response = client.execute(request).await.map_err(broken)?;
         if response.status().is_redirection() || response.url() != url {
             return Err(failure(

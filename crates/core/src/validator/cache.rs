@@ -25,7 +25,8 @@ const REFUSAL_BYTES: usize = 640;
 pub(super) type Fingerprint = [u8; 16];
 pub(super) type Validated = Result<Principal, Refusal>;
 
-/// The halves of a SHA-256: one to file an entry under, and one that no cache keeps.
+/// Returns the halves of a SHA-256: one is the cache key, and the other is the seal key, which no
+/// cache keeps.
 #[inline]
 pub(super) fn fingerprint(bytes: &[u8]) -> (Fingerprint, SealKey) {
     let mut halves = [Fingerprint::default(); 2];
@@ -71,7 +72,7 @@ pub(super) struct Verified {
     pub(super) key: Arc<Key>,
     /// From the token's claims, or from Keycloak's latest answer.
     pub(super) result: Validated,
-    /// The token's own principal if it is refused, so that a later event can undo that.
+    /// The token's own principal if it is refused, so that a later event can trigger a new check.
     pub(super) refused: Option<Principal>,
     /// When the latest call that Keycloak answered began, or zero.
     pub(super) asked: Asked,
@@ -113,7 +114,8 @@ impl Caches {
         })
     }
 
-    /// The principal of a cached token that its owner would pass with no more ado.
+    /// Returns the principal of a cached token that its validator would accept with no further
+    /// check.
     pub(super) fn passes_now(&self, token: &[u8]) -> Option<Principal> {
         let jws = Jws::split(token).ok()?;
         let (fingerprint, seal_key) = fingerprint(jws.encoded_signature);

@@ -15,10 +15,10 @@ use crate::{Cause, Principal, Refusal};
 
 /// After a failed confirmation in the background, the token's next one waits this long.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-/// An error about one token may come from a passing fault, so it is soon forgotten.
+/// An error about one token may come from a transient fault, so it is cached only briefly.
 const REJECTION_LASTS: Duration = Duration::from_secs(1);
 
-/// A token to ask Keycloak about.
+/// A token that needs introspection.
 pub(super) struct Question {
     pub(super) key: Arc<Key>,
     /// An answer to an earlier call does not count.
@@ -31,7 +31,7 @@ pub(super) enum WithoutAnswer {
     Fails(Option<Check>),
     /// In an outage, this principal serves.
     Grace(Principal),
-    /// The result so far stays, so the call keeps to the budget.
+    /// The earlier result applies, so the call is optional and stays within the budget.
     Stays(Validated, Urgency),
 }
 
@@ -146,7 +146,8 @@ impl Signed {
         (self.owner, fingerprint(token).0)
     }
 
-    /// The token's new entry in the cache. An error is no answer.
+    /// Introspects the token, and returns its new cache entry. An error means that Keycloak gave no
+    /// answer.
     async fn confirm(
         self: &Arc<Self>,
         token: &[u8],
@@ -178,7 +179,7 @@ impl Signed {
         let (signed, (fingerprint, seal_key)) =
             (jws.signed.into(), fingerprint(jws.encoded_signature));
         let sealed = self.shared.sealed(&signed, &jws, &seal_key);
-        // A lightweight token has none.
+        // A lightweight token gives no principal from its own claims.
         let own = (rules.admit(&Claims::parse(&jws.payload()?)?, None, sealed.clone())).ok();
         let mut fresh_until = Duration::MAX;
         let result = match answer {
@@ -236,8 +237,8 @@ impl Signed {
         answer
     }
 
-    /// In hybrid mode the answer's claims are the principal's from the first request on, so it has
-    /// none to lose.
+    /// Restores the claims that introspection hides. Hybrid mode needs none restored, since its
+    /// principals have the answer's claims from the first request on.
     fn with_hidden_claims(
         &self,
         own: Option<&Principal>,
@@ -249,7 +250,8 @@ impl Signed {
         }
     }
 
-    /// The token's own principal, if only optional checks wait for an answer that will not come.
+    /// Returns the token's own principal if Keycloak will not introspect it, and only optional
+    /// checks are pending.
     fn passes_unconfirmed(&self, own: Option<&Principal>) -> Option<Principal> {
         let own =
             own.filter(|own| self.hybrid.is_none() && self.need_of(own) <= Some(Need::Optional))?;

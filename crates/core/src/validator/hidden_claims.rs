@@ -17,7 +17,8 @@ pub(super) fn has_unknown_claims(token: &Principal, list: &IssuerRevocations) ->
     claims.is_ok_and(|claims| any_is_unknown(token, &claims, &list.mappers()))
 }
 
-/// The same, or what we know may be out of date; unless Keycloak has lately failed to tell.
+/// Whether a probe could teach us something: a claim is unknown, or what we know may be out of
+/// date. It is false for a while after a failed probe.
 pub(super) fn is_worth_a_probe(
     token: &Principal,
     claims: &Claims<'_>,

@@ -25,7 +25,8 @@ const MAX_CALLS_IN_FLIGHT: usize = 1024;
 pub(super) struct Introspector {
     shared: Arc<Shared>,
     calls: Semaphore,
-    /// Its token is the control, which tells a fault of one token from a fault of all.
+    /// The service account's token is a control: it shows whether a failure concerns one token or
+    /// all.
     account: ServiceAccount,
     control: SharedCalls<(), Option<Control>>,
     /// Whether Keycloak has called a token active that does not name our client in `aud`.
@@ -40,11 +41,13 @@ pub(super) enum Answer {
     /// With the token's claims as they would be now. They have been screened.
     Active(String),
     Inactive(Refusal),
-    /// Inactive, but the token's `aud` lacks our client, and Keycloak 26.7 says so of all those.
+    /// Inactive, but the token's `aud` lacks our client, and Keycloak 26.7 calls every such token
+    /// inactive.
     NotForUs(Refusal),
     /// An error that is about this token alone, and may not last.
     Rejected(Refusal),
-    /// The realm is disabled or gone. That is our own mistake, unless the realm signed the token.
+    /// The realm is disabled or deleted. That counts as our misconfiguration, unless the realm
+    /// signed the token.
     RealmClosed(Refusal),
 }
 
@@ -82,7 +85,8 @@ impl Introspector {
         })
     }
 
-    /// An error is a token that is not worth asking about, or no answer.
+    /// Introspects a token. An error means that the token fails the local checks, or that Keycloak
+    /// gave no answer.
     pub(super) async fn ask(&self, token: &[u8]) -> Result<Answer, Refusal> {
         let payload = Jws::split(token)?.payload()?;
         let unverified = &Claims::parse(&payload)?;
@@ -161,7 +165,8 @@ impl Introspector {
         }
     }
 
-    /// Whether Keycloak answers about our own token, which takes its database as a user's does.
+    /// Returns whether Keycloak can introspect our own token, which needs its database just as a
+    /// user's token does.
     async fn answers_the_control(&self) -> bool {
         let call = || {
             let (shared, account) = (self.shared.clone(), self.account.clone());

@@ -30,11 +30,17 @@ use crate::principal::{Revalidate, SealKey, SealedToken};
 use crate::realm::Realm;
 use crate::{Algorithm, Config, ConfigError, Credential, Principal, Refusal, Validation, Verifier};
 
-/// Validates the access tokens of one realm. Clones share their keys and their cache.
+/// Validates the JWT access tokens of one realm, and turns each into a [`Principal`]. Pass it to
+/// `AuthLayer::new`, or call [`validate`](Self::validate) yourself.
+///
+/// It checks the issuer, the audience, the token type and the times. Depending on the
+/// [`Validation`] mode, it verifies the signature against the realm's JWKS, introspects the token,
+/// or does both. Clones share the JWKS and the cache of verified tokens.
 ///
 /// ```
-/// # use tower_keycloak_core::{Cause, Validator};
+/// use tower_keycloak::{Cause, Validator};
 /// # use tower_keycloak_testkit::Token;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -45,6 +51,12 @@ use crate::{Algorithm, Config, ConfigError, Credential, Principal, Refusal, Vali
 /// assert_eq!(validator.validate("junk").await.unwrap_err().cause(), Cause::Malformed);
 /// # Ok(()) }
 /// ```
+#[doc(
+    alias = "JWT",
+    alias = "JWKS",
+    alias = "decoder",
+    alias = "introspection"
+)]
 #[derive(Clone)]
 pub struct Validator {
     shared: Arc<Shared>,
@@ -68,10 +80,16 @@ enum Mode {
 }
 
 impl Validator {
-    /// Checks the settings, and waits for nothing: a service starts while Keycloak is down.
+    /// Creates a validator. It does not wait for the network, so a service can start while Keycloak
+    /// is down.
     ///
-    /// A background task fetches the keys, and ends with the last clone. Outside a tokio runtime,
-    /// it starts at first use.
+    /// A background task fetches and refreshes the JWKS, and stops when the last clone is dropped.
+    /// Outside a tokio runtime, the task starts at first use.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a setting is invalid, if there is no audience, or if the mode needs client
+    /// credentials that are missing.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         Ok(Self::unstarted(config)?.started())
     }
@@ -121,15 +139,23 @@ impl Validator {
         Ok(Self { shared, mode })
     }
 
-    /// Validates a bearer token.
+    /// Validates an access token, given without the `Bearer ` prefix, and returns its principal.
+    ///
+    /// # Errors
+    ///
+    /// The refusal is a 401 if the token is invalid, and a 503 if it could not be checked. A
+    /// DPoP-bound token is refused here, since it comes without its proof.
+    #[doc(alias = "decode", alias = "verify")]
     pub async fn validate(&self, token: impl AsRef<[u8]>) -> Result<Principal, Refusal> {
         self.verify(Credential::bearer(&token)).await
     }
 
-    /// Whether the realm's keys have been fetched, for a readiness probe. It stays true through a
-    /// later outage, so that Keycloak's failure does not take every replica out of service.
+    /// Returns whether the realm's JWKS has been fetched, for a readiness probe. It stays true
+    /// through a later outage, so that Keycloak's failure does not take every replica out of
+    /// service.
     ///
-    /// It says nothing of the client secret or of revocation; `Keycloak::health` covers those too.
+    /// It does not cover the client's credentials or revocation. `Keycloak::health` reports those
+    /// too.
     pub fn is_ready(&self) -> bool {
         self.shared.keys.is_ready()
     }
@@ -140,7 +166,8 @@ impl Validator {
         self.shared.keys.failure()
     }
 
-    /// Waits, without a time limit, until [`is_ready`](Self::is_ready).
+    /// Waits until [`is_ready`](Self::is_ready) is true. There is no time limit, so wrap it in a
+    /// timeout if you need one.
     pub async fn ready(&self) {
         self.shared.keys.ready().await;
     }
@@ -167,7 +194,8 @@ impl Verifier for Validator {
 }
 
 impl Shared {
-    /// The token for [`Principal::ended`], which has a use for it only with a revocation list.
+    /// Seals the token for [`Principal::ended`], which needs it only with a revocation list and
+    /// client credentials.
     fn sealed(&self, signed: &Arc<[u8]>, jws: &Jws<'_>, key: &SealKey) -> Option<SealedToken> {
         self.rules.context.revocations.as_ref()?;
         self.realm.has_secret().then_some(())?;

@@ -1,4 +1,5 @@
-//! Checks that a token can pass without. They keep to the budget, and never become an outage.
+//! Introspections that a token may pass without. They stay within the budget, and their failure
+//! never fails a request.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -50,7 +51,7 @@ impl OptionalChecks {
         None
     }
 
-    /// A call that only teaches us something, so that going without it is no gap.
+    /// Makes a call that only teaches us about mappers, so skipping it is not reported as a gap.
     pub(super) async fn probe<T>(
         &self,
         call: impl Future<Output = Result<T, Refusal>>,

@@ -81,7 +81,8 @@ impl Remote {
         Ok(principal.for_holder(seal_key))
     }
 
-    /// Only Keycloak's lasting answers are worth the room, and junk must not push them out.
+    /// Introspects the token. Only Keycloak's definite answers are `Ok` and so cached, since
+    /// invalid tokens must not evict them.
     async fn ask(&self, token: &[u8]) -> Result<Kept, Refusal> {
         let asked = self.shared.rules.context.asking();
         let result = match self.introspector.ask(token).await? {
@@ -107,7 +108,8 @@ impl Remote {
         let payload = jws.payload()?;
         let claims = Claims::parse(&payload)?;
         rules.screen(&claims)?;
-        // A lightweight token, or one that a realm's secret signed, may be good for all we know.
+        // A lightweight token, or one signed with the realm's HMAC secret, may be valid, but cannot
+        // be checked locally.
         if claims.get("sub").is_none() || jws.header().is_err() {
             return Err(outage);
         }
@@ -142,7 +144,7 @@ impl Remote {
                 async move { this.ask(&token).await }
             },
         );
-        // The cache has tokio's clock, and the configured one has the last word.
+        // The cache expires by tokio's clock, so the configured clock is checked as well.
         let kept = self.answers.get(&key);
         let Some(kept) = kept.filter(|kept| now < kept.asked.time + self.answer_lifetime) else {
             return load.await;

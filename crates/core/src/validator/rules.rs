@@ -43,7 +43,8 @@ impl Rules {
         })
     }
 
-    /// Refuses what no signature could save, before it costs a signature check or a call.
+    /// Runs the checks that need no signature, so that a token which fails them costs no signature
+    /// check and no call.
     pub(super) fn screen(&self, claims: &Claims<'_>) -> Result<(), Refusal> {
         self.check_issuer(claims)?;
         check_kind(claims, self.provider)?;

@@ -4,15 +4,15 @@
 //!
 //! | State | A request |
 //! | --- | --- |
-//! | Not in the cache | Verifies the signature, after a fetch of the keys if need be |
+//! | Not in the cache | Verifies the signature, after a fetch of the JWKS if need be |
 //! | Good | Passes |
 //! | Touched by a change that may be harmless | Asks Keycloak if the budget allows, and else passes |
 //! | Touched by a logout or a removal | Waits for Keycloak, and fails without an answer |
-//! | Hybrid, last confirmed over half the bound ago | Passes, and asks in the background |
-//! | Hybrid, beyond the bound | Waits for Keycloak, and passes in an outage until the grace ends |
+//! | Hybrid, last confirmed over half of `max_staleness` ago | Passes, and asks in the background |
+//! | Hybrid, last confirmed over `max_staleness` ago | Waits for Keycloak, and passes in an outage until the grace ends |
 //! | Refused by Keycloak | Fails, until an event or time gives a reason to ask again |
 //!
-//! This file decides, and `confirm` asks.
+//! This file chooses the step, and `confirm` makes the calls to Keycloak.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -38,7 +38,7 @@ pub(super) struct Signed {
     /// In local mode too if there is a secret, for the checks that the revocation list asks for.
     pub(super) introspector: Option<Introspector>,
     pub(super) hybrid: Option<Staleness>,
-    /// Until this second, Keycloak is taken to be down still.
+    /// Keycloak is assumed to be still down until this second.
     pub(super) outage_until: AtomicU64,
 }
 
@@ -90,7 +90,8 @@ impl Signed {
                     step?
                 }
             },
-            // Its signature would be checked twice.
+            // In hybrid mode a new token always waits for Keycloak, so checking its signature here
+            // would only be repeated.
             None if self.hybrid.is_some() => return Ok(None),
             None if !self.shared.realm.has_started() => return Ok(None),
             None => self.first_request(fingerprint, &seal_key, &jws)?,
@@ -174,7 +175,7 @@ impl Signed {
             }
             self.confirm_in_background(token, entry.clone());
         }
-        // Keycloak has been asked since, and would not say.
+        // Keycloak has been asked since the event, and would not introspect this token.
         let is_spent = |check: &Check| is_optional(*check) && check.since <= entry.asked.moment;
         Ok(match check.filter(|check| !is_spent(check)) {
             Some(check) => needs(check, &entry, &principal),
@@ -197,7 +198,7 @@ impl Signed {
             return Err(refusal.clone());
         };
         match list.standing_after(principal, entry.asked.moment) {
-            // The change may have let it back in. If we cannot find out, it stays refused.
+            // The change may have made it valid again. If we cannot find out, it stays refused.
             Standing::NeedsCheck(check) if check.since > entry.asked.moment => {
                 let need = Need::Optional;
                 Ok(needs(Check { need, ..check }, entry, principal))

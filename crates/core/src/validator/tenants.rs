@@ -15,19 +15,22 @@ use crate::{
     Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier, observe,
 };
 
-/// Verifies the tokens of the application's own realm and of its tenants' realms. Clones share it.
+/// A verifier for several realms: the application's own, and one for each tenant. Pass it to
+/// `AuthLayer::new` in place of a [`Validator`]. Clones share the tenants.
 ///
-/// Each tenant has its own audience, roles, mode and keys, and all share one cache and one HTTP
-/// client. A token from any other issuer is refused without a call. A tenant's principal passes
-/// the auth layer only where `admit_tenants` says so.
+/// Each tenant has its own audience, role policy, validation mode and JWKS, and all share one cache
+/// and one HTTP client. A token from any other issuer is refused without a network call. The auth
+/// layer lets a tenant's principal through only where its `admit_tenants` allows it.
 ///
 /// ```
-/// # use tower_keycloak_core::{Config, Tenants};
+/// use tower_keycloak::{Config, Tenants};
+///
 /// let tenants = Tenants::new(&Config::new("https://sso.example/realms/platform").audience(["api"]))?;
 /// tenants.insert("acme", Config::new("https://sso.example/realms/acme").audience(["api"]))?;
 /// tenants.remove("acme");
-/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// # Ok::<(), tower_keycloak::ConfigError>(())
 /// ```
+#[doc(alias = "multi-tenancy", alias = "multi-realm")]
 #[derive(Clone)]
 pub struct Tenants(Arc<Shared>);
 
@@ -47,21 +50,23 @@ struct Known {
     next_call: u64,
 }
 
-/// A call of the resolver. Its answer may be older than an edit that is made meanwhile, so it has
-/// no say on that id.
+/// A call of the resolver. Its answer may be older than an edit that is made meanwhile, so it is
+/// ignored for that id.
 struct ResolverCall<'t> {
     tenants: &'t Tenants,
     number: u64,
 }
 
-/// The application's list of its tenants, for [`Tenants::follow`].
+/// Supplies the application's list of tenants to [`Tenants::follow`], for example from a database.
 ///
-/// It is asked for the whole list, on a timer, so that no token can make it work.
+/// It is asked for the whole list, on a timer. A token with an unknown issuer never triggers a
+/// look-up, so callers cannot put load on it.
 ///
 /// ```
-/// # use std::time::Duration;
-/// # use async_trait::async_trait;
-/// # use tower_keycloak_core::*;
+/// use std::time::Duration;
+/// use tower_keycloak::extend::{TenantResolver, async_trait};
+/// use tower_keycloak::{Config, Refusal, Tenants};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// struct Directory(Config);
 ///
@@ -80,12 +85,17 @@ struct ResolverCall<'t> {
 /// ```
 #[async_trait]
 pub trait TenantResolver: Send + Sync + 'static {
-    /// Each tenant's id and settings. Leave disabled tenants out.
+    /// Returns each tenant's id and settings. Leave disabled tenants out.
     async fn tenants(&self) -> Result<Vec<(String, Config)>, Refusal>;
 }
 
 impl Tenants {
-    /// The application's own realm, and no tenant yet. Its `cache_bytes` bounds the shared cache.
+    /// Creates a verifier for the application's own realm, with no tenants yet. The
+    /// [`cache_bytes`](Config::cache_bytes) of `own` limits the cache that all realms share.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`Validator::new`] does.
     pub fn new(own: &Config) -> Result<Self, ConfigError> {
         let validator = Validator::new(own)?;
         Ok(Self(Arc::new(Shared {
@@ -96,14 +106,20 @@ impl Tenants {
         })))
     }
 
-    /// The validator of the application's own realm.
+    /// Returns the validator of the application's own realm.
     pub fn own(&self) -> &Validator {
         &self.0.own
     }
 
-    /// Adds a tenant, or changes its settings. Its keys are fetched with its first token.
+    /// Adds a tenant, or changes its settings. Its JWKS is fetched when its first token arrives.
     ///
-    /// Revocation is on for it only if `config` has a list, as one from [`Config::for_realm`] does.
+    /// Revocation applies to the tenant only if `config` has a revocation list.
+    /// [`Config::for_realm`] passes the list on.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the settings are invalid, or if the issuer already belongs to the application or to
+    /// another tenant.
     pub fn insert(&self, id: &str, config: Config) -> Result<(), ConfigError> {
         let mut known = self.write();
         self.insert_into(&mut known, id, config)?;
@@ -112,17 +128,24 @@ impl Tenants {
         Ok(())
     }
 
-    /// Refuses the tenant's tokens from now on, cached ones too. Do this for a disabled tenant as
-    /// well: its realm goes on serving its keys.
+    /// Removes a tenant, so that its tokens are refused from now on, including cached ones. Do this
+    /// for a disabled tenant too, since a disabled realm still serves its JWKS.
     pub fn remove(&self, id: &str) {
         let mut known = self.write();
         known.remove(id);
         known.note_edit(id);
     }
 
-    /// Makes the resolver's list ours: at once, and again at this interval. If a later answer fails,
-    /// the list stays as it is. An id that is inserted or removed while the resolver is at work
-    /// stays so until the next answer.
+    /// Keeps the tenants equal to the resolver's list. It loads the list before it returns, and
+    /// again at each interval until the returned handle is dropped.
+    ///
+    /// If a later call of the resolver fails, the error is logged and the tenants stay as they are.
+    /// A tenant that you insert or remove while the resolver is running stays that way until the
+    /// resolver's next call.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the resolver's first call does.
     pub async fn follow(
         &self,
         resolver: impl TenantResolver,
@@ -276,7 +299,7 @@ impl Verifier for Tenants {
     }
 
     fn verify_now(&self, credential: Credential<'_>) -> Option<Result<Principal, Refusal>> {
-        // A cached token says whose it is, which spares decoding it.
+        // A cached token already names its tenant, which saves decoding it.
         if let Some(principal) = self.0.caches.passes_now(credential.expose_token()) {
             observe::cache_hit();
             return Some(credential.held_by(principal));

@@ -14,7 +14,7 @@ use crate::{CredentialSource, Lookup};
 
 pub(super) const ROLE: HeaderName = HeaderName::from_static("x-admin-role");
 pub(super) const SUBJECT: HeaderName = HeaderName::from_static("x-admin-subject");
-/// No URL, so no realm can have it.
+/// This is not an HTTP URL, so no realm can have it as its issuer.
 const ISSUER: &str = "urn:tower-keycloak:dev-bypass";
 const YEAR_3000: u64 = 32_503_680_000;
 
@@ -22,11 +22,18 @@ const YEAR_3000: u64 = 32_503_680_000;
 pub(super) struct Bypass(Arc<IssuerContext>);
 
 impl AuthLayer {
-    /// Lets anyone be anyone, if `ALLOW_DEV_AUTH_BYPASS` or `DEV_AUTH_BYPASS` is true.
+    /// Lets any caller choose their own identity and role, for local development without Keycloak.
+    /// It does nothing unless the variable `ALLOW_DEV_AUTH_BYPASS` or `DEV_AUTH_BYPASS` is true.
     ///
     /// A request with any bearer value and an `x-admin-role` header then becomes a principal with
     /// that realm role, the subject in `x-admin-subject` (or `dev-user`), the user name
-    /// `dev@localhost`, and [`Origin::Development`]. Without the variable this does nothing.
+    /// `dev@localhost`, and [`Origin::Development`].
+    ///
+    /// Requires the `dev-bypass` feature.
+    ///
+    /// # Errors
+    ///
+    /// Fails if one of the variables is neither true nor false.
     pub fn dangerous_dev_bypass(self) -> Result<Self, ConfigError> {
         let mut is_on = false;
         for name in ["ALLOW_DEV_AUTH_BYPASS", "DEV_AUTH_BYPASS"] {

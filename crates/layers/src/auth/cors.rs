@@ -9,11 +9,18 @@ use tower_keycloak_core::internal::{Excerpt, list, parse_address};
 use super::AuthLayer;
 
 impl AuthLayer {
-    /// A tower-http CORS layer that lets pages on these origins call with a bearer token.
+    /// Returns a tower-http CORS layer that lets pages on these origins call with a bearer token.
     ///
-    /// `origins` is a comma-separated list, as in a `CORS_ORIGINS` variable, or `*`. Put the layer
-    /// outside this one, so that it answers preflights and refusals carry its headers. It allows
-    /// the development bypass's headers only while this layer has the bypass on.
+    /// `origins` is a comma-separated list, as in a `CORS_ORIGINS` variable, or `*`. Put the CORS
+    /// layer outside this one, so that it answers preflights and adds its headers to refusals. It
+    /// allows the headers of DPoP and of the development bypass only if this layer has those turned
+    /// on.
+    ///
+    /// Requires the `cors` feature.
+    ///
+    /// # Errors
+    ///
+    /// Fails if an origin is not an HTTP or HTTPS URL, or has a path or a wildcard.
     pub fn cors(&self, origins: &str) -> Result<CorsLayer, ConfigError> {
         let origins = match &list(origins)[..] {
             [any] if any == "*" => AllowOrigin::any(),
@@ -53,7 +60,8 @@ impl AuthLayer {
     }
 }
 
-/// As a browser sends it: lower case, with no default port and no trailing slash.
+/// Spells an origin as a browser sends it: in lower case, with no default port and no trailing
+/// slash.
 fn origin(typed: &str) -> Result<HeaderValue, ConfigError> {
     let error = |problem: &str| {
         ConfigError::new("AuthLayer::cors", format!("{} {problem}", Excerpt(typed)))

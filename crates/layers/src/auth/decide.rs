@@ -18,7 +18,7 @@ pub(super) enum Caller {
 }
 
 impl Settings {
-    /// `None` if the source or the verifier has to wait.
+    /// Returns `None` if the source or the verifier has to wait.
     pub(super) fn decide_now(&self, request: &Parts) -> Option<Result<Caller, Refusal>> {
         if self.allow_preflight && looks_like_preflight(request) {
             return Some(Ok(Caller::Unknown(Unidentified::Preflight)));
@@ -66,7 +66,8 @@ impl Settings {
         self.admit(principal, request)
     }
 
-    /// An application's own verifier may know nothing of keys, so the layer compares them too.
+    /// An application's own verifier may know nothing of DPoP, so the layer checks the key binding
+    /// too.
     async fn verify(&self, credential: Credential<'_>) -> Result<Principal, Refusal> {
         credential.held_by(self.verifier.verify(credential).await?)
     }

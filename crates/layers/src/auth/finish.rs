@@ -1,7 +1,8 @@
-//! Words a refusal for its caller, on the way out.
+//! Rewrites a refusal's response on the way out, as the layer's settings ask.
 //!
-//! Guards and extractors render the default and leave their refusal in the extensions, so none of
-//! the layer's settings has to travel in with a request. Headers that layers in between added stay.
+//! Guards and extractors render the default response and leave their refusal in its extensions, so
+//! none of the layer's settings has to travel in with a request. Headers that were added by layers
+//! in between are kept.
 
 use std::sync::Arc;
 
@@ -24,7 +25,8 @@ const GRPC_MESSAGE: &AsciiSet = &CONTROLS.add(b'%');
 
 #[derive(Default)]
 pub(super) struct Finish {
-    /// Only if they change a refusal, so that the usual request touches no shared counter.
+    /// Set only if the settings change a refusal's response, so that the usual request touches no
+    /// shared reference count.
     settings: Option<Arc<Settings>>,
     is_grpc: bool,
     sent_dpop: bool,

@@ -13,7 +13,7 @@ use super::finish::Finish;
 use super::future::{AuthFuture, Decision};
 use crate::Amendments;
 
-/// The service that [`AuthLayer`](super::AuthLayer) makes.
+/// The tower service that [`AuthLayer`](super::AuthLayer) wraps around an inner service.
 #[derive(Clone)]
 pub struct Auth<S> {
     pub(super) inner: S,

@@ -8,17 +8,20 @@ use tower_layer::Layer;
 
 use super::Guard;
 
-/// A rule for each gRPC method, by its path. A method with no rule is refused, so one that is new
-/// or misspelt is closed.
+/// A guard with a rule for each gRPC method, by the method's path. It goes inside an
+/// [`AuthLayer`](crate::AuthLayer).
+///
+/// A method with no rule is refused, so a new or misspelt method is never left open by accident.
 ///
 /// ```
-/// # use tower_keycloak_layers::MethodGuardLayer;
-/// # use tower_keycloak_roles::Requirement;
+/// use tower_keycloak::{MethodGuardLayer, roles::Requirement};
+///
 /// let guard = MethodGuardLayer::new()
 ///     .anyone("/grpc.health.v1.Health/Check")
 ///     .authenticated("/notes.Notes/List")
 ///     .require("/notes.Notes/Add", Requirement::any_role(["editor"]));
 /// ```
+#[doc(alias = "gRPC", alias = "tonic")]
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct MethodGuardLayer(Arc<HashMap<String, Rule>>);
@@ -31,22 +34,23 @@ enum Rule {
 }
 
 impl MethodGuardLayer {
-    /// Refuses every method.
+    /// Creates a guard with no rules, which refuses every method.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Opens a method to callers with no token, who get this far if the auth layer is optional.
+    /// Opens a method to everyone. Callers with no token reach this guard only if the auth layer is
+    /// [`optional`](crate::AuthLayer::optional).
     pub fn anyone(self, path: &str) -> Self {
         self.with(path, Rule::Anyone)
     }
 
-    /// Opens a method to every principal.
+    /// Opens a method to every authenticated caller.
     pub fn authenticated(self, path: &str) -> Self {
         self.with(path, Rule::Authenticated)
     }
 
-    /// Opens a method to those who meet the requirement.
+    /// Opens a method to callers who meet the requirement.
     pub fn require(self, path: &str, requirement: Requirement) -> Self {
         self.with(path, Rule::Require(requirement))
     }

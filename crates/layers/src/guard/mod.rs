@@ -1,4 +1,4 @@
-//! Guards decide on the principal that the auth layer found.
+//! Guards authorise the principal that the auth layer found.
 
 mod future;
 mod method;
@@ -42,8 +42,8 @@ fn on_principal(
     })
 }
 
-/// The service that [`RequireLayer`], [`WriteGuardLayer`], [`MethodGuardLayer`] and
-/// [`OrganizationLayer`] make.
+/// The tower service that [`RequireLayer`], [`WriteGuardLayer`], [`MethodGuardLayer`] and
+/// [`OrganizationLayer`] wrap around an inner service.
 #[derive(Clone)]
 pub struct Guard<S> {
     inner: S,

@@ -12,14 +12,18 @@ use super::Guard;
 
 type FindAlias = dyn Fn(&mut Parts) -> Result<Option<String>, Refusal> + Send + Sync;
 
-/// Refuses, with 403, a principal who is no member of the organization that the request names. It
-/// goes inside an [`AuthLayer`](crate::AuthLayer), and leaves a [`CurrentOrganization`].
+/// A guard that requires membership of the Keycloak organization that the request names. A caller
+/// who is not a member gets 403.
+///
+/// It goes inside an [`AuthLayer`](crate::AuthLayer), and gives the handler a
+/// [`CurrentOrganization`]. Membership is read from the token, so the client must ask for the scope
+/// `organization`, or `organization:*` for a user who is in several.
 ///
 /// ```
 /// # #[cfg(feature = "axum")] {
-/// # use axum::{Router, routing::{get, post}};
-/// # use tower_keycloak_layers::*;
-/// # use tower_keycloak_roles::Requirement;
+/// use axum::{Router, routing::{get, post}};
+/// use tower_keycloak::{CurrentOrganization, OrganizationLayer, roles::Requirement};
+///
 /// async fn home(organization: CurrentOrganization) -> String {
 ///     format!("Welcome to {}", organization.alias())
 /// }
@@ -31,6 +35,7 @@ type FindAlias = dyn Fn(&mut Parts) -> Result<Option<String>, Refusal> + Send + 
 ///     .route("/orgs/{alias}/payments", post("paid").route_layer(payers));
 /// # }
 /// ```
+#[doc(alias = "OrganisationLayer", alias = "B2B")]
 #[derive(Clone)]
 #[must_use]
 pub struct OrganizationLayer {
@@ -39,15 +44,17 @@ pub struct OrganizationLayer {
 }
 
 impl OrganizationLayer {
-    /// For the organization whose alias is in this axum path parameter.
+    /// Creates a guard that reads the organization's alias from this axum path parameter.
+    ///
+    /// Requires the `axum` feature.
     #[cfg(feature = "axum")]
     pub fn on_path(parameter: &str) -> Self {
         let name = parameter.to_owned();
         Self::finding(move |request| crate::path::path_parameter(request, &name, str::to_owned))
     }
 
-    /// For the organization whose alias `find` reads, as from a header or the host name. With
-    /// `None`, the request is refused.
+    /// Creates a guard that gets the organization's alias from `find`, for example out of a header
+    /// or the host name. If `find` returns `None`, the request gets 403.
     pub fn on(find: impl Fn(&Parts) -> Option<String> + Send + Sync + 'static) -> Self {
         Self::finding(move |request| Ok(find(request)))
     }
@@ -61,8 +68,9 @@ impl OrganizationLayer {
         }
     }
 
-    /// Also asks this of the roles and groups that the member holds in that organization.
-    /// Realm-wide ones do not count. A second call adds to the first.
+    /// Also requires that the member's roles and groups in that organization meet `requirement`.
+    /// Realm-wide roles and groups do not count. If you call this twice, both requirements must be
+    /// met.
     pub fn require(mut self, requirement: Requirement) -> Self {
         self.requirement = Some(match self.requirement {
             Some(earlier) => Requirement::all_of([earlier, requirement]),
@@ -114,7 +122,8 @@ impl fmt::Debug for OrganizationLayer {
     }
 }
 
-/// The organization for which an [`OrganizationLayer`] let the request in.
+/// The organization that an [`OrganizationLayer`] checked for this request. It dereferences to the
+/// [`Organization`].
 ///
 /// In axum, take it as a handler argument. Elsewhere, read it from the request's extensions.
 #[derive(Debug, Clone)]

@@ -8,45 +8,59 @@ use tower_layer::Layer;
 
 use super::{Check, Guard, on_principal};
 
-/// Refuses, with 403, a principal that does not meet a requirement. It goes inside an
-/// [`AuthLayer`](crate::AuthLayer).
+/// The authorisation middleware: a guard that requires roles, scopes, groups or a condition of your
+/// own. A caller who does not meet the requirement gets 403.
+///
+/// It goes inside an [`AuthLayer`](crate::AuthLayer), which authenticates the caller first.
 ///
 /// ```
-/// # use axum::{Router, routing::delete};
-/// # use tower_keycloak_layers::RequireLayer;
-/// # async fn remove() {}
+/// use axum::{Router, routing::delete};
+/// use tower_keycloak::RequireLayer;
+///
+/// async fn remove() {}
+///
 /// let managers = RequireLayer::any_role(["admin", "manager"]);
 /// let orders: Router = Router::new().route("/orders/{id}", delete(remove).route_layer(managers));
 /// ```
+#[doc(
+    alias = "RBAC",
+    alias = "authorization",
+    alias = "middleware",
+    alias = "required_roles"
+)]
 #[derive(Clone)]
 #[must_use]
 pub struct RequireLayer(Arc<Check>);
 
 impl RequireLayer {
-    /// Asks for this requirement.
+    /// Creates a guard for any [`Requirement`], such as a scope, a group or a combination.
     pub fn new(requirement: Requirement) -> Self {
         Self(on_principal(move |principal, _| {
             principal.require(&requirement)
         }))
     }
 
-    /// Asks for one of these roles.
+    /// Creates a guard that requires at least one of these roles.
     pub fn any_role(roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self::new(Requirement::any_role(roles))
     }
 
-    /// Asks for a login this strong and this recent. The refusal is a 401 that says so, and with
-    /// browser login it leads to a new login.
+    /// Creates a guard that requires a login as strong and as recent as `wanted`.
+    ///
+    /// Other callers get a 401 whose challenge says what is needed (RFC 9470). With browser login,
+    /// that leads to a new login.
     pub fn step_up(wanted: StepUp) -> Self {
         Self(on_principal(move |principal, _| {
             principal.require_step_up(&wanted)
         }))
     }
 
-    /// Asks that `holds` says yes, and tells everyone else `message`.
+    /// Creates a guard from a predicate. If `holds` returns `false`, the request gets 403 with
+    /// `message`.
     ///
     /// ```
-    /// # use tower_keycloak_layers::RequireLayer;
+    /// use tower_keycloak::RequireLayer;
+    ///
     /// let verified = RequireLayer::that("Verify your e-mail first", |user, _| user.email_verified());
     /// ```
     pub fn that(

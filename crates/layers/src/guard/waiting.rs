@@ -15,7 +15,7 @@ use tower_service::Service;
 use super::GuardFuture;
 use crate::preflight::skip_guard;
 
-/// A guard's decision that has to wait, as for a database.
+/// A guard's check that has to wait, for example for a database.
 #[async_trait]
 pub trait AsyncCheck: Send + Sync + 'static {
     /// Passes the request, perhaps adding to it, or refuses it.
@@ -27,7 +27,7 @@ pub fn async_guard<S>(inner: S, check: Arc<dyn AsyncCheck>) -> AsyncGuard<S> {
     AsyncGuard { inner, check }
 }
 
-/// The service that the account and permission layers make.
+/// The tower service that the account and permission layers wrap around an inner service.
 #[derive(Clone)]
 pub struct AsyncGuard<S> {
     inner: S,

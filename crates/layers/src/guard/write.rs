@@ -5,18 +5,24 @@ use tower_layer::Layer;
 
 use super::Guard;
 
-/// Lets viewers use the safe methods (`GET`, `HEAD`, `OPTIONS`, `TRACE`), and asks `full_admin`
-/// for all others. It goes inside an [`AuthLayer`](crate::AuthLayer).
+/// A guard for admin APIs, which lets viewers read and only full admins write. It goes inside an
+/// [`AuthLayer`](crate::AuthLayer).
+///
+/// The safe methods (`GET`, `HEAD`, `OPTIONS`, `TRACE`) need either [`AdminRole`], and all others
+/// need [`AdminRole::FullAdmin`]. A denied request gets 403.
 ///
 /// ```
-/// # use axum::{Router, routing::get};
-/// # use tower_keycloak_layers::WriteGuardLayer;
-/// # async fn list() {}
-/// # async fn create() {}
+/// use axum::{Router, routing::get};
+/// use tower_keycloak::WriteGuardLayer;
+///
+/// async fn list() {}
+/// async fn create() {}
+///
 /// let notes: Router = Router::new()
 ///     .route("/notes", get(list).post(create))
 ///     .route_layer(WriteGuardLayer::new());
 /// ```
+#[doc(alias = "read-only")]
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct WriteGuardLayer {
@@ -25,18 +31,19 @@ pub struct WriteGuardLayer {
 }
 
 impl WriteGuardLayer {
-    /// Viewers read, and `full_admin` writes.
+    /// Creates a guard that lets `viewer` read, and `full_admin` read and write.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Asks this of writers, in place of `full_admin`. Whoever meets it may read too.
+    /// Makes writes need this requirement instead of `full_admin`. A caller who meets it may also
+    /// read.
     pub fn writers(mut self, requirement: Requirement) -> Self {
         self.writers = Some(requirement);
         self
     }
 
-    /// Treats every method as a write.
+    /// Treats every method as a write, for routes where even reading is privileged.
     pub fn every_method(mut self) -> Self {
         self.every_method = true;
         self

@@ -1,9 +1,9 @@
-//! Puts the parts together, in the one order that is right.
+//! Builds the parts of a `Keycloak`, in the order in which they depend on each other.
 //!
-//! 1. The revocation list, which every later part must see.
-//! 2. The service account and the background tasks. They come from settings that do not hold the
-//!    tasks, or the tasks would keep themselves alive.
-//! 3. The validator and all that is built on it, from settings that do.
+//! 1. The revocation list comes first, since every later part must see it.
+//! 2. The service account and the background tasks are built from a `Config` that does not hold the
+//!    tasks. Otherwise the tasks would keep themselves alive.
+//! 3. The validator, and all that is built on it, get a `Config` that does hold them.
 
 use std::sync::Arc;
 
@@ -15,8 +15,15 @@ use crate::oauth::{OAuthClient, ServiceAccount};
 use crate::{AuthLayer, Config, ConfigError, Tenants, Validation, Validator};
 
 impl KeycloakBuilder {
-    /// Checks the set-up, and waits for nothing: a service starts while Keycloak or its store is
+    /// Checks the settings, builds the parts and starts the background tasks.
+    ///
+    /// It does not wait for the network, so a service can start while Keycloak or its store is
     /// down. Outside a tokio runtime, the background tasks start at first use.
+    ///
+    /// # Errors
+    ///
+    /// Fails if a setting is missing or wrong, or if two of the chosen parts cannot work together.
+    /// The error names the setting or the method.
     pub fn build(mut self) -> Result<Keycloak, ConfigError> {
         let mut config = self.config.clone();
         let realm = Realm::new(&config)?;
@@ -71,7 +78,7 @@ impl KeycloakBuilder {
             has_had_keys: false.into(),
         };
         let keycloak = Keycloak(Arc::new(assembled));
-        // Asking for the first report starts the tasks.
+        // Asking for the first health report starts the tasks.
         keycloak.health();
         Ok(keycloak)
     }

@@ -15,7 +15,7 @@ use crate::oauth::{GrantErrorKind, OAuthClient, ServiceAccount};
 use crate::revocation::{FeedHandle, FeedStatus};
 use crate::{Cause, Refusal, Store, TaskHandle};
 
-/// Each is a call that Keycloak may log, so they are few.
+/// Keycloak may log each check of the client's credentials, so they are infrequent.
 const CREDENTIALS_INTERVAL: Duration = Duration::from_secs(10);
 const STORE_INTERVAL: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
@@ -61,7 +61,7 @@ impl Source {
 }
 
 pub(super) struct Tasks {
-    /// Until there is a runtime to start it on.
+    /// Held until there is a runtime to start the tasks on.
     plan: Mutex<Option<Plan>>,
     running: OnceLock<Running>,
     has_started: AtomicBool,
@@ -87,8 +87,8 @@ impl Tasks {
         }
     }
 
-    /// For credentials that only the stored revocations can take back. Requests then get 503 until
-    /// those have been read, and not only until the first attempt.
+    /// Makes requests get 503 until the stored revocations have been read, and not only until the
+    /// first attempt. This is for credentials that nothing but those revocations can invalidate.
     pub(super) fn wait_for_the_store(&self) {
         self.needs_catch_up.store(true, Ordering::Relaxed);
     }
@@ -170,9 +170,10 @@ impl Client {
     async fn check(&self, has_worked: bool) -> Result<(), Refusal> {
         match self {
             Self::Confidential(realm, account) => check_client(realm, account).await,
-            // Keycloak stores each such call as an error.
+            // Keycloak stores each such call as an error event, so one success is enough.
             Self::Public(_) if has_worked => Ok(()),
-            // It looks at the client before the token, and refuses one that needs a secret.
+            // Keycloak checks the client before the token, and refuses a client that needs a
+            // secret.
             Self::Public(client) => match client.revoke("readiness-check").await {
                 Err(error) if error.kind() != GrantErrorKind::InvalidGrant => Err(error.into()),
                 _ => Ok(()),
@@ -181,7 +182,7 @@ impl Client {
     }
 }
 
-/// Nothing validates tokens any more, so the sources' end deserves no warning.
+/// Nothing validates tokens any more, so the sources are stopped without a warning.
 #[cfg(feature = "revocation")]
 impl Drop for Running {
     fn drop(&mut self) {

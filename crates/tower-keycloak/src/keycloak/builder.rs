@@ -1,4 +1,4 @@
-//! Collects wishes, in any order. `assemble` puts them together.
+//! Collects the builder's options, in any order. `assemble` builds the parts from them.
 
 use std::fmt;
 
@@ -15,7 +15,10 @@ type Edit<T> = Box<dyn FnOnce(T) -> T + Send>;
 #[cfg(feature = "accounts")]
 type MakeAccounts = Box<dyn FnOnce(&Config) -> Result<AccountsBuilder, crate::ConfigError> + Send>;
 
-/// The parts of a [`Keycloak`](crate::Keycloak). The order of the calls does not matter.
+/// Chooses the parts of a [`Keycloak`](crate::Keycloak). The order of the calls does not matter.
+///
+/// Start with [`Keycloak::builder`](crate::Keycloak::builder), and finish with
+/// [`build`](Self::build).
 #[must_use]
 pub struct KeycloakBuilder {
     pub(super) config: Config,
@@ -55,25 +58,38 @@ impl KeycloakBuilder {
     }
 
     /// Keeps sessions, revocations, used DPoP proofs and rate limits in a `Redis` or a `Database`,
-    /// and not in memory. They then survive a restart, and replicas share them.
+    /// so that they survive a restart and replicas share them.
+    ///
+    /// By default they are kept in memory, which needs no other server. `Redis` requires the
+    /// `redis-store` feature, and `Database` the `postgres` or `sqlite` feature.
     pub fn store(mut self, store: impl Into<Store>) -> Self {
         self.store = Some(store.into());
         self
     }
 
-    /// Ends access here when it ends in Keycloak: it polls the realm's events, and takes our own
-    /// client's logout tokens at `POST /backchannel-logout`.
+    /// Refuses a token once its user has logged out, been disabled or lost access in Keycloak,
+    /// without waiting for the token to expire.
     ///
-    /// It needs a client secret, the role `view-events`, and a realm that saves its events. For other
-    /// limits than the default ones, give the `Config` a list of your own.
+    /// A background task polls the realm's events, and the router accepts back-channel logout
+    /// tokens for this service's own client at `POST /backchannel-logout`. The client needs a
+    /// secret, its service account needs the role `view-events`, and the realm must save its
+    /// events. To change the limits of the revocation list, pass your own to
+    /// [`Config::revocations`].
+    ///
+    /// Requires the `revocation` feature.
     #[cfg(feature = "revocation")]
     pub fn revocation(mut self) -> Self {
         self.polls_events = true;
         self
     }
 
-    /// Takes the logout tokens of these clients too, such as a single-page application's. This
-    /// needs no client secret, and alone it reports logouts and nothing else.
+    /// Also accepts back-channel logout tokens for these clients, such as a single-page
+    /// application's.
+    ///
+    /// This needs no client secret. Without [`revocation`](Self::revocation) it notices logouts
+    /// only, and not a disabled user or a removed role.
+    ///
+    /// Requires the `revocation` feature.
     #[cfg(feature = "revocation")]
     pub fn backchannel_logout(
         mut self,
@@ -84,14 +100,24 @@ impl KeycloakBuilder {
         self
     }
 
-    /// Logs browsers in, with the routes under `/auth`. `public_url` is this application's URL as
-    /// browsers see it, with any path. With the `revocation` feature, it takes our client's logout tokens too.
+    /// Adds browser login: the OpenID Connect authorization code flow with a session cookie, and
+    /// its routes under `/auth`.
+    ///
+    /// `public_url` is this application's URL as browsers see it, including any path prefix. With
+    /// the `revocation` feature, the router also accepts back-channel logout tokens for this
+    /// service's own client.
+    ///
+    /// Requires the `login` feature.
+    #[doc(alias = "SSO", alias = "BFF", alias = "backend for frontend")]
     #[cfg(feature = "login")]
     pub fn browser_login(self, public_url: &str) -> Self {
         self.browser_login_with(public_url, |login| login)
     }
 
-    /// As [`browser_login`](Self::browser_login), with other settings than the default ones.
+    /// Adds browser login like [`browser_login`](Self::browser_login), and lets `settings` change
+    /// its defaults.
+    ///
+    /// Requires the `login` feature.
     #[cfg(feature = "login")]
     pub fn browser_login_with(
         mut self,
@@ -106,8 +132,13 @@ impl KeycloakBuilder {
         self
     }
 
-    /// Keeps the application's own user rows in `users`. The layer then takes their legacy tokens,
-    /// and refuses a blocked or deleted account. `settings` is given this set-up's `Config`.
+    /// Keeps the application's own user records in `users`.
+    ///
+    /// The middleware then refuses a blocked or deleted account, and accepts the application's
+    /// legacy tokens if `settings` sets them up. `settings` receives the same `Config` as the other
+    /// parts.
+    ///
+    /// Requires the `accounts` feature.
     #[cfg(feature = "accounts")]
     pub fn accounts(
         mut self,
@@ -122,15 +153,21 @@ impl KeycloakBuilder {
         self
     }
 
-    /// With `false`, nothing calls Keycloak, and [`accounts`](Self::accounts) logs users in by their
-    /// legacy hashes and tokens alone.
+    /// Turns Keycloak off if `uses` is `false`, as before a migration. Nothing then calls Keycloak,
+    /// and [`accounts`](Self::accounts) authenticates users by their legacy password hashes and
+    /// tokens alone.
+    ///
+    /// Requires the `accounts` and `revocation` features.
     #[cfg(all(feature = "accounts", feature = "revocation"))]
     pub fn use_keycloak(mut self, uses: bool) -> Self {
         self.uses_keycloak = uses;
         self
     }
 
-    /// Verifies tenants' tokens too, and lets their principals in where `admits` says so.
+    /// Also validates tokens from tenants' realms. A tenant's request passes if `admits` returns
+    /// `true`, and otherwise gets 403.
+    ///
+    /// Add the tenants afterwards, through [`Keycloak::tenants`](crate::Keycloak::tenants).
     pub fn tenants(
         mut self,
         admits: impl Fn(&Principal, &Parts) -> bool + Send + Sync + 'static,
@@ -139,14 +176,17 @@ impl KeycloakBuilder {
         self.auth_layer(|auth| auth.admit_tenants(admits))
     }
 
-    /// Takes DPoP-bound tokens, and notes their used proofs in the store if there is one.
+    /// Accepts DPoP-bound tokens. Used proofs are recorded in the [`store`](Self::store) if there
+    /// is one, so that a proof cannot be replayed at another replica.
     pub fn dpop(mut self, rules: Dpop) -> Self {
         self.dpop = Some(rules);
         self
     }
 
-    /// Changes the middleware, for its `on_refusal` or its token sources. For DPoP, call
-    /// [`dpop`](Self::dpop), which knows the store.
+    /// Customises the [`AuthLayer`], for example with [`on_refusal`](AuthLayer::on_refusal) or
+    /// [`source`](AuthLayer::source).
+    ///
+    /// For DPoP, call [`dpop`](Self::dpop) instead, which connects it to the store.
     pub fn auth_layer(
         mut self,
         edit: impl FnOnce(AuthLayer) -> AuthLayer + Send + 'static,

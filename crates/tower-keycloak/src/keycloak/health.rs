@@ -5,29 +5,31 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::{Refusal, Validator};
 
-/// From [`Keycloak::health`](crate::Keycloak::health). It displays as one line for each part.
+/// The health report that [`Keycloak::health`](crate::Keycloak::health) returns. It displays as the
+/// overall state, and then one line for each part.
 ///
-/// The causes name hosts and rights, so show them to operators only.
+/// The causes name hosts and missing roles, so show them to operators only.
+#[doc(alias = "readiness", alias = "health check")]
 #[derive(Debug, Clone)]
 pub struct Health {
     parts: Vec<PartHealth>,
 }
 
-/// How a whole set-up is doing.
+/// The overall state in a [`Health`] report.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum HealthState {
-    /// A part that it needs has not worked yet, so a good token might be refused, or a revoked one
-    /// pass.
+    /// A required part has not worked yet, so a valid token might be refused, or a revoked one
+    /// accepted.
     NotReady,
-    /// All its parts work.
+    /// Every required part has worked, and no part is failing or degraded now.
     Ready,
-    /// It has been ready, or lacks only what it can do without, and a part is not working now. An
-    /// outage hits all replicas alike, so this takes none out of service.
+    /// Every required part has worked before, but some part is failing or degraded now. The replica
+    /// stays in service, since an outage affects all replicas alike.
     Degraded,
 }
 
-/// How one part is doing.
+/// The health of one part, such as the JWKS or the store.
 #[derive(Debug, Clone)]
 pub struct PartHealth {
     name: &'static str,
@@ -41,13 +43,13 @@ pub struct PartHealth {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PartState {
-    /// It has not finished its first attempt.
+    /// The part has not finished its first attempt.
     Starting,
-    /// It does its job.
+    /// The part works.
     Working,
-    /// It does its job, with a lag or a gap.
+    /// The part works, but it lags behind or misses some checks.
     Degraded,
-    /// It does not do its job, and keeps trying.
+    /// The part does not work, and keeps retrying.
     Failing,
 }
 
@@ -56,7 +58,7 @@ impl Health {
         Self { parts }
     }
 
-    /// The state of the whole.
+    /// Returns the overall state.
     pub fn state(&self) -> HealthState {
         let any = |is_so: fn(&PartHealth) -> bool| self.parts.iter().any(is_so);
         if any(|part| part.is_required && !part.has_worked) {
@@ -68,29 +70,32 @@ impl Health {
         }
     }
 
-    /// Whether this replica should get requests. Once it is true, it stays so.
+    /// Returns whether this replica should receive requests. Once it is true, it stays true.
     pub fn is_ready(&self) -> bool {
         self.state() != HealthState::NotReady
     }
 
-    /// Each part that this set-up has.
+    /// Returns the health of each part that is in use.
     pub fn parts(&self) -> &[PartHealth] {
         &self.parts
     }
 }
 
 impl PartHealth {
-    /// `keys`, `client credentials`, `store`, `stored revocations` or `event poller`.
+    /// Returns the part's name: `keys` (the realm's JWKS), `client credentials`, `store`,
+    /// `stored revocations` or `event poller`.
+    ///
+    /// Until there is a tokio runtime, one part named `background tasks` replaces the last four.
     pub fn name(&self) -> &str {
         self.name
     }
 
-    /// Its state at its latest check.
+    /// Returns the part's state at its latest check.
     pub fn state(&self) -> PartState {
         self.state
     }
 
-    /// Why it is degraded or failing.
+    /// Returns the reason why the part is degraded or failing.
     pub fn cause(&self) -> Option<&str> {
         self.cause.as_deref()
     }

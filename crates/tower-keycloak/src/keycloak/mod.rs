@@ -23,11 +23,12 @@ use crate::oauth::{OAuthClient, ServiceAccount};
 use crate::revocation::RevocationList;
 use crate::{AuthLayer, Config, ConfigError, Store, Tenants, Validator};
 
-/// A whole set-up for one realm: one validator, one revocation list, one service account and one
-/// HTTP client, and the background tasks that serve them. Cheap to clone.
+/// The entry point for a production service: it builds the middleware, the routes and the clients
+/// for one realm, and reports their health. It is cheap to clone.
 ///
-/// The tasks run for as long as this value, its layer, or anything made from its
-/// [`config`](Self::config) lives.
+/// All its parts share one validator, one revocation list, one service account and one HTTP client.
+/// The background tasks that serve them run for as long as this value, its layer, or anything made
+/// from its [`config`](Self::config) lives.
 ///
 /// ```no_run
 /// # #[cfg(feature = "axum")] mod example {
@@ -43,6 +44,12 @@ use crate::{AuthLayer, Config, ConfigError, Store, Tenants, Validator};
 /// }
 /// # }
 /// ```
+#[doc(
+    alias = "resource server",
+    alias = "OIDC",
+    alias = "OpenID Connect",
+    alias = "KeycloakAuthInstance"
+)]
 #[derive(Clone)]
 pub struct Keycloak(Arc<Assembled>);
 
@@ -65,62 +72,77 @@ struct Assembled {
 }
 
 impl Keycloak {
-    /// Starts from bearer tokens alone, with all state in memory.
+    /// Returns a builder. By default the result accepts bearer tokens only, and keeps all state in
+    /// memory.
     pub fn builder(config: Config) -> KeycloakBuilder {
         KeycloakBuilder::new(config)
     }
 
-    /// The settings, for whatever else needs them. What is made from them shares this value's
-    /// validator, revocation list, service account and HTTP client.
+    /// Returns the settings, for building other parts. Whatever you build from them shares this
+    /// value's validator, revocation list, service account and HTTP client, as long as you change
+    /// no setting.
     pub fn config(&self) -> &Config {
         &self.0.config
     }
 
-    /// The validator of the application's own realm.
+    /// Returns the validator of the application's own realm.
     pub fn validator(&self) -> &Validator {
         &self.0.validator
     }
 
-    /// The middleware for tokens alone, for hyper, tonic and routes that must take no session
-    /// cookie. It does not look at accounts; put `Accounts::layer` inside it for that.
+    /// Returns the middleware that accepts tokens only. Use it for hyper, for tonic, and for routes
+    /// that must not accept a session cookie.
+    ///
+    /// It does not refuse blocked or deleted accounts; put `Accounts::layer` inside it for that.
     pub fn auth_layer(&self) -> AuthLayer {
         self.0.auth.clone()
     }
 
-    /// The client for grants and logouts. It needs a client id.
+    /// Returns the OAuth 2.0 client, for grants and logouts. Fails if no client id is configured.
     pub fn oauth(&self) -> Result<OAuthClient, ConfigError> {
         OAuthClient::new(self.config())
     }
 
-    /// This service's own access token. It needs a client secret.
+    /// Returns the service account, which supplies this service's own access token. Fails if the
+    /// client has no secret or other credential.
     pub fn service_account(&self) -> Result<ServiceAccount, ConfigError> {
         ServiceAccount::new(self.config())
     }
 
-    /// The admin client, as the service account.
+    /// Returns a client for the admin REST API, which calls as the service account. Fails if the
+    /// client has no secret or other credential.
+    ///
+    /// Requires the `admin` feature.
     #[cfg(feature = "admin")]
     pub fn admin(&self) -> Result<crate::admin::AdminClient, ConfigError> {
         crate::admin::AdminClient::new(self.config())
     }
 
-    /// The revocation list, for revocations of your own.
+    /// Returns the revocation list, to which you can add revocations of your own. Fails if neither
+    /// the builder's options nor the `Config` turned revocation on.
     pub fn revocations(&self) -> Result<&RevocationList, ConfigError> {
         given(self.0.list.as_ref(), "revocation")
     }
 
-    /// The tenants, to which you add with `insert` or `follow`.
+    /// Returns the tenants, to which you add with [`Tenants::insert`] or [`Tenants::follow`]. Fails
+    /// unless [`KeycloakBuilder::tenants`] was called.
     pub fn tenants(&self) -> Result<&Tenants, ConfigError> {
         given(self.0.tenants.as_ref(), "tenants")
     }
 
-    /// The application's user rows.
+    /// Returns the application's user accounts. Fails unless [`KeycloakBuilder::accounts`] was
+    /// called.
+    ///
+    /// Requires the `accounts` feature.
     #[cfg(feature = "accounts")]
     pub fn accounts(&self) -> Result<&crate::accounts::Accounts, ConfigError> {
         given(self.0.accounts.as_ref(), "accounts")
     }
 
-    /// A rate limit that allows everything so far, and counts in the store if there is one. Limits
-    /// with one name count together.
+    /// Returns a rate limit with no rules yet, so it allows everything until you add some. If there
+    /// is a store, it counts attempts there, and limits with the same name share their counts.
+    ///
+    /// Requires the `login` feature.
     #[cfg(feature = "login")]
     pub fn rate_limit(&self, name: &str) -> crate::login::RateLimit {
         let limit = crate::login::RateLimit::new();
@@ -130,7 +152,8 @@ impl Keycloak {
         }
     }
 
-    /// How each part is doing. It reports the latest checks, and waits for nothing.
+    /// Returns the health of each part. It reports the latest background checks, so it makes no
+    /// call and does not wait.
     pub fn health(&self) -> Health {
         let keys = (self.0.uses_keycloak)
             .then(|| PartHealth::of_keys(&self.0.validator, &self.0.has_had_keys));

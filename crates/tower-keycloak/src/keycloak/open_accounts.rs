@@ -12,7 +12,8 @@ use crate::extend::Verifier;
 use crate::service::AsyncGuard;
 use crate::{Principal, Refusal};
 
-/// It is public only as part of the layer's service type.
+/// The layer that refuses blocked and deleted accounts. It is public only because it is part of
+/// `KeycloakLayer`'s service type.
 #[derive(Debug, Clone)]
 pub struct OpenAccounts(Arc<Check>);
 

@@ -19,10 +19,14 @@ type SessionLayer = AuthLayer;
 #[cfg(not(feature = "accounts"))]
 type OpenAccounts = Identity;
 
-/// The middleware of a [`Keycloak`]. It takes a bearer token, or with browser login a session
-/// cookie, refuses blocked accounts if the set-up has accounts, and keeps the background tasks
-/// alive. Do not name the service that it makes, which
-/// depends on the cargo features.
+/// The authentication middleware that [`Keycloak::layer`] returns.
+///
+/// It accepts a bearer token, or a session cookie if browser login is on. If accounts are on, it
+/// refuses blocked and deleted ones. It also keeps the background tasks alive. Do not name the type
+/// of the service that it makes, since that type depends on the cargo features.
+///
+/// Requires the `axum` feature, which is on by default.
+#[doc(alias = "middleware")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct KeycloakLayer {
@@ -31,7 +35,8 @@ pub struct KeycloakLayer {
 }
 
 impl KeycloakLayer {
-    /// Lets a request with no credential through, as anonymous. A bad credential is still refused.
+    /// Lets a request with no credential through, as anonymous. An invalid credential is still
+    /// refused. Handlers take `Option<Principal>`.
     pub fn optional(self) -> Self {
         let auth = match self.auth {
             Either::Left(tokens) => Either::Left(tokens.optional()),
@@ -52,7 +57,9 @@ impl<S> Layer<S> for KeycloakLayer {
 }
 
 impl Keycloak {
-    /// The middleware for your routes.
+    /// Returns the authentication middleware for your routes.
+    ///
+    /// Requires the `axum` feature.
     pub fn layer(&self) -> KeycloakLayer {
         let sessions = cfg_select! {
             feature = "login" => self.0.login.as_ref().map(|login| login.layer()),
@@ -68,8 +75,13 @@ impl Keycloak {
         }
     }
 
-    /// `GET /ready`, and if the set-up has them, `POST /backchannel-logout` and the routes of browser
-    /// login. Merge it outside the [`layer`](Self::layer), since none of them takes a token.
+    /// Returns the library's own routes: `GET /ready`, and, if they are turned on,
+    /// `POST /backchannel-logout` and the routes of browser login.
+    ///
+    /// Merge it outside the [`layer`](Self::layer), since none of these routes takes an access
+    /// token.
+    ///
+    /// Requires the `axum` feature.
     pub fn router<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
         let router = Router::new().route("/ready", self.readiness());
         #[cfg(feature = "revocation")]
@@ -91,8 +103,12 @@ impl Keycloak {
         router
     }
 
-    /// The readiness probe alone, for another path or port. It answers 200 or 503, and its body
-    /// names the state and no cause.
+    /// Returns the readiness probe alone, to serve at another path or port.
+    ///
+    /// It answers 200 when the service is ready or degraded, and 503 otherwise. The body names the
+    /// state and no cause, since causes describe your infrastructure.
+    ///
+    /// Requires the `axum` feature.
     pub fn readiness<S: Clone + Send + Sync + 'static>(&self) -> MethodRouter<S> {
         let this = self.clone();
         get(async move || {

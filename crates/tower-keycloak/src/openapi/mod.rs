@@ -1,4 +1,6 @@
-//! Describes authentication, and the ready-made routes, in a utoipa document.
+//! Describes authentication, and the ready-made routes, in a utoipa OpenAPI document.
+//!
+//! Requires the `utoipa` feature.
 
 mod routes;
 
@@ -9,7 +11,10 @@ use utoipa::openapi::{OpenApi, Paths};
 use self::routes::Route;
 use crate::Config;
 
-/// Adds the security schemes `bearer` and `keycloak` (OpenID Connect), and the routes that you name.
+/// A utoipa modifier that adds the security schemes `bearer` and `keycloak` (OpenID Connect), and
+/// the ready-made routes that you name.
+///
+/// Requires the `utoipa` feature.
 ///
 /// ```
 /// use tower_keycloak::{Config, openapi::KeycloakDocs};
@@ -20,6 +25,7 @@ use crate::Config;
 /// KeycloakDocs::new(&config).token_routes("/auth").modify(&mut document);
 /// assert!(document.paths.paths.contains_key("/auth/login"));
 /// ```
+#[doc(alias = "Swagger")]
 #[derive(Clone)]
 #[must_use]
 pub struct KeycloakDocs {
@@ -28,7 +34,7 @@ pub struct KeycloakDocs {
 }
 
 impl KeycloakDocs {
-    /// The security schemes for this realm.
+    /// Creates a modifier that adds the security schemes for this realm, and no routes yet.
     pub fn new(config: &Config) -> Self {
         let discovery_url = format!(
             "{}/.well-known/openid-configuration",
@@ -40,17 +46,17 @@ impl KeycloakDocs {
         }
     }
 
-    /// Describes `TokenRoutes`, nested at this path.
+    /// Also describes the login routes of `TokenRoutes`, nested at `prefix`.
     pub fn token_routes(self, prefix: &str) -> Self {
         self.with(prefix, routes::TOKEN)
     }
 
-    /// Describes the routes of a `BrowserLogin`, nested at this path.
+    /// Also describes the routes of a `BrowserLogin`, nested at `prefix`.
     pub fn browser_routes(self, prefix: &str) -> Self {
         self.with(prefix, routes::BROWSER)
     }
 
-    /// Describes `RegistrationRoutes`, nested at this path.
+    /// Also describes the routes of `RegistrationRoutes`, nested at `prefix`.
     pub fn registration_routes(self, prefix: &str) -> Self {
         self.with(prefix, routes::REGISTRATION)
     }

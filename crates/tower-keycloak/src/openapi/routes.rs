@@ -23,7 +23,7 @@ pub(super) struct Route {
     takes_bearer: bool,
     query: &'static [&'static str],
     takes: Fields,
-    /// With no fields, it redirects.
+    /// The fields of the response. A route with none redirects.
     gives: Fields,
     refusals: &'static [(u16, &'static str)],
 }
@@ -153,7 +153,7 @@ pub(super) const REGISTRATION: &[Route] = &[
         refusals: &[
             MALFORMED,
             KEPT_OUT,
-            (409, "The address has an account"),
+            (409, "The e-mail address already has an account"),
             TOO_MANY,
         ],
         ..POST
@@ -185,7 +185,7 @@ impl Route {
         for (status, description) in self
             .refusals
             .iter()
-            .chain(&[(503, "No answer was possible")])
+            .chain(&[(503, "The request could not be checked")])
         {
             operation =
                 operation.response(status.to_string(), reply(description, &[("error", Text)]));

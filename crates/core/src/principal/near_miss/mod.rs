@@ -13,7 +13,7 @@ use super::Principal;
 use super::mapped_roles::MappedRole;
 use crate::refusal::ROLE_MAPPING;
 
-/// They stay with a cached token, and a tenant's token can have thousands.
+/// These are kept with a cached token, and a tenant's token can have thousands of roles.
 const MAX_UNREAD_ROLES: usize = 128;
 
 const CLIENT_SCOPES: &str = "Clients > the token's client > Client scopes; the client must ask for an optional scope by name";
@@ -38,7 +38,7 @@ pub(super) struct Clues {
 /// The likely cause of one lack.
 struct Finding {
     detail: String,
-    /// If the cure is not where that kind of lack usually has it.
+    /// Set if the fix is not in the usual place for that kind of lack.
     hint: Option<&'static str>,
 }
 
