@@ -16,7 +16,7 @@ pub(crate) struct CookieRules {
 
 impl CookieRules {
     pub(crate) fn new(name: &str, secure: bool) -> Self {
-        // With the prefix, no other host and no plain-HTTP page can plant one of ours.
+        // With the prefix, no other host and no plain-HTTP page can set one of our cookies.
         let prefix = if secure { "__Host-" } else { "" };
         Self {
             name: format!("{prefix}{name}"),
@@ -24,7 +24,7 @@ impl CookieRules {
         }
     }
 
-    /// The request's cookies of ours, each by what follows our name in its own.
+    /// Returns our cookies in the request, each as its name's suffix and its value.
     pub(crate) fn read<'h>(
         &self,
         headers: &'h HeaderMap,

@@ -3,29 +3,34 @@ use axum::http::StatusCode;
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Cause, Credential, Principal, Refusal, Verifier};
 
-/// The application's say on a login that Keycloak has accepted.
+/// A check of your own on a login that Keycloak has accepted, such as "administrators only".
 ///
-/// Closures implement it; to wait, as for a database, implement it with `#[async_trait]`.
+/// Closures implement this trait. For an asynchronous check, such as a database query, implement it
+/// on a type of your own with `#[async_trait]`.
+///
+/// Requires the `login` feature.
 ///
 /// ```
-/// # use tower_keycloak_core::{Principal, oauth::*};
-/// # use tower_keycloak_login::*;
-/// # use tower_keycloak_roles::AdminRole;
+/// use tower_keycloak::login::TokenRoutes;
+/// use tower_keycloak::oauth::OAuthClient;
+/// use tower_keycloak::roles::AdminRole;
+/// use tower_keycloak::{AuthLayer, Principal, Validator};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let auth = tower_keycloak_layers::AuthLayer::new(tower_keycloak_core::Validator::new(&config)?);
+/// let auth = AuthLayer::new(Validator::new(&config)?);
 /// let admins_only = |user: &Principal| user.require_admin(AdminRole::Viewer).map(drop);
 /// let routes = TokenRoutes::new(OAuthClient::new(&config)?, auth).gate(admins_only);
 /// # Ok(()) }
 /// ```
 #[async_trait]
 pub trait LoginGate: Send + Sync + 'static {
-    /// Lets the user in, or gives the refusal.
+    /// Returns `Ok` to let the user in, or else the refusal to answer with.
     async fn admit(&self, user: &Principal) -> Result<(), Refusal>;
 
-    /// Refuses a user who was let in earlier and may not stay. The browser's `/session` route asks
-    /// this. By default everyone stays.
+    /// Checks that a user who logged in earlier may still use the application. The `/session` route
+    /// of [`BrowserLogin`](crate::BrowserLogin) calls this. The default accepts every user.
     async fn check_session(&self, user: &Principal) -> Result<(), Refusal> {
         let _ = user;
         Ok(())
@@ -60,7 +65,8 @@ pub(crate) async fn check_session(
     Ok(())
 }
 
-/// Verifies tokens that we have just been given. If they are bad, that is our set-up's fault.
+/// Verifies tokens that Keycloak has just issued to us. If they are invalid, our configuration is
+/// at fault and not the user, so the error is a 503.
 pub async fn verify_fresh(verifier: &dyn Verifier, tokens: &Tokens) -> Result<Principal, Refusal> {
     let verified = verifier
         .verify(Credential::bearer(tokens.access_token()))

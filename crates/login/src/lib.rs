@@ -1,5 +1,10 @@
-//! Ready-made axum routes for logging in: [`BrowserLogin`] for pages, and [`TokenRoutes`] for
-//! clients that hold their own tokens.
+//! Ready-made axum routes for logging users in.
+//!
+//! - [`BrowserLogin`] is for web pages and single-page applications. It uses the authorization code
+//!   flow with PKCE, and gives the browser a session cookie.
+//! - [`TokenRoutes`] is for clients that send a password and hold their own tokens.
+//!
+//! Requires the `login` feature.
 
 mod browser;
 mod cookies;

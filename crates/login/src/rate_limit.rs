@@ -23,15 +23,22 @@ const STORE_PAUSE: Duration = Duration::from_secs(3);
 
 type AddressOf = dyn Fn(&Parts) -> Option<IpAddr> + Send + Sync;
 
-/// Limits attempts; one too many gets 429. Clones share their counts, and so do replicas if the
-/// limit is [`shared`](Self::shared).
+/// A limit on login attempts, which slows down password guessing. An attempt over the limit gets
+/// 429 with a `Retry-After` header.
+///
+/// Clones share their counts, and so do replicas if the limit is [`shared`](Self::shared). In
+/// memory, it tracks the 100,000 account names and the 100,000 IP addresses seen most recently.
+///
+/// Requires the `login` feature.
 ///
 /// ```
-/// # use std::time::Duration;
-/// # use tower_keycloak_login::RateLimit;
+/// use std::time::Duration;
+/// use tower_keycloak::login::RateLimit;
+///
 /// let minute = Duration::from_secs(60);
 /// let limit = RateLimit::new().per_account(10, minute).per_address(100, minute);
 /// ```
+#[doc(alias = "throttle", alias = "brute force")]
 #[derive(Clone, Default)]
 #[must_use]
 pub struct RateLimit {
@@ -42,18 +49,23 @@ pub struct RateLimit {
 }
 
 impl RateLimit {
-    /// No limit yet.
+    /// Creates a limit that allows everything, until you call [`per_account`](Self::per_account) or
+    /// [`per_address`](Self::per_address).
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Allows so many attempts (at least one) for an account name in each period (at most a day).
+    /// Allows this many attempts in each period for one account name, whatever its letter case.
+    ///
+    /// The attempts may be used at once, and come back evenly over the period. Zero attempts counts
+    /// as one, and a period of more than a day counts as a day.
     pub fn per_account(mut self, attempts: u32, period: Duration) -> Self {
         self.accounts = Some(Buckets::new(attempts, period));
         self
     }
 
-    /// Likewise for an IPv4 address, or an IPv6 /64.
+    /// Allows this many attempts in each period from one IPv4 address or one IPv6 /64 network. The
+    /// numbers work as in [`per_account`](Self::per_account).
     ///
     /// Serve the router with `into_make_service_with_connect_info::<SocketAddr>()`, or set
     /// [`address_from`](Self::address_from). With neither, every attempt gets 503.
@@ -62,7 +74,12 @@ impl RateLimit {
         self
     }
 
-    /// Finds the caller's address behind a proxy. Read only a header that your proxy overwrites.
+    /// Sets how to find the client's IP address behind a proxy. The default is the connection's
+    /// peer.
+    ///
+    /// Read only a header that your proxy overwrites, since a client can forge any other. If `find`
+    /// returns `None`, the attempt gets 503.
+    #[doc(alias = "X-Forwarded-For")]
     pub fn address_from(
         mut self,
         find: impl Fn(&Parts) -> Option<IpAddr> + Send + Sync + 'static,
@@ -71,7 +88,8 @@ impl RateLimit {
         self
     }
 
-    /// Counts in a store, together with every limit there that has the same name and numbers.
+    /// Keeps the counts in a store, so that the limit holds across replicas. All limits in that
+    /// store with the same name, attempts and period share their counts.
     ///
     /// While the store is unreachable, each replica counts the attempts that it sees itself.
     pub fn shared(mut self, store: impl Into<Store>, name: &str) -> Self {
@@ -90,7 +108,8 @@ impl RateLimit {
             None => None,
         };
         let outcome = match answer {
-            // What the store allows is noted here too, so that an outage gives nobody a fresh start.
+            // Also count locally what the store allows, so that an outage does not reset the
+            // counts.
             Some(Ok(())) => buckets.take(key.as_ref()).await.or(Ok(())),
             Some(denied) => denied,
             None => buckets.take(key.as_ref()).await,
@@ -114,7 +133,8 @@ impl RateLimit {
     }
 }
 
-/// Counts one attempt. The address goes first, so that one flooder cannot spend others' attempts.
+/// Counts one attempt. The IP address is counted first, so that a client over its own limit cannot
+/// use up other people's attempts.
 pub async fn check_rate(limit: &RateLimit, request: &Parts, account: &str) -> Result<(), Refusal> {
     if let Some(addresses) = &limit.addresses {
         let network = limit.network_of(request).ok_or_else(|| {
@@ -143,7 +163,8 @@ struct SharedCounts {
 }
 
 impl SharedCounts {
-    /// `None` if the store cannot say. An error is the time until the next attempt is allowed.
+    /// Returns `None` if the store is unavailable. An error holds the time until the next allowed
+    /// attempt.
     async fn take(&self, quota: Quota, kind: &str, key: &[u8]) -> Option<Result<(), Duration>> {
         let failed_at = || {
             self.failed_at
@@ -200,7 +221,8 @@ impl Buckets {
             .time_to_idle(period);
         Self {
             quota: quota.allow_burst(attempts),
-            // The default policy turns newcomers away from a full cache, which would leave them unlimited.
+            // The default policy may not admit new keys to a full cache, which would leave them
+            // unlimited.
             by_digest: cache.eviction_policy(EvictionPolicy::lru()).build(),
         }
     }

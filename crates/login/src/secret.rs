@@ -22,7 +22,7 @@ impl Secret {
         Ok(Self(encode(bytes)))
     }
 
-    /// One that [`random`](Self::random) could have made.
+    /// Accepts only text that [`random`](Self::random) could have made.
     pub(crate) fn parse(text: &str) -> Option<Self> {
         (decode(text)?.len() == 32).then(|| Self(text.into()))
     }

@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use async_trait::async_trait;
 use tower_keycloak_core::{Principal, Refusal};
 
-/// Something that access is decided for, such as a workspace or a project.
+/// An object that users have permissions on, such as one workspace or one project.
+///
+/// Requires the `permissions` feature.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Resource {
     kind: String,
@@ -12,7 +14,10 @@ pub struct Resource {
 }
 
 impl Resource {
-    /// The resource of this kind with this id. The id may be any text.
+    /// Creates a resource from its kind, such as `"project"`, and its id.
+    ///
+    /// The id may be any text of 1 to 1,024 bytes without NUL. [`Permissions`](crate::Permissions)
+    /// denies any other id to all but global administrators.
     pub fn new(kind: impl Into<String>, id: impl Into<String>) -> Self {
         Self {
             kind: kind.into(),
@@ -20,21 +25,31 @@ impl Resource {
         }
     }
 
-    /// Its kind.
+    /// Returns the resource's kind.
     pub fn kind(&self) -> &str {
         &self.kind
     }
 
-    /// Its id within the kind.
+    /// Returns the resource's id, which is unique within its kind.
     pub fn id(&self) -> &str {
         &self.id
     }
 }
 
-/// Answers "may this principal do this on that resource". Implement it with `#[async_trait]`.
+/// A backend that decides whether a user has a permission on a resource.
+///
+/// `Memberships`, [`SpiceDb`](crate::SpiceDb) and [`Uma`](crate::Uma) implement it. For rules of
+/// your own, implement it with `#[async_trait]`, as the example of
+/// [`Permissions`](crate::Permissions) does.
+///
+/// Requires the `permissions` feature.
+#[doc(alias = "PDP", alias = "policy decision point")]
 #[async_trait]
 pub trait Authorizer: Send + Sync + 'static {
-    /// Yes or no. Where it cannot tell, it fails with a 503 cause, such as `Cause::Unavailable`.
+    /// Returns whether the user has the permission on the resource.
+    ///
+    /// If the backend cannot answer, return an error whose cause maps to 503, such as
+    /// `Cause::Unavailable`. Returning `false` would report the outage as a 403.
     async fn allows(
         &self,
         user: &Principal,
@@ -42,12 +57,15 @@ pub trait Authorizer: Send + Sync + 'static {
         resource: &Resource,
     ) -> Result<bool, Refusal>;
 
-    /// A number that changes after each write through this value, which makes a cache drop its answers.
+    /// Returns a number that changes after each write made through this value or its clones.
+    ///
+    /// When it changes, [`Permissions`](crate::Permissions) stops using its cached answers. The
+    /// default never changes.
     fn generation(&self) -> u64 {
         0
     }
 
-    /// As `allows`, with the reason for a no where the backend gives one.
+    /// Works like `allows`, and adds the reason for a denial if the backend gives one.
     #[doc(hidden)]
     async fn decide(
         &self,
@@ -66,9 +84,9 @@ pub trait Authorizer: Send + Sync + 'static {
 #[doc(hidden)]
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Decision {
-    /// Yes.
+    /// The user has the permission.
     Allowed,
-    /// No, perhaps with a reason for the log.
+    /// The user lacks the permission, perhaps with a reason for the log.
     Denied(Option<&'static str>),
 }
 
@@ -80,7 +98,8 @@ impl Generation {
         self.0.load(Ordering::Acquire)
     }
 
-    /// Moves on once `write` has ended in any way: one that failed or was cancelled may have landed.
+    /// Increments the generation however `write` ends, since a failed or cancelled write may still
+    /// have been applied.
     pub(crate) async fn after<T>(&self, write: impl Future<Output = T>) -> T {
         struct OnDrop<'a>(&'a AtomicU64);
         impl Drop for OnDrop<'_> {

@@ -11,8 +11,13 @@ use tower_layer::Layer;
 
 use crate::{Permissions, Resource, Result};
 
-/// Refuses, with 403, a principal who lacks a permission on the request's resource. It goes inside
-/// the auth layer. From [`Permissions::on_path`] or [`Permissions::on`].
+/// Middleware that answers 403 unless the user has a permission on the resource that the request
+/// names.
+///
+/// Create it with [`Permissions::on_path`] or [`Permissions::on`], and place it inside the auth
+/// layer, which supplies the user.
+///
+/// Requires the `permissions` feature.
 #[derive(Clone)]
 #[must_use]
 pub struct PermissionLayer(Arc<Check>);
@@ -31,7 +36,10 @@ enum Locator {
 }
 
 impl Permissions {
-    /// A guard for the resource of this kind whose id is in an axum path parameter.
+    /// Returns middleware that requires `permission` on the resource of this `kind` whose id is in
+    /// the axum path parameter named `parameter`.
+    ///
+    /// For the route `/projects/{id}`, that could be `on_path("view", "project", "id")`.
     pub fn on_path(&self, permission: &str, kind: &str, parameter: &str) -> PermissionLayer {
         self.layer(
             permission,
@@ -42,7 +50,8 @@ impl Permissions {
         )
     }
 
-    /// A guard for the resource that `find` names. With `None`, the request is refused.
+    /// Returns middleware that requires `permission` on the resource that `find` returns for the
+    /// request. If `find` returns `None`, the request gets 403.
     pub fn on(
         &self,
         permission: &str,

@@ -1,4 +1,15 @@
-//! Who may do what on which resource. Start at [`Permissions`].
+//! Fine-grained authorization: which user may do what on which resource.
+//!
+//! Start with [`Permissions`], which guards routes and answers checks in handlers. It asks one of
+//! these backends, or an [`Authorizer`] of your own:
+//!
+//! | Backend | Where the rules are |
+//! | --- | --- |
+//! | `Memberships` | Roles per resource, in PostgreSQL or SQLite |
+//! | [`SpiceDb`] | A schema and relationships, in SpiceDB |
+//! | [`Uma`] | Policies, in Keycloak's authorization services |
+//!
+//! Requires the `permissions` feature.
 
 mod authorizer;
 mod layer;

@@ -4,12 +4,22 @@ use tower_keycloak_core::{Cause, Identity, Refusal};
 
 use crate::Resource;
 
-/// Gives each member of a resource one role, in SQL (`Memberships`) or in [`SpiceDb`](crate::SpiceDb).
+/// Manages the members of a resource, where each member has one role.
+///
+/// `Memberships` (SQL) and [`SpiceDb`](crate::SpiceDb) both implement it, so code that uses this
+/// trait works with either.
+///
+/// Requires the `permissions` feature.
 ///
 /// ```
-/// # use tower_keycloak_core::{Principal, Refusal};
-/// # use tower_keycloak_permissions::*;
-/// async fn demote_all(roles: &dyn MemberRoles, workspace: &Resource, admin: &Principal) -> Result<(), Refusal> {
+/// use tower_keycloak::permissions::{MemberRoles, Resource};
+/// use tower_keycloak::{Principal, Refusal};
+///
+/// async fn demote_editors(
+///     roles: &dyn MemberRoles,
+///     workspace: &Resource,
+///     admin: &Principal,
+/// ) -> Result<(), Refusal> {
 ///     for member in roles.members(workspace).await? {
 ///         if member.role == "editor" {
 ///             roles.set_role(workspace, &member.identity, "viewer", &admin.identity()).await?;
@@ -20,8 +30,10 @@ use crate::Resource;
 /// ```
 #[async_trait]
 pub trait MemberRoles: Send + Sync + 'static {
-    /// Makes this the member's only role on the resource, in one atomic step. A role that is not
-    /// declared is 400, and changes nothing. `by` goes in the history, where there is one.
+    /// Makes `role` the member's only role on the resource, in one atomic step. `by` is who makes
+    /// the change, and is recorded if the backend keeps a history.
+    ///
+    /// A role that was not declared fails with 400, and changes nothing.
     async fn set_role(
         &self,
         resource: &Resource,
@@ -30,7 +42,7 @@ pub trait MemberRoles: Send + Sync + 'static {
         by: &Identity,
     ) -> Result<(), Refusal>;
 
-    /// Ends all the member's roles on the resource. Removing someone who has none is no error.
+    /// Removes all of the member's roles on the resource. It is not an error if they have none.
     async fn remove_member(
         &self,
         resource: &Resource,
@@ -38,23 +50,23 @@ pub trait MemberRoles: Send + Sync + 'static {
         by: &Identity,
     ) -> Result<(), Refusal>;
 
-    /// The resource's members, sorted. Someone who was given several roles by other means is
-    /// listed once for each.
+    /// Returns the resource's members, sorted by identity and then by role. A member who was given
+    /// several roles by other means is listed once for each.
     async fn members(&self, resource: &Resource) -> Result<Vec<Member>, Refusal>;
 }
 
-/// Someone who holds a role, from [`MemberRoles::members`].
+/// A user and their role on a resource, as returned by [`MemberRoles::members`].
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct Member {
-    /// Who.
+    /// The user who holds the role.
     pub identity: Identity,
-    /// Which role.
+    /// The name of the role.
     pub role: String,
 }
 
 impl Member {
-    /// For an implementation of your own.
+    /// Creates a member, for your own implementation of [`MemberRoles`].
     pub fn new(identity: Identity, role: impl Into<String>) -> Self {
         Self {
             identity,

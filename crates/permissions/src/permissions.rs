@@ -13,15 +13,20 @@ use crate::{Authorizer, Resource, Result};
 const MAX_CACHED_ANSWERS: u64 = 50_000;
 const MAX_RESOURCE_ID_BYTES: usize = 1024;
 
-/// Asks an [`Authorizer`], for guards and for handlers. Cheap to clone.
+/// Checks users' permissions on resources, by asking an [`Authorizer`].
+///
+/// Guard a route with [`on_path`](Self::on_path) or [`on`](Self::on), or check in a handler with
+/// [`require`](Self::require) or [`allows`](Self::allows). It is cheap to clone.
+///
+/// Requires the `permissions` feature.
 ///
 /// ```
-/// # use async_trait::async_trait;
-/// # use axum::{Router, routing::get};
-/// # use tower_keycloak_core::{Principal, Refusal};
-/// # use tower_keycloak_permissions::*;
-/// # use tower_keycloak_testkit::Token;
-/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// use axum::{Router, routing::get};
+/// use tower_keycloak::extend::async_trait;
+/// use tower_keycloak::permissions::{Authorizer, Permissions, Resource};
+/// use tower_keycloak::{Principal, Refusal};
+/// use tower_keycloak_testkit::Token;
+///
 /// struct OwnWorkspace;
 ///
 /// #[async_trait]
@@ -31,6 +36,7 @@ const MAX_RESOURCE_ID_BYTES: usize = 1024;
 ///     }
 /// }
 ///
+/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let permissions = Permissions::new(OwnWorkspace).global_admin("platform_admin");
 /// let may_read = permissions.on_path("read", "workspace", "id");
 /// let app: Router = Router::new().route("/workspaces/{id}", get("secrets").route_layer(may_read));
@@ -39,6 +45,7 @@ const MAX_RESOURCE_ID_BYTES: usize = 1024;
 /// assert!(!permissions.allows(&alice, "read", &Resource::new("workspace", "bob")).await?);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "fine-grained authorization", alias = "FGA", alias = "ACL")]
 #[derive(Clone)]
 #[must_use]
 pub struct Permissions {
@@ -58,7 +65,8 @@ struct Question {
 }
 
 impl Permissions {
-    /// Asks every time, and knows no global administrator.
+    /// Creates a checker that asks this backend. By default it caches nothing, so that every answer
+    /// is current, and no role bypasses the backend.
     pub fn new(authorizer: impl Authorizer) -> Self {
         Self {
             authorizer: Arc::new(authorizer),
@@ -67,8 +75,11 @@ impl Permissions {
         }
     }
 
-    /// Lets holders of this realm role do everything. It is read from each token, never stored,
-    /// and counts only from the application's own realm.
+    /// Gives users with this realm role every permission on every resource.
+    ///
+    /// The role is read from each token and never stored. It counts only in tokens from the
+    /// application's own realm, so a tenant's realm cannot grant it.
+    #[doc(alias = "superuser")]
     pub fn global_admin(mut self, realm_role: &str) -> Self {
         self.global_admin = Some(Arc::new(
             Requirement::any_role([realm_role]).from_source(Source::Realm),
@@ -76,9 +87,11 @@ impl Permissions {
         self
     }
 
-    /// Reuses answers for this long, up to an hour. A change made through the same backend value
-    /// counts at once, and one made elsewhere within this time. No answer outlasts its token, or a
-    /// revocation that touches it.
+    /// Caches up to 50,000 answers for this long, which is an hour at most.
+    ///
+    /// A change made through the same backend value, or a clone of it, takes effect at once. A
+    /// change made elsewhere, such as on another replica, takes effect within this time. An answer
+    /// is never reused after its token has expired, or after a revocation that affects the token.
     pub fn cache_lifetime(mut self, lifetime: Duration) -> Self {
         let lifetime = lifetime.min(Duration::from_secs(3600));
         self.answers = Some(
@@ -90,8 +103,12 @@ impl Permissions {
         self
     }
 
-    /// Whether the user may. An error is a 503 if the backend could not answer, and with
-    /// [`Uma`](crate::Uma) a 401 if Keycloak no longer accepts the user's token.
+    /// Returns whether the user has the permission on the resource.
+    ///
+    /// # Errors
+    ///
+    /// Fails with 503 if the backend could not answer. With [`Uma`](crate::Uma), it fails with 401
+    /// if Keycloak no longer accepts the user's token.
     pub async fn allows(
         &self,
         user: &Principal,
@@ -133,14 +150,19 @@ impl Permissions {
         {
             return Ok(answer);
         }
-        // Taken first, so that a revocation which arrives during the call spoils its answer.
+        // Take the stamp first, so that a revocation during the call invalidates the cached answer.
         let asked = user.stamp();
         let answer = self.authorizer.decide(user, permission, resource).await?;
         answers.insert(question, (answer, asked)).await;
         Ok(answer)
     }
 
-    /// Passes if the user may, and otherwise gives the 403 that a guard would.
+    /// Returns `Ok` if the user has the permission on the resource.
+    ///
+    /// # Errors
+    ///
+    /// Fails with the same 403 as a [`PermissionLayer`](crate::PermissionLayer) if the user lacks
+    /// the permission, and otherwise as [`allows`](Self::allows) does.
     pub async fn require(
         &self,
         user: &Principal,
@@ -162,7 +184,7 @@ impl Permissions {
     }
 }
 
-/// An id that a backend would choke on comes from a URL, and is nobody's resource.
+/// Ids come from URLs. One that a backend cannot store cannot name an existing resource.
 fn is_storable(resource: &Resource) -> bool {
     (1..=MAX_RESOURCE_ID_BYTES).contains(&resource.id().len()) && !resource.id().contains('\0')
 }

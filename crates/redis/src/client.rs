@@ -12,14 +12,21 @@ use crate::topology::{self, Topology};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Redis or Valkey, for whatever replicas share. Clones share one connection, which is made at
-/// first use and made again after a failure or a failover.
+/// A client for Redis or Valkey, as the store for what replicas share: sessions, revocations, rate
+/// limits and used DPoP proofs.
+///
+/// Clones share one connection, which is opened at first use, and opened again after a failure or a
+/// failover.
+///
+/// Requires the `redis-store` feature, which `redis` includes.
 ///
 /// ```
-/// # use tower_keycloak_redis::Redis;
+/// use tower_keycloak::Redis;
+///
 /// let redis = Redis::new("rediss://:password@redis.example")?.key_prefix("orders");
-/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// # Ok::<(), tower_keycloak::ConfigError>(())
 /// ```
+#[doc(alias = "Valkey", alias = "Sentinel")]
 #[derive(Clone)]
 pub struct Redis {
     topology: Arc<Topology>,
@@ -32,19 +39,25 @@ pub struct Redis {
 type Attempt = watch::Receiver<Option<RedisResult<Arc<Connection>>>>;
 
 impl Redis {
-    /// Checks a URL, and makes no connection.
+    /// Creates a client from a URL, without connecting.
     ///
-    /// | URL | For |
+    /// | URL | Connects to |
     /// | --- | --- |
-    /// | `redis://user:password@host:6379/0` | One address |
-    /// | `redis+cluster://user:password@host:6379,host:6379` | A cluster, by some of its nodes |
+    /// | `redis://user:password@host:6379/0` | One server |
+    /// | `redis+cluster://user:password@host:6379,host:6379` | A cluster, given some of its nodes |
     /// | `redis+sentinel://user:password@host:26379,host:26379/NAME/0` | The primary that these sentinels call `NAME` |
     ///
-    /// Credentials, ports and the database number are optional. Sentinels with credentials of their
-    /// own take `?sentinel_username=...&sentinel_password=...`.
+    /// Credentials, ports and the database number are optional. If the sentinels have credentials
+    /// of their own, add `?sentinel_username=...&sentinel_password=...`.
     ///
-    /// For TLS, write `rediss` in place of `redis`. The Redis client takes its TLS from rustls's
-    /// process-wide provider, so this then installs aws-lc-rs as that provider if there is none yet.
+    /// For TLS, write `rediss` in place of `redis`. The Redis client uses rustls's process-wide
+    /// crypto provider, so this function then installs aws-lc-rs as that provider if there is none
+    /// yet.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the URL has none of these forms, or if its `timeout_ms` is not a whole number above
+    /// zero. The error never quotes the URL, which may hold a password.
     pub fn new(url: &str) -> Result<Self, ConfigError> {
         let (topology, timeout) = topology::parse(tidy(url))?;
         if topology.uses_tls() {
@@ -58,15 +71,17 @@ impl Redis {
         })
     }
 
-    /// What every key starts with; `tower-keycloak` by default. Give each application its own.
+    /// Sets the prefix of every Redis key. The default is `tower-keycloak`. Give each application
+    /// its own prefix, since clients with the same prefix share their data.
     #[must_use]
     pub fn key_prefix(mut self, prefix: &str) -> Self {
         self.prefix = prefix.into();
         self
     }
 
-    /// How long a command may take, connecting included. The default is the URL's `timeout_ms`, or
-    /// else two seconds. A connection that stays silent for this long is replaced.
+    /// Sets how long a command may take, including the time to connect. The default is the URL's
+    /// `timeout_ms` parameter, or else two seconds. A connection that stays silent for this long is
+    /// replaced.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -93,7 +108,8 @@ impl Redis {
             }
         });
         outcome.await.map_err(|error| {
-            // The address may lead to another server by now. A full one would only get more to do.
+            // The host name may lead to another server by now, so reconnect. A server that is out
+            // of memory would only get more load from that.
             if error.code() != Some("OOM") {
                 used.inspect(|failed| self.discard(failed));
             }
@@ -112,7 +128,8 @@ impl Redis {
         outcome.unwrap_or_else(|| Err(problem("the runtime is shutting down")))
     }
 
-    /// In a task, so that a cancelled request does not make the others start again.
+    /// Connects in a task of its own, so that a cancelled request does not make the others start
+    /// again.
     fn connect(&self) -> Attempt {
         let (outcome, attempt) = watch::channel(None);
         let (topology, timeout) = (self.topology.clone(), self.timeout);

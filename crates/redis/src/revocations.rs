@@ -24,7 +24,7 @@ use crate::connection::{problem, within};
 
 const PAGE: usize = 500;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// Revocations are missed meanwhile, so a longer timeout does not stretch this.
+/// Revocations are missed while Redis is silent, so a longer timeout does not extend this limit.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 
 /// Announces only what Redis did not hold.
@@ -36,8 +36,8 @@ const SAVE: &str = r"
     end
     redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', ARGV[1])";
 
-/// Sends a listener its own message by the way that announcements take. The removal removes
-/// nothing, but only a primary accepts it.
+/// Sends a listener a message of its own, by the same route as announcements. The
+/// `ZREMRANGEBYSCORE` removes nothing, but fails unless the server is a primary.
 const ECHO: &str = r"
     redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', '-inf')
     redis.call('PUBLISH', ARGV[1], '')";
@@ -79,12 +79,12 @@ pub(crate) struct Listener {
 
 struct Set {
     key: String,
-    /// Where the first reading goes on, until it is done.
+    /// The position of the initial scan, or `None` once it is done.
     cursor: Option<u64>,
-    /// The last record that was announced before the last check, and those since. A failover
-    /// loses the latest writes, so it takes one of these if it takes any.
+    /// The last record announced before the previous check, and those since. A failover loses the
+    /// latest writes first, so if it loses any record, it loses one of these.
     recent: Vec<Vec<u8>>,
-    /// The record that lasts longest, with its expiry. A flush takes this one too.
+    /// The record that expires last, with its expiry. If it is missing, Redis has been flushed.
     longest_lasting: Option<(u64, Vec<u8>)>,
 }
 

@@ -36,7 +36,8 @@ impl Sentinels {
             Box::pin(async move {
                 let (_, primary) = self.ask(node).await?;
                 let mut connection = connect_to(&primary).await?;
-                // Our user may lack the right to ask, and then the first write tells.
+                // Our user may not be allowed to run `ROLE`. The first write then reveals a
+                // replica.
                 let role: RedisResult<Vec<Value>> = cmd("ROLE").query_async(&mut connection).await;
                 if role.is_ok_and(|role| role.first() == Some(&Value::BulkString("slave".into()))) {
                     return Err(problem("Sentinel names a replica as the primary"));

@@ -19,7 +19,7 @@ pub(crate) enum Topology {
     Sentinel(Sentinels),
 }
 
-/// No problem may quote the URL, which can hold a password.
+/// The message must never quote the URL, which may hold a password.
 fn wrong(problem: &str) -> ConfigError {
     ConfigError::new("Redis::new", problem)
 }

@@ -16,15 +16,21 @@ use tower_keycloak_core::{Cause, ConfigError, Refusal, Validator};
 const LOGOUT_EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 const MAX_BODY_BYTES: usize = 64 * 1024;
 
-/// The endpoint that Keycloak posts logout tokens to (OpenID Connect Back-Channel Logout 1.0).
+/// The endpoint that Keycloak calls when a session ends (OpenID Connect Back-Channel Logout 1.0).
 ///
-/// Keycloak tells only the clients that took part in a session. So set the *Backchannel logout
-/// URL* on each client that obtains tokens, and name those clients here.
+/// It verifies the logout token and adds the session to the validator's revocation list, so that
+/// the session's access tokens are refused before they expire.
+///
+/// Keycloak notifies only the clients that took part in a session. So set the *Backchannel logout
+/// URL* on each client that obtains tokens, and name those clients with [`clients`](Self::clients).
+///
+/// Requires the `revocation` feature.
 ///
 /// ```
-/// # use axum::Router;
-/// # use tower_keycloak_core::{Validator, revocation::*};
-/// # use tower_keycloak_revocation::*;
+/// use axum::Router;
+/// use tower_keycloak::Validator;
+/// use tower_keycloak::revocation::{BackchannelLogout, RevocationList};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -33,6 +39,7 @@ const MAX_BODY_BYTES: usize = 64 * 1024;
 /// let app: Router = Router::new().route("/backchannel-logout", endpoint.route());
 /// # Ok(()) }
 /// ```
+#[doc(alias = "single logout", alias = "SLO", alias = "logout_token")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct BackchannelLogout {
@@ -61,7 +68,11 @@ enum Audience {
 }
 
 impl BackchannelLogout {
-    /// Takes logout tokens for our own client. The validator must have a revocation list.
+    /// Creates an endpoint that accepts logout tokens for the validator's own client.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the validator's configuration has no revocation list.
     pub fn new(validator: &Validator) -> Result<Self, ConfigError> {
         let realm = realm_of(validator);
         Ok(Self {
@@ -71,7 +82,8 @@ impl BackchannelLogout {
         })
     }
 
-    /// The clients beside our own whose logout tokens count, such as a single-page application's.
+    /// Sets the other clients whose logout tokens are accepted, such as a single-page
+    /// application's. The validator's own client is always accepted.
     pub fn clients(mut self, client_ids: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.clients = owned(client_ids);
         self.clients
@@ -79,7 +91,8 @@ impl BackchannelLogout {
         self
     }
 
-    /// The `POST` route. Keep it outside the auth layer: the logout token is its credential.
+    /// Returns the `POST` route. Mount it outside the auth layer, since Keycloak sends no access
+    /// token: the signed logout token is the credential.
     pub fn route<S: Clone + Send + Sync + 'static>(self) -> MethodRouter<S> {
         let this = Arc::new(self);
         post(async move |body: Body| ([(CACHE_CONTROL, "no-store")], this.receive(body).await))
@@ -129,7 +142,7 @@ impl BackchannelLogout {
             }
             [None, None] => return Err(invalid("it has neither `sid` nor `sub`")),
         };
-        // Dated by the token, so that a replay reaches no later login.
+        // Use the token's own time, so that replaying it cannot revoke a later login.
         let time = UNIX_EPOCH + Duration::from_secs(claims.iat.into());
         // Back-Channel Logout, section 2.6, step 3. The realm did sign it, and an administrator may
         // have changed the algorithm, so Keycloak is asked about the tokens that it names.

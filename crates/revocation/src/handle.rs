@@ -5,22 +5,30 @@ use tokio::sync::watch;
 use tower_keycloak_core::TaskHandle;
 use tower_keycloak_core::internal::spawn_owned;
 
-/// How a revocation source is doing. Each change is also logged.
+/// The state of a revocation source, such as the event poller, from [`FeedHandle::status`]. Changes
+/// are also logged.
+///
+/// Requires the `revocation` feature.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FeedStatus {
-    /// It has not finished its first attempt.
+    /// The source has not finished its first attempt to catch up.
     Starting,
-    /// It has caught up, and is keeping up.
+    /// The source has caught up, and is keeping up.
     Working,
-    /// Revocations are being missed, for this reason. It keeps trying.
+    /// Revocations are being missed, for the reason given. The source keeps trying.
     Failing(String),
-    /// It is keeping up, but some tokens pass without the check that a change asked for. The text
-    /// gives the lag or the gap.
+    /// The source is keeping up, but some tokens are accepted without the introspection that a
+    /// change called for. The text describes the delay or the gap.
     Degraded(String),
 }
 
-/// A running revocation source. Dropping this stops it, and logs a warning.
+/// The handle of a running revocation source, such as an [`EventPoller`](crate::EventPoller).
+///
+/// Keep it for as long as the service runs. Dropping it stops the source, and logs a warning.
+///
+/// Requires the `revocation` feature.
+#[doc(alias = "revocation source")]
 #[derive(Debug)]
 #[must_use = "the source stops when its handle is dropped"]
 pub struct FeedHandle {
@@ -51,24 +59,27 @@ impl FeedHandle {
         }
     }
 
-    /// How it is doing now.
+    /// Returns the source's current state.
     pub fn status(&self) -> FeedStatus {
         self.status.borrow().clone()
     }
 
-    /// Whether it ever has, whatever happened since.
+    /// Returns whether the source has ever caught up, even if it has failed since.
     #[doc(hidden)]
     pub fn has_caught_up(&self) -> bool {
         self.has_caught_up.load(Ordering::Acquire)
     }
 
-    /// Stops it, with no warning.
+    /// Stops the source without logging a warning.
     pub fn stop(mut self) {
         self.name = None;
     }
 
-    /// Waits for the end of its first attempt to catch up. Do this before serving, or tokens that
-    /// were revoked before this process started pass for a moment.
+    /// Waits until the source's first attempt to catch up has succeeded or failed, and returns its
+    /// state.
+    ///
+    /// Await this before you serve requests. Otherwise, tokens that were revoked before this
+    /// process started are accepted for a moment.
     pub async fn started(&self) -> FeedStatus {
         let _ = self
             .status

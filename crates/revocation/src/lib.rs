@@ -1,4 +1,5 @@
-//! Feeds that tell a [`RevocationList`] what has ended, on every replica.
+//! Revocation sources, which tell the [`RevocationList`] of every replica which sessions and tokens
+//! have ended.
 //!
 //! Applications use this crate through `tower_keycloak::revocation`.
 
@@ -24,7 +25,7 @@ fn list_of(realm: &Realm) -> Result<RevocationList, ConfigError> {
     let missing = || {
         ConfigError::new(
             "Config::revocations",
-            "is not set; a feed needs a list to add to",
+            "is not set; a revocation source needs a list to add to",
         )
     };
     realm.revocations.clone().ok_or_else(missing)

@@ -14,23 +14,29 @@ use crate::handle::Reporter;
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Keeps a [`RevocationList`] in Redis or a database, so that it survives a restart and reaches the
-/// other replicas.
+/// Keeps a [`RevocationList`] in Redis or a database, so that revocations survive a restart and
+/// reach the other replicas.
 ///
-/// Validation never waits for the store, and a logout only while the store works. After each connection, and whenever the store has lost
-/// data, a replica reads all that the store has and writes all that it has itself. So a late start,
-/// an outage or an emptied store loses nothing that a running replica knows.
+/// Token validation never waits for the store, and a logout waits for it only while it works. Each
+/// time a replica connects, and whenever the store has lost data, the replica reads all of the
+/// store's revocations and writes all of its own. So a late start, an outage or an emptied store
+/// loses nothing that a running replica knows.
+///
+/// Requires the `revocation` feature, and one of `redis`, `postgres` and `sqlite` for the store.
 ///
 /// ```
-/// # use tower_keycloak_core::{Store, revocation::*};
-/// # use tower_keycloak_revocation::*;
-/// # async fn start(database: impl Into<Store>, list: RevocationList) {
-/// let sharing = RevocationSharing::new(database, &list).spawn();
-/// if let FeedStatus::Failing(why) = sharing.started().await {
-///     eprintln!("serving without the stored revocations for now: {why}");
+/// use tower_keycloak::Store;
+/// use tower_keycloak::revocation::{FeedHandle, FeedStatus, RevocationList, RevocationSharing};
+///
+/// async fn share(store: Store, list: &RevocationList) -> FeedHandle {
+///     let sharing = RevocationSharing::new(store, list).spawn();
+///     if let FeedStatus::Failing(why) = sharing.started().await {
+///         eprintln!("serving without the stored revocations for now: {why}");
+///     }
+///     sharing
 /// }
-/// # }
 /// ```
+#[doc(alias = "denylist", alias = "blocklist")]
 #[derive(Debug)]
 #[must_use]
 pub struct RevocationSharing {
@@ -39,7 +45,8 @@ pub struct RevocationSharing {
 }
 
 impl RevocationSharing {
-    /// Shares with the replicas that use the same database, or the same Redis and key prefix.
+    /// Prepares to share the list with the replicas that use the same database, or the same Redis
+    /// and key prefix.
     pub fn new(store: impl Into<Store>, list: &RevocationList) -> Self {
         Self {
             store: store.into(),
@@ -47,7 +54,7 @@ impl RevocationSharing {
         }
     }
 
-    /// Starts on the current tokio runtime.
+    /// Starts sharing on the current tokio runtime, until the handle is dropped.
     pub fn spawn(self) -> FeedHandle {
         let writer = Writer::of(&self.list.0);
         FeedHandle::spawn(self.store.backend().name(), async move |reporter| {
@@ -105,7 +112,7 @@ impl RevocationSharing {
         }
     }
 
-    /// Adds revocations to the list until there is something else to tell.
+    /// Adds incoming revocations to the list, and returns the first update of another kind.
     async fn receive(&self, subscription: &mut dyn Subscription) -> Result<Update, Refusal> {
         loop {
             let records = match subscription.next().await? {
@@ -122,14 +129,18 @@ impl RevocationSharing {
     }
 }
 
-/// [`RevocationSharing`] through Redis.
+/// A [`RevocationSharing`] whose store is Redis. It does the same as passing a `Redis` to
+/// [`RevocationSharing::new`].
 ///
-/// ```
-/// # use tower_keycloak_core::revocation::*;
-/// # use tower_keycloak_redis::Redis;
-/// # use tower_keycloak_revocation::*;
+/// Requires the `redis` feature.
+///
+/// ```no_run
+/// use tower_keycloak::Redis;
+/// use tower_keycloak::revocation::{FeedStatus, RedisSharing, RevocationList};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
-/// # let (redis, list) = (Redis::new("redis://127.0.0.1:1")?, RevocationList::new());
+/// let redis = Redis::new("rediss://:password@redis.example")?;
+/// let list = RevocationList::new();
 /// let sharing = RedisSharing::new(&redis, &list).spawn();
 /// if let FeedStatus::Failing(why) = sharing.started().await {
 ///     eprintln!("serving without other replicas' revocations for now: {why}");
@@ -143,12 +154,12 @@ pub struct RedisSharing(RevocationSharing);
 
 #[cfg(feature = "redis")]
 impl RedisSharing {
-    /// Shares with the replicas that use the same server and key prefix.
+    /// Prepares to share the list with the replicas that use the same Redis and key prefix.
     pub fn new(redis: &tower_keycloak_redis::Redis, list: &RevocationList) -> Self {
         Self(RevocationSharing::new(redis.clone(), list))
     }
 
-    /// Starts on the current tokio runtime.
+    /// Starts sharing on the current tokio runtime, until the handle is dropped.
     pub fn spawn(self) -> FeedHandle {
         self.0.spawn()
     }

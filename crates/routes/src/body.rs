@@ -10,7 +10,7 @@ use tower_keycloak_core::{Cause, Refusal};
 
 const MAX_JSON_BYTES: usize = 64 * 1024;
 
-/// A 400 with this message.
+/// Returns a refusal with status 400 and this message.
 pub fn bad_request(message: impl Into<String>) -> Refusal {
     Refusal::new(Cause::BadRequest).with_message(message)
 }
@@ -26,11 +26,12 @@ async fn read(body: Body, limit: usize) -> Result<Bytes, Refusal> {
     }
 }
 
-/// A body that is one JSON object.
+/// An extractor for a body that is one JSON object of up to 64 KiB.
 pub struct JsonFields(Map<String, Value>);
 
 impl JsonFields {
-    /// A field that must be a string with something in it.
+    /// Returns a field that must be a string, not blank and without NUL. Otherwise the error is a
+    /// 400.
     pub fn text(&self, name: &str) -> Result<&str, Refusal> {
         let problem = match self.0.get(name) {
             Some(Value::String(text)) if text.contains('\0') => "must not contain NUL",

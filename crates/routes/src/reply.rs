@@ -10,11 +10,12 @@ use tower_keycloak_layers::internal::render_refusal;
 /// The reply of a route that only confirms.
 #[derive(Debug, Serialize)]
 pub struct Message {
-    /// For the user.
+    /// The text for the user.
     pub message: &'static str,
 }
 
-/// For routes outside `auth`: words their refusals as it would, and keeps replies out of caches.
+/// Prepares routes that are outside `auth`: renders their refusals as `auth` would, and keeps their
+/// responses out of caches.
 pub fn finish_routes<S: Clone + Send + Sync + 'static>(
     routes: Router<S>,
     auth: AuthLayer,

@@ -11,18 +11,23 @@ use crate::state::Upkeep;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A pool of connections to PostgreSQL or SQLite. Clones share it.
+/// A pool of connections to PostgreSQL or SQLite. Clones share the pool.
 ///
-/// Make one from a URL, or with `From` from your own sqlx pool. Besides accounts and memberships,
-/// it can keep sessions, revocations and used DPoP proofs, in tables that it creates at first use.
+/// Create it from a URL, or with `From` from your own sqlx pool. It stores accounts and
+/// memberships. It can also hold what replicas share (sessions, revocations, rate limits and used
+/// DPoP proofs), in tables that it creates at first use.
+///
+/// Requires the `postgres` or the `sqlite` feature.
 ///
 /// ```
-/// # use tower_keycloak_sql::Database;
+/// use tower_keycloak::Database;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # #[cfg(feature = "sqlite")]
 /// let database = Database::new("sqlite::memory:")?;
 /// # Ok(()) }
 /// ```
+#[doc(alias = "PostgreSQL", alias = "SQLite", alias = "sqlx")]
 #[derive(Clone)]
 pub struct Database {
     pub(crate) pool: Pool,
@@ -41,8 +46,15 @@ pub(crate) enum Pool {
 }
 
 impl Database {
-    /// Checks a `postgres://` URL, `sqlite:PATH` or `sqlite::memory:`, and connects at first use.
-    /// A missing SQLite file is created. Call it inside a tokio runtime.
+    /// Creates a pool from a `postgres://` URL, `sqlite:PATH` or `sqlite::memory:`. Call it inside
+    /// a tokio runtime.
+    ///
+    /// It connects at first use, so a service can start while its database is down. A missing
+    /// SQLite file is created.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the URL is not valid, or if the cargo feature for its database is off.
     pub fn new(url: &str) -> Result<Self, ConfigError> {
         let url = tidy(url);
         let pool = match url.split_once(':') {
@@ -65,7 +77,8 @@ impl Database {
         })
     }
 
-    /// How long a query may take, the wait for a connection included; five seconds by default.
+    /// Sets how long a query may take, including the wait for a connection. The default is five
+    /// seconds.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
@@ -117,7 +130,8 @@ fn sqlite(url: &str) -> Option<sqlx::SqlitePool> {
     let options = options
         .create_if_missing(true)
         .journal_mode(SqliteJournalMode::Wal);
-    // A request that is cancelled during the test would take the connection with it.
+    // Skip sqlx's connection test, since a request that is cancelled during it would close the
+    // connection.
     let pool = SqlitePoolOptions::new()
         .max_connections(1)
         .idle_timeout(None)
@@ -140,7 +154,7 @@ impl From<sqlx::SqlitePool> for Database {
     }
 }
 
-/// The pool's own output has its password.
+/// Leaves out the pool, whose own `Debug` output shows the password.
 impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Database").finish_non_exhaustive()

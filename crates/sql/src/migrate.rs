@@ -20,16 +20,16 @@ const NO_RIGHT: &str = "42501";
 /// One migration, in both dialects. Once released, its text never changes: the ledger keeps a checksum.
 #[derive(Debug)]
 pub struct Step {
-    /// What it does.
+    /// A short description, for the ledger.
     pub description: &'static str,
-    /// For PostgreSQL.
+    /// The SQL for PostgreSQL.
     pub postgres: &'static str,
-    /// For SQLite.
+    /// The SQL for SQLite.
     pub sqlite: &'static str,
 }
 
-/// Applies the steps that `ledger` does not list yet. With a ledger of their own, they never meet
-/// the application's migrations. If it lists them all, this only reads.
+/// Applies the steps that the table `ledger` does not list yet. A separate ledger keeps them apart
+/// from the application's own migrations. If it lists every step, this only reads.
 pub async fn migrate(
     database: &Database,
     ledger: &'static str,

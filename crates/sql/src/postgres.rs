@@ -84,7 +84,7 @@ impl Postgres {
         })
     }
 
-    /// The number of rows that it changed, and the rows that it gave.
+    /// Returns the number of changed rows, and the rows of the result.
     pub(crate) async fn run(&self, query: Query<'_>) -> sqlx::Result<(u64, Vec<PgRow>)> {
         let mut borrowed = self.borrow().await?;
         let outcome = self.run_on(&mut borrowed.connection, query).await;
@@ -136,8 +136,8 @@ async fn collect(
     Ok((changed, rows))
 }
 
-/// A connection that is closed unless its work came to an end. Back in the pool, a silent one would
-/// hold its place for good.
+/// A connection that is closed unless its work finished. Returned to the pool, an unresponsive
+/// connection would occupy its slot for ever.
 pub(crate) struct Borrowed {
     pub(crate) connection: PoolConnection<sqlx::Postgres>,
     pub(crate) is_reusable: bool,

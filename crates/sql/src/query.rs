@@ -27,14 +27,15 @@ impl<'a> From<&'a str> for Value<'a> {
     }
 }
 
-/// From [`query`].
+/// A query with its parameters, from [`query`].
 pub struct Query<'a> {
     database: &'a Database,
     sql: &'static str,
     values: &'a [Value<'a>],
 }
 
-/// The SQL is a constant, so users' text can only be a parameter: `$1`, `$2`, and so on.
+/// Prepares a query. The SQL is a constant, so users' text can only be a parameter: `$1`, `$2`, and
+/// so on.
 pub fn query<'a>(database: &'a Database, sql: &'static str, values: &'a [Value<'a>]) -> Query<'a> {
     Query {
         database,
@@ -58,7 +59,7 @@ macro_rules! bound {
 }
 
 impl Query<'_> {
-    /// How many rows it changed.
+    /// Runs the query, and returns how many rows it changed.
     pub async fn execute(self) -> Result<u64, SqlError> {
         self.database
             .in_time(async {
@@ -72,7 +73,7 @@ impl Query<'_> {
             .await
     }
 
-    /// Every row.
+    /// Runs the query, and returns all of its rows.
     pub async fn fetch(self) -> Result<Vec<Row>, SqlError> {
         self.database
             .in_time(async {

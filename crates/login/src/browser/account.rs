@@ -50,14 +50,14 @@ pub(super) async fn show(
     .into_response()
 }
 
-/// It needs no good access token, so that logging out works while Keycloak is down.
+/// Needs no valid access token, so that logging out works while Keycloak is down.
 pub(super) async fn logout(
     State(site): State<Arc<Site>>,
     request: Request,
 ) -> Result<Response, Refusal> {
     let (head, body) = request.into_parts();
     let Some(record) = site.sessions.find(&head.headers).await? else {
-        // Ours has lapsed, but Keycloak's session may not have.
+        // Our session has expired, but Keycloak's may still be alive.
         return Ok(site.logged_out(&head, KeycloakSession::MayRemain));
     };
     drop(site.check_csrf(&head, body, &record.csrf_token).await?);
@@ -90,7 +90,7 @@ pub(super) enum KeycloakSession {
 }
 
 impl Site {
-    /// From the server, so there is no confirmation page and no ID token to keep.
+    /// Ends Keycloak's session from the server, which needs no confirmation page and no ID token.
     pub(super) async fn end_at_keycloak(
         &self,
         refresh_token: Option<&str>,
@@ -128,7 +128,7 @@ impl Site {
         }
     }
 
-    /// OpenID Connect RP-Initiated Logout, section 2.
+    /// Builds the URL of Keycloak's logout page (OpenID Connect RP-Initiated Logout, section 2).
     fn logout_page(&self) -> Url {
         let mut page = self.keycloak_page("logout");
         page.query_pairs_mut()

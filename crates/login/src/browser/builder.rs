@@ -15,10 +15,10 @@ use crate::session::{Context, Lifetimes};
 use crate::{LoginGate, SessionStore, Sessions};
 
 const HOUR: Duration = Duration::from_secs(3600);
-/// Browsers keep no cookie longer.
+/// Browsers keep a cookie for 400 days at most.
 const LONGEST_LIFETIME: Duration = Duration::from_secs(400 * 24 * 3600);
 
-/// The settings of a [`BrowserLogin`].
+/// A builder for [`BrowserLogin`], returned by [`BrowserLogin::builder`].
 #[must_use]
 pub struct BrowserLoginBuilder {
     validator: Validator,
@@ -58,49 +58,62 @@ impl BrowserLoginBuilder {
         }
     }
 
-    /// Where sessions are kept; in memory by default.
+    /// Sets where sessions are kept.
+    ///
+    /// The default is this process's memory, which needs no set-up. Those sessions are lost at a
+    /// restart and unknown to other replicas, so choose a shared store or cookies for production.
     pub fn sessions(mut self, sessions: Sessions) -> Self {
         self.sessions = sessions;
         self
     }
 
-    /// The path at which you nest the routes, as the browser sees it; `/auth` by default. This
-    /// path, like the others here, may leave out the public URL's own.
+    /// Sets the path at which you nest [`BrowserLogin::router`], as the browser sees it. The
+    /// default is `/auth`. The redirect URI is this path followed by `/callback`.
+    ///
+    /// If the public URL has a path of its own, you may leave that prefix out, both here and in the
+    /// builder's other paths.
     pub fn mounted_at(mut self, path: &str) -> Self {
         self.mount = Some(path.into());
         self
     }
 
-    /// The page that a login leads to when it has no usable `return_to`; `/` by default.
+    /// Sets the page that the browser goes to after a login whose `return_to` is missing or leads
+    /// to another site. The default is `/`.
     pub fn after_login(mut self, path: &str) -> Self {
         self.after_login = path.into();
         self
     }
 
-    /// The page that a logout leads to; `/` by default.
+    /// Sets the page that the browser goes to after a logout. The default is `/`.
     pub fn after_logout(mut self, path: &str) -> Self {
         self.after_logout = path.into();
         self
     }
 
-    /// Has Keycloak's own logout page lead back to the [`after_logout`](Self::after_logout) page.
-    /// A browser goes there when its session here has lapsed.
+    /// Asks Keycloak's own logout page to redirect back to the [`after_logout`](Self::after_logout)
+    /// page. A logout sends the browser to Keycloak's page only if the server cannot end Keycloak's
+    /// session itself, for example because the session here has already expired.
     ///
-    /// First add that page's URL to the client's *Valid post logout redirect URIs*: given a URL
-    /// that is not registered, Keycloak shows an error and ends no session.
+    /// First add the page's URL to the client's *Valid post logout redirect URIs*. Given a URL that
+    /// is not registered, Keycloak shows an error and ends no session, which is why this is off by
+    /// default.
     #[doc(alias = "post_logout_redirect_uri")]
     pub fn post_logout_redirect(mut self) -> Self {
         self.post_logout_redirect = true;
         self
     }
 
-    /// The cookie's name, before any `__Host-` prefix; `session` by default.
+    /// Sets the name of the session cookie. The default is `session`.
+    ///
+    /// The name may hold ASCII letters, digits, `-` and `_`, and must not start with `__`. If the
+    /// public URL is `https`, the cookie gets the `__Host-` prefix, so that no other host can set
+    /// it.
     pub fn cookie_name(mut self, name: &str) -> Self {
         self.cookie_name = name.into();
         self
     }
 
-    /// Asks for these scopes beside `openid`.
+    /// Sets the OAuth scopes to request. `openid` is always requested, and by default nothing else.
     pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.scopes = owned(scopes);
         self.scopes.retain(|scope| scope != "openid");
@@ -108,31 +121,41 @@ impl BrowserLoginBuilder {
         self
     }
 
-    /// How long an unused session lasts; 30 minutes by default. Keycloak's own limits hold too.
+    /// Sets how long a session lasts without a request, up to 400 days.
+    ///
+    /// The default is 30 minutes, like Keycloak's default *SSO Session Idle*. The realm's own
+    /// limits still apply.
     pub fn idle_lifetime(mut self, lifetime: Duration) -> Self {
         self.lifetimes.idle = lifetime.min(LONGEST_LIFETIME);
         self
     }
 
-    /// How long any session lasts; 10 hours by default.
+    /// Sets how long a session lasts however much it is used, up to 400 days.
+    ///
+    /// The default is 10 hours, like Keycloak's default *SSO Session Max*.
     pub fn absolute_lifetime(mut self, lifetime: Duration) -> Self {
         self.lifetimes.absolute = lifetime.min(LONGEST_LIFETIME);
         self
     }
 
-    /// Adds a check at login. A login that it refuses has its Keycloak session ended.
+    /// Adds a check that runs after Keycloak has accepted a login, and before the session starts.
+    ///
+    /// If the gate refuses the user, their Keycloak session is ended too, unless the refusal is a
+    /// server error such as 503.
     pub fn gate(mut self, gate: impl LoginGate) -> Self {
         self.gates.push(Box::new(gate));
         self
     }
 
-    /// The auth layer to build on, for its verifier, its `on_refusal` and its own source.
+    /// Sets the [`AuthLayer`] that the login builds on, so that your verifier, credential source
+    /// and `on_refusal` also apply here. The default is a plain `AuthLayer` for the validator.
     pub fn auth_layer(mut self, auth: AuthLayer) -> Self {
         self.auth = auth;
         self
     }
 
-    /// Keeps the sessions there, unless a later call says otherwise, and the used logins in any case.
+    /// Keeps sessions in this store, unless a later call of `sessions` replaces it. The record of
+    /// used logins stays in this store either way.
     #[doc(hidden)]
     pub fn store(mut self, store: Store) -> Self {
         self.used_logins = Some(Arc::new(store.clone()));
@@ -144,7 +167,13 @@ impl BrowserLoginBuilder {
         self.sessions.are_in_cookies()
     }
 
-    /// Checks the settings, and makes no call.
+    /// Checks the settings and builds the login, without contacting Keycloak.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the public URL is neither `https` nor on loopback, if a path or the cookie name is
+    /// not valid, if the configuration has no client id, or if a requirement of
+    /// [`Sessions::in_cookies`] is not met.
     pub fn build(self) -> Result<BrowserLogin, ConfigError> {
         let url = site_url(&self.public_url)
             .map_err(|problem| ConfigError::new("public_url", problem))?;

@@ -1,4 +1,5 @@
-//! Browsers send cookies with requests that other sites cause, so a cookie alone changes nothing.
+//! CSRF protection. Browsers also send cookies with requests that other sites cause, so a request
+//! that changes something must carry the session's CSRF token as well.
 
 use std::convert::Infallible;
 use std::future::ready;
@@ -24,7 +25,7 @@ fn forged(detail: &str) -> Refusal {
 }
 
 impl Site {
-    /// Checks a request that a cookie authenticated, and gives its body back whole.
+    /// Checks a request that was authenticated by a cookie, and returns its whole body.
     pub(super) async fn check_csrf(
         &self,
         request: &Parts,

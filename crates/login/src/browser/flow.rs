@@ -73,7 +73,7 @@ impl Site {
         let says = |error: &str, words: &str| {
             (complaint.as_ref()).is_some_and(|own| own.error == error && own.description == words)
         };
-        // Keycloak's words for a login page that was left open too long.
+        // This is how Keycloak reports a login page that was left open too long.
         let is_stale = says("temporarily_unavailable", "authentication_expired");
         let login = match (login, &complaint) {
             (Some(login), _) if says("invalid_request", MUST_PUSH) && !is_restarted(&state) => {
@@ -102,7 +102,7 @@ impl Site {
             }
         };
 
-        // RFC 9207: a code from another server must not reach ours, nor ours theirs.
+        // Checking `iss` prevents mix-up attacks, where a code goes to the wrong server (RFC 9207).
         let issuer = parameter(request, "iss");
         if !(issuer.as_deref()).is_some_and(|issuer| self.context.realm.is_issuer(issuer)) {
             let detail = match issuer {
@@ -121,7 +121,8 @@ impl Site {
         let asked_at = self.context.now();
         let tokens = self.redeem_once(&login, &code).await?;
         let user = match self.identify(&login, &tokens).await {
-            // Keycloak's session outlived a logout of ours, and would come back at every login.
+            // We revoked this session, but it is still alive at Keycloak and would be reused by
+            // every login. End it there, and start again.
             Err(refusal) if refusal.cause() == Cause::Revoked && !is_restarted(&state) => {
                 self.end_at_keycloak(tokens.refresh_token()).await?;
                 login.goal.hints.forget_actions();
@@ -131,21 +132,21 @@ impl Site {
             user => user?,
         };
         if let Err(refusal) = admit(&self.gates, &user).await {
-            // An outage logs nobody out of the other applications that share the session.
+            // An outage must not log the user out of other applications that share the session.
             if !refusal.status().is_server_error() {
                 self.end_at_keycloak(tokens.refresh_token()).await?;
             }
             return Err(refusal);
         }
 
-        // Going back to the guard would send the browser round in circles.
+        // Redirecting to a page whose guard would refuse this login would cause a redirect loop.
         user.require_step_up(&login.goal.step_up).map_err(|weak| {
             Refusal::new(Cause::Forbidden)
                 .with_message("This page needs a stronger login than you have.")
                 .with_detail(weak.to_string())
         })?;
 
-        // The user's other tabs have the earlier session's token in their pages.
+        // Keep the earlier session's CSRF token, which the user's other tabs have in their pages.
         let csrf_token = match self.sessions.find(&request.headers).await? {
             Some(earlier) if earlier.subject == user.subject() => earlier.csrf_token,
             _ => Pending::csrf_token(self, &request.headers, &user).await?,
@@ -161,7 +162,8 @@ impl Site {
         Ok(Redirect::to(login.goal.return_to.as_str()))
     }
 
-    /// A code that Keycloak sees twice ends the tokens of its first use.
+    /// Exchanges the code at most once, since Keycloak answers a second use by revoking the tokens
+    /// from the first.
     async fn redeem_once(&self, login: &Pending, code: &str) -> Result<Tokens, Refusal> {
         let key = login.used_key();
         if !self
@@ -177,7 +179,7 @@ impl Site {
             .authorization_code(code, &self.redirect_uri(), &login.verifier())
             .await;
         if redeemed.is_err() {
-            // Only real logins may take room in the store.
+            // Forget failed attempts, so that made-up codes cannot fill the store.
             self.logins.remove(&key).await?;
         }
         redeemed.map_err(|error| match Refusal::from(error) {
@@ -186,7 +188,7 @@ impl Site {
         })
     }
 
-    /// OpenID Connect Core, section 3.1.3.7.
+    /// Validates the ID token (OpenID Connect Core, section 3.1.3.7), and then the access token.
     async fn identify(&self, login: &Pending, tokens: &Tokens) -> Result<Principal, Refusal> {
         #[derive(Deserialize)]
         struct IdClaims {
@@ -229,7 +231,7 @@ impl Site {
     }
 }
 
-/// Anyone can write these parameters into a link, so the page shows words of our own.
+/// Anyone can put these parameters in a link, so the page shows our own text, not theirs.
 fn refused_by_keycloak(complaint: &Complaint) -> Refusal {
     let refusal = match complaint.error.as_str() {
         "access_denied" => Refusal::new(Cause::Forbidden)

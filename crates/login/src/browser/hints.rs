@@ -7,7 +7,7 @@ use tower_keycloak_routes::bad_request;
 const MAX_BYTES: usize = 255;
 /// These choose a page or fill it in.
 const ABOUT_PAGES: [&str; 3] = ["kc_idp_hint", "login_hint", "ui_locales"];
-/// These have the user do something, which a second attempt must not repeat.
+/// These make the user do something, which a second attempt must not repeat.
 const ACTIONS: [&str; 2] = ["kc_action", "prompt"];
 
 /// Parameters for Keycloak. Anyone can write a link, so none of them weakens a login.

@@ -10,8 +10,15 @@ use tower_keycloak_layers::{Auth, AuthLayer};
 
 use super::{Session, Site};
 
-/// An auth layer that takes a bearer token or else the session cookie, and checks cookie requests
-/// for forgery. From [`BrowserLogin::layer`](super::BrowserLogin::layer).
+/// Middleware that authenticates a request by its bearer token or, if it has none, by its session
+/// cookie. [`BrowserLogin::layer`](super::BrowserLogin::layer) returns it.
+///
+/// A browser that navigates to a page without a session is redirected to the login, and an API call
+/// gets 401. A request that uses the cookie to change something must come from the same origin and
+/// carry the [CSRF token](Session::csrf_token).
+///
+/// Requires the `login` feature.
+#[doc(alias = "CSRF")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct SessionLayer {
@@ -20,7 +27,8 @@ pub struct SessionLayer {
 }
 
 impl SessionLayer {
-    /// Lets a request with no session and no token through, as anonymous.
+    /// Lets a request with neither a session nor a token through, as an anonymous request. Handlers
+    /// then take `Option<Principal>`.
     pub fn optional(mut self) -> Self {
         self.auth = self.auth.optional();
         self
@@ -38,7 +46,7 @@ impl<S> Layer<S> for SessionLayer {
     }
 }
 
-/// The inner service that [`SessionLayer`] makes.
+/// The service inside a [`SessionLayer`] that checks requests for cross-site request forgery.
 #[derive(Debug, Clone)]
 pub struct CsrfGuard<S> {
     inner: S,

@@ -34,26 +34,46 @@ use self::source::SessionSource;
 use crate::session::{Context, SessionBackend};
 use crate::{LoginGate, SessionStore};
 
-/// Marks a `return_to` that lacks the public URL's path if a proxy strips that, though it starts
-/// with the same segments. `/login` can tell from its own path.
+/// Marks a `return_to` that starts with the public URL's path as we received it. If a proxy strips
+/// that prefix, the match is a coincidence and the prefix must still be added. `/login` can tell
+/// from its own path whether the proxy does.
 const AS_RECEIVED: &str = "as_received";
 
-/// Logs browsers in with the authorization code flow and PKCE, and gives them a session cookie.
+/// Logs browsers in with the OpenID Connect authorization code flow and PKCE, and gives them a
+/// session cookie.
 ///
-/// The same routes, guards and extractors then serve a cookie and a bearer token alike.
+/// This is the backend for frontend (BFF) pattern, for server-rendered pages and single-page
+/// applications. Scripts in the browser never see a token, and the server refreshes the tokens as
+/// needed. The same routes, guards and extractors serve requests with a cookie and requests with a
+/// bearer token.
+///
+/// Requires the `login` feature.
 ///
 /// ```
-/// # use axum::{Router, routing::get};
-/// # use tower_keycloak_core::{Config, Principal, Validator};
-/// # use tower_keycloak_login::BrowserLogin;
-/// # let config = Config::new("https://sso.example/realms/acme").client_id("portal");
+/// use axum::{Router, routing::get};
+/// use tower_keycloak::login::BrowserLogin;
+/// use tower_keycloak::{Config, Principal, Validator};
+///
+/// let config = Config::new("https://sso.example/realms/acme")
+///     .client_id("portal")
+///     .client_secret("the client's secret");
 /// let login = BrowserLogin::builder(&Validator::new(&config)?, "https://portal.example").build()?;
+///
 /// let app: Router = Router::new()
 ///     .route("/", get(async |user: Principal| format!("Hello, {}", user.subject())))
 ///     .route_layer(login.layer())
 ///     .nest("/auth", login.router());
-/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// # Ok::<(), tower_keycloak::ConfigError>(())
 /// ```
+#[doc(
+    alias = "BFF",
+    alias = "backend for frontend",
+    alias = "authorization code",
+    alias = "PKCE",
+    alias = "OIDC",
+    alias = "SSO",
+    alias = "relying party"
+)]
 #[derive(Debug, Clone)]
 pub struct BrowserLogin(Arc<Site>);
 
@@ -67,14 +87,14 @@ struct Site {
     post_logout_redirect: bool,
     client_id: String,
     scope: String,
-    /// Whether Keycloak has said that our client must push its authorization requests.
+    /// Whether Keycloak has said that our client must use pushed authorization requests (PAR).
     must_push: AtomicBool,
     validator: Validator,
     auth: AuthLayer,
     gates: Vec<Box<dyn LoginGate>>,
     context: Context,
     sessions: Box<dyn SessionBackend>,
-    /// Which logins have been used, and what the tabs of one browser have agreed on.
+    /// Records which logins have been used, and the CSRF salt that one browser's tabs share.
     logins: Arc<dyn SessionStore>,
 }
 
@@ -88,9 +108,11 @@ enum CameFrom<'a> {
 }
 
 impl BrowserLogin {
-    /// Logs in as the validator's client. `public_url` is this application's URL as browsers see
-    /// it, with its path if a proxy serves it under one. The client must allow the redirect URI
-    /// `{public_url}/auth/callback`.
+    /// Returns a builder for a login that uses the validator's realm and client.
+    ///
+    /// `public_url` is this application's URL as browsers see it, including the path if a proxy
+    /// serves the application under one. In Keycloak, add `{public_url}/auth/callback` to the
+    /// client's *Valid redirect URIs*.
     pub fn builder(validator: &Validator, public_url: &str) -> BrowserLoginBuilder {
         BrowserLoginBuilder::new(validator, public_url)
     }
@@ -100,7 +122,7 @@ impl BrowserLogin {
         &self.0.mount[prefix_of(&self.0.url).len()..]
     }
 
-    /// The layer for your routes, in place of the auth layer.
+    /// Returns the middleware that protects your routes. Use it in place of an [`AuthLayer`].
     pub fn layer(&self) -> SessionLayer {
         let site = self.0.clone();
         let source = SessionSource {
@@ -113,9 +135,18 @@ impl BrowserLogin {
         }
     }
 
-    /// `GET /login?return_to=`, `GET /callback`, `POST /logout` and `GET /session`, to nest outside
-    /// that layer. `/login` passes `kc_idp_hint`, `login_hint`, `ui_locales`, `kc_action` and
-    /// `prompt=create` on to Keycloak.
+    /// Returns the login routes. Nest them at `/auth`, or at the path given to
+    /// [`mounted_at`](BrowserLoginBuilder::mounted_at), outside the [`layer`](Self::layer).
+    ///
+    /// | Route | What it does |
+    /// | --- | --- |
+    /// | `GET /login?return_to=PATH` | Sends the browser to Keycloak, and to `PATH` after the login. |
+    /// | `GET /callback` | Receives the authorization code from Keycloak, and starts the session. |
+    /// | `POST /logout` | Ends the session here and at Keycloak. It needs the CSRF token. |
+    /// | `GET /session` | Returns `{subject, username, name, email, roles, csrf_token}`. |
+    ///
+    /// `/login` passes the query parameters `kc_idp_hint`, `login_hint`, `ui_locales`, `kc_action`
+    /// and `prompt=create` on to Keycloak.
     pub fn router<S: Clone + Send + Sync + 'static>(&self) -> Router<S> {
         let open = Router::new()
             .route("/login", get(start::login))
@@ -140,7 +171,7 @@ impl Site {
         format!("{}{route}", self.mount)
     }
 
-    /// On the public address, since the browser goes there.
+    /// Uses Keycloak's public URL, since it is the browser that goes there.
     fn keycloak_page(&self, name: &str) -> Url {
         let mut url = self.context.realm.public.clone();
         url.set_path(&format!("{}/protocol/openid-connect/{name}", url.path()));
@@ -151,7 +182,7 @@ impl Site {
         self.origin() + &self.path("/callback")
     }
 
-    /// Never the login routes themselves, which would log in for ever.
+    /// Never returns to the login routes themselves, which would cause a redirect loop.
     fn return_to(&self, wanted: &str) -> ReturnTo {
         let is_page = |return_to: &ReturnTo| {
             let path = return_to.as_str().split(['?', '#']).next();

@@ -13,7 +13,7 @@ impl Site {
             .replace("{login}", &escape(&self.path("/login")))
             .replace("{message}", &escape(refusal.message()));
         let mut response = refusal.into_response().map(|_| page.into());
-        // The auth layer's renderer words API errors, and would replace the page.
+        // The auth layer's `on_refusal` is for API errors, and would replace the page.
         response.extensions_mut().remove::<Refusal>();
         response.headers_mut().extend([
             (
@@ -24,7 +24,7 @@ impl Site {
                 CONTENT_SECURITY_POLICY,
                 HeaderValue::from_static("default-src 'none'; style-src 'unsafe-inline'"),
             ),
-            // The address may hold a code.
+            // The page's URL may hold an authorization code.
             (REFERRER_POLICY, HeaderValue::from_static("no-referrer")),
         ]);
         response

@@ -18,7 +18,7 @@ use crate::cookies::SetCookie;
 use crate::secret::{Secret, decode, encode, same_secret};
 
 pub(super) const LIFETIME: Duration = Duration::from_secs(3600);
-/// How far apart the callbacks of two tabs may end, and still have crossed.
+/// Callbacks of two tabs that end within this time of each other count as concurrent.
 const CROSSING_TIME: Duration = Duration::from_secs(60);
 const SUFFIX: &str = "-login-";
 /// Older logins are dropped beyond this, or their cookies would outgrow a request's headers.
@@ -63,8 +63,8 @@ impl Pending {
             .filter(is_current)
     }
 
-    /// A new session's CSRF token. The callbacks of two tabs may cross, and only one session cookie
-    /// stays, so they agree on the token through the store.
+    /// Returns the CSRF token for a new session. If the callbacks of two tabs run concurrently,
+    /// only one session cookie survives, so they agree on the token through the store.
     pub(super) async fn csrf_token(
         site: &Site,
         request: &HeaderMap,

@@ -12,7 +12,7 @@ impl ReturnTo {
         let url = Some(wanted)
             .filter(|wanted| (1..=MAX_BYTES).contains(&wanted.len()))
             .and_then(|wanted| site.join(wanted).ok());
-        // A `blob:` address has the origin of what it wraps.
+        // A `blob:` URL has the origin of the URL that it wraps.
         let own = url.filter(|url| url.origin() == site.origin() && url.scheme() == site.scheme());
         // `/.//host` resolves to a path that starts with `//`, which in turn means another host.
         let path = own
@@ -21,7 +21,7 @@ impl ReturnTo {
             .filter(|path| !path.starts_with("//"))?;
         let path = match is_under(prefix_of(site), path) {
             true => path.to_owned(),
-            // A page that knows nothing of the prefix wrote it.
+            // The link came from a page that does not know the prefix.
             false if wanted.starts_with('/') => format!("{}{path}", prefix_of(site)),
             false => return None,
         };

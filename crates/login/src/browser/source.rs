@@ -18,15 +18,20 @@ use crate::cookies::add_cookies;
 use crate::session::Record;
 
 pub(super) const HX_REDIRECT: HeaderName = HeaderName::from_static("hx-redirect");
-/// A token that is refused this soon after we got it would not be cured by another.
+/// In milliseconds. If a token is refused this soon after we got it, a refresh would not help.
 const MIN_AGE_TO_REPLACE: u64 = 1000;
 
-/// Extracts the browser session that authenticated a request. A bearer request has none, so take
-/// `Option<Session>` on a route that serves both.
+/// An axum extractor for the browser session that authenticated a request.
+///
+/// A request with a bearer token has no session, and this extractor refuses it with 401. Take
+/// `Option<Session>` on a route that serves both kinds of request.
+///
+/// Requires the `login` feature.
 ///
 /// ```
-/// # use axum::{Router, response::Html, routing::get};
-/// # use tower_keycloak_login::*;
+/// use axum::{Router, response::Html, routing::get};
+/// use tower_keycloak::login::Session;
+///
 /// async fn logout_form(session: Session) -> Html<String> {
 ///     let token = session.csrf_token();
 ///     Html(format!(r#"<form method="post" action="/auth/logout">
@@ -39,17 +44,24 @@ const MIN_AGE_TO_REPLACE: u64 = 1000;
 pub struct Session(pub(super) Arc<Record>);
 
 impl Session {
-    /// What the page must send back in `X-CSRFToken`, or in the form field `csrf_token`.
+    /// Returns the session's CSRF token.
+    ///
+    /// A page must send it with each request that changes something, such as a `POST`, in the
+    /// `X-CSRFToken` header or in the form field `csrf_token`. The field must be within the first
+    /// MiB of the form, so put it before any file.
+    #[doc(alias = "XSRF")]
     pub fn csrf_token(&self) -> &str {
         &self.0.csrf_token
     }
 
-    /// The current access token, for calling other APIs as the user. Never put it in a page.
+    /// Returns the current access token, for calling other APIs as the user. Never put it in a
+    /// page.
     pub fn access_token(&self) -> &str {
         &self.0.access_token
     }
 
-    /// A request that passes guards as a preflight is nobody's, whatever an outer layer found.
+    /// A CORS preflight passes guards unchecked, so it gets no session, even if an outer layer
+    /// found one.
     fn of(request: &Parts) -> Option<Self> {
         let session = request.extensions.get().cloned();
         session.filter(|_| !is_allowed_preflight(request))
@@ -112,7 +124,7 @@ impl RequestKind {
 
 pub(super) struct SessionSource {
     pub(super) site: Arc<Site>,
-    /// The auth layer's own source. What it finds is validated alone.
+    /// The auth layer's own source. If it finds a credential, the cookie is ignored.
     pub(super) first: Arc<dyn CredentialSource>,
 }
 
@@ -156,7 +168,8 @@ impl CredentialSource for SessionSource {
         self.resume(request, response, None).await
     }
 
-    /// Keycloak decides whether the session is over, or has only changed its roles.
+    /// Refreshes the refused token, which shows whether the session is over or only its roles
+    /// changed.
     async fn fetch_again(
         &self,
         request: &mut Parts,
@@ -216,7 +229,7 @@ fn came_from(request: &Parts, kind: RequestKind) -> CameFrom<'_> {
     }
 }
 
-/// Before any nested router took its part away.
+/// Returns the URI as it was before any nested router stripped its prefix.
 pub(super) fn received_uri(request: &Parts) -> &Uri {
     let original = request.extensions.get();
     original.map_or(&request.uri, |OriginalUri(uri)| uri)
@@ -224,13 +237,13 @@ pub(super) fn received_uri(request: &Parts) -> &Uri {
 
 fn send_to_login(head: &mut response::Parts, kind: RequestKind, login: &str) {
     use Cause::{Expired, Inactive, MissingCredential, Revoked, UnknownKey};
-    // Only what a login cures, or the browser would go round in circles.
+    // Redirect only for causes that a login fixes, or the browser would loop.
     let login = match head
         .extensions
         .get::<Refusal>()
         .map(|refusal| (refusal.cause(), refusal.step_up()))
     {
-        Some((_, Some(wanted))) if step_up::can_travel(wanted) => {
+        Some((_, Some(wanted))) if step_up::fits_in_query(wanted) => {
             format!("{login}&{}", step_up::to_query(wanted))
         }
         Some((MissingCredential | Expired | Revoked | Inactive | UnknownKey, _)) => login.into(),
@@ -238,7 +251,7 @@ fn send_to_login(head: &mut response::Parts, kind: RequestKind, login: &str) {
     };
     let Ok(login) = login.try_into() else { return };
     if kind == RequestKind::Htmx {
-        // htmx cannot follow a redirect to another origin, but navigates to this.
+        // htmx cannot follow a redirect to another origin, but this header makes it navigate.
         head.headers.insert(HX_REDIRECT, login);
     } else {
         head.status = StatusCode::SEE_OTHER;

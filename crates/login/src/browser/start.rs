@@ -21,9 +21,9 @@ use crate::cookies::SetCookie;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Attempt {
     First,
-    /// The first one failed in a way that a second may not. There is no third.
+    /// The first attempt failed in a way that a second may not. There is no third attempt.
     Again,
-    /// Keycloak has said that our client must push its requests.
+    /// Keycloak has said that our client must use pushed authorization requests (PAR).
     AgainPushed,
 }
 
@@ -66,7 +66,7 @@ impl Site {
             .append_pair("client_id", &self.client_id);
         if attempt == Attempt::AgainPushed || self.must_push.load(Ordering::Relaxed) {
             let pushed = self.context.client.push_authorization(&parameters).await;
-            // Anyone can forge the callback that taught us, so only what works is remembered.
+            // Anyone can forge the callback that asked for PAR, so remember it only if it works.
             self.must_push.store(pushed.is_ok(), Ordering::Relaxed);
             url.query_pairs_mut().append_pair("request_uri", &pushed?);
             // Keycloak 26.4 looks for this one in the URL alone.
@@ -93,7 +93,7 @@ impl Site {
         parameters.extend(hints.map(|(name, value)| (name, value.into())));
         for (name, value) in login.goal.step_up.parameters() {
             parameters.push((name, value));
-            // Keycloak would otherwise pass a login that is a second short of too old.
+            // Keycloak would otherwise reuse a login that is about to become too old.
             if name == "max_age" {
                 parameters.retain(|(name, _)| *name != "prompt");
                 parameters.push(("prompt", "login".into()));

@@ -1,4 +1,4 @@
-//! What a guard wants of a login, on its way from the refusal to Keycloak and back.
+//! Carries a guard's step-up requirement from the refusal to Keycloak and back.
 
 use std::time::Duration;
 
@@ -26,8 +26,9 @@ pub(super) fn from_query(query: &[u8]) -> StepUp {
     })
 }
 
-/// A login that asks for less than the guard would come back and be refused for ever.
-pub(super) fn can_travel(wanted: &StepUp) -> bool {
+/// Whether the requirement survives the trip through a query. If it did not, the login would ask
+/// for less than the guard wants, and be refused every time.
+pub(super) fn fits_in_query(wanted: &StepUp) -> bool {
     from_query(to_query(wanted).as_bytes()) == *wanted
 }
 
@@ -37,13 +38,13 @@ mod tests {
 
     #[test]
     fn only_what_a_login_can_ask_for_travels() {
-        assert!(can_travel(
+        assert!(fits_in_query(
             &StepUp::new()
                 .acr(["gold", "urn:a&b"])
                 .max_age(Duration::from_millis(1500))
         ));
         for levels in [vec![], vec!["level 1".to_owned()], vec!["x".repeat(201)]] {
-            assert!(!can_travel(&StepUp::new().acr(levels)));
+            assert!(!fits_in_query(&StepUp::new().acr(levels)));
         }
     }
 }

@@ -26,12 +26,18 @@ type UsedLogins = Arc<dyn SessionStore>;
 
 const MIN_KEY_LENGTH: usize = 32;
 
-/// Where a [`BrowserLogin`](crate::BrowserLogin) keeps its sessions. The default is a
-/// [`MemorySessionStore`].
+/// Where a [`BrowserLogin`](crate::BrowserLogin) keeps its sessions: in a store on the server, or
+/// in encrypted cookies.
+///
+/// The default is a [`MemorySessionStore`], which suits a single process.
+///
+/// Requires the `login` feature.
 ///
 /// ```
-/// # use tower_keycloak_core::{Validator, revocation::*};
-/// # use tower_keycloak_login::*;
+/// use tower_keycloak::Validator;
+/// use tower_keycloak::login::{BrowserLogin, Sessions};
+/// use tower_keycloak::revocation::RevocationList;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -50,20 +56,28 @@ enum Place {
 }
 
 impl Sessions {
-    /// In a store, such as `Redis`. The cookie holds a random id, from which both the store's key
-    /// and the encryption key are derived, so there is no key to manage.
+    /// Keeps sessions, encrypted, in a store such as `Redis` or `Database`.
+    ///
+    /// The cookie holds only a random id. Both the session's key in the store and its encryption
+    /// key are derived from that id, so you have no key to manage.
     pub fn in_store(store: impl SessionStore) -> Self {
         Self(Place::Store(Arc::new(store)))
     }
 
-    /// In encrypted cookies, with no state on the server.
+    /// Keeps sessions in encrypted cookies, with no session state on the server.
     ///
-    /// Each key is a random text of at least 32 characters. The first encrypts and all decrypt, so
-    /// to rotate, put a new key first and drop the old one after the idle lifetime.
+    /// Each key is a random text of at least 32 characters, such as the output of `openssl rand
+    /// -base64 32`. The first key encrypts, and all of them decrypt. To rotate, put a new key
+    /// first, and drop the old one once the idle lifetime has passed.
     ///
-    /// Parallel requests may each refresh, so the realm needs *Revoke Refresh Token* off, and so the
-    /// client a secret. A logout cannot take a copied cookie back, so it revokes the `sid`: that needs
-    /// a revocation list.
+    /// Cookie sessions have three requirements:
+    ///
+    /// - The realm must have *Revoke Refresh Token* off, because parallel requests may each use the
+    ///   same refresh token.
+    /// - The client must be confidential, because a public client's refresh tokens must rotate.
+    /// - The configuration must have a revocation list. A logout cannot take back a copied cookie,
+    ///   so it revokes the session's `sid` instead.
+    #[doc(alias = "stateless")]
     pub fn in_cookies(keys: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self(Place::Cookie(
             keys.into_iter()
@@ -76,7 +90,7 @@ impl Sessions {
         matches!(self.0, Place::Cookie(_))
     }
 
-    /// The backend, and a store for what lasts only as long as a login.
+    /// Returns the backend, and a store for the short-lived records of logins in progress.
     pub(crate) fn into_backend(
         self,
         context: Context,
@@ -129,11 +143,11 @@ impl fmt::Debug for Sessions {
 /// One way of keeping sessions. Each method adds the cookies to set to `cookies`.
 #[async_trait]
 pub(crate) trait SessionBackend: Send + Sync {
-    /// The request's session as it is, unless it has ended.
+    /// Returns the request's session unchanged, unless it has ended.
     async fn find(&self, request: &HeaderMap) -> Result<Option<Record>, Refusal>;
 
-    /// The request's session, noted as used and with a current token. With `refused`, that token
-    /// is replaced even if it looks current.
+    /// Returns the request's session with a current access token, and records the use. The
+    /// `refused` token is replaced even if it has not expired.
     async fn resume(
         &self,
         request: &HeaderMap,
@@ -201,7 +215,7 @@ impl Context {
         }
     }
 
-    /// After a failed refresh, the old token serves for as long as it lasts.
+    /// After a failed refresh, keeps using the old token until it expires.
     fn fall_back_to_current_token(
         &self,
         record: Record,

@@ -22,7 +22,8 @@ pub(crate) struct Record {
     pub(crate) used_at: u64,
     /// Set once a later login has replaced it.
     ends_at: Option<u64>,
-    /// The store's keys of that later session, and of those that it replaced. A logout ends all.
+    /// The store's keys of that later session, and of those that this one replaced. A logout ends
+    /// them all.
     pub(crate) replaced_by: Option<String>,
     pub(crate) replaced: Vec<String>,
 }
@@ -70,7 +71,8 @@ impl Record {
         }
     }
 
-    /// A little early, so that a token which a handler passes on is still good when it arrives.
+    /// Refreshes a little early, so that a token which a handler passes on is still valid on
+    /// arrival.
     pub(crate) fn needs_refresh(&self, now: u64) -> bool {
         let lifetime = self.expires_at.saturating_sub(self.obtained_at);
         now + (lifetime / 4).min(30_000) >= self.expires_at
@@ -80,7 +82,7 @@ impl Record {
         now < self.expires_at
     }
 
-    /// Noting every use would cost a write for every request.
+    /// Whether to record this use. Recording every use would cost a write for every request.
     pub(crate) fn needs_touch(&self, lifetimes: Lifetimes, now: u64) -> bool {
         now.saturating_sub(self.used_at) >= (milliseconds(lifetimes.idle) / 20).min(60_000)
     }

@@ -37,13 +37,14 @@ use crate::cookies::SetCookie;
 use crate::secret::Secret;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// Beyond Keycloak's timeout: how long a request waits, and how long a dead replica's lock lasts.
+/// Added to the timeout for Keycloak, these give how long a request waits for a refresh, and how
+/// long the lock of a dead replica lasts.
 const WAIT_MARGIN: Duration = Duration::from_secs(2);
 const LOCK_MARGIN: Duration = Duration::from_secs(25);
 /// New tokens exist nowhere else, so saving them is tried for this long.
 const SAVE_PATIENCE: Duration = Duration::from_secs(600);
 const WAIT_FOR_EARLIER_SAVE: Duration = Duration::from_secs(3);
-/// What the lock holds after a failed refresh, which spares those who wait a try of their own.
+/// The lock's value after a failed refresh, so that waiting requests do not each try again.
 const FAILED: &[u8] = b"failed";
 const RETRY_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
@@ -88,7 +89,8 @@ impl SessionBackend for Stored {
         }
     }
 
-    /// It clears no cookie: another tab's login may just have replaced the one that we were sent.
+    /// Clears no cookie, since a login in another tab may just have replaced the one that we were
+    /// sent.
     async fn resume(
         &self,
         request: &HeaderMap,
@@ -170,8 +172,9 @@ impl Slot {
         self.store.remove(&self.key).await
     }
 
-    /// Ends the session: at once if it is another user's, and otherwise when the requests that
-    /// other tabs have under way are through. Gives the keys of what lingers until then.
+    /// Ends this session because a new login replaces it: at once if the user differs, and
+    /// otherwise once other tabs' requests have had time to finish. Returns the keys of the
+    /// sessions that linger.
     async fn give_way_to(&self, successor: &Self, next: &Record) -> Result<Vec<String>, Refusal> {
         let now = self.context.now();
         while let Some((record, sealed)) = self.read().await? {

@@ -13,7 +13,12 @@ use super::SessionStore;
 
 const ENTRY_OVERHEAD_BYTES: usize = 320;
 
-/// Sessions in this process: lost at a restart, and unknown to other replicas. Clones share them.
+/// A [`SessionStore`] in this process's memory, which is the default store.
+///
+/// Its sessions are lost at a restart, and other replicas do not see them. Clones share the same
+/// sessions.
+///
+/// Requires the `login` feature.
 #[derive(Clone)]
 pub struct MemorySessionStore(Cache<String, Entry>);
 
@@ -42,7 +47,8 @@ impl Expiry<String, Entry> for OwnLifetime {
 }
 
 impl MemorySessionStore {
-    /// Holds up to this many bytes, and then drops the sessions that were used longest ago.
+    /// Creates a store that holds up to this many bytes. When it is full, it drops the least
+    /// recently used sessions.
     pub fn with_max_bytes(bytes: u64) -> Self {
         let weight = |_: &String, entry: &Entry| {
             u32::try_from(ENTRY_OVERHEAD_BYTES + entry.value.len()).unwrap_or(u32::MAX)
@@ -55,7 +61,7 @@ impl MemorySessionStore {
     }
 }
 
-/// 128 MiB, for some 40,000 sessions.
+/// The default store holds 128 MiB, which is about 40,000 sessions.
 impl Default for MemorySessionStore {
     fn default() -> Self {
         Self::with_max_bytes(128 * 1024 * 1024)

@@ -10,18 +10,26 @@ use tower_keycloak_core::Refusal;
 
 pub use memory::MemorySessionStore;
 
-/// A map with expiry and atomic writes. Keys are digests and values are encrypted, so a store
-/// never holds anything that opens a session.
+/// Storage for browser sessions: a key-value map with expiry and compare-and-swap.
 ///
-/// Report a failure as [`Cause::Unavailable`](tower_keycloak_core::Cause::Unavailable), never as
-/// a missing value, and check an implementation with the test kit's `conformance::session_store`.
+/// [`MemorySessionStore`], `Redis`, `Database` and `Store` implement it. Implement it yourself,
+/// with `#[async_trait]`, to keep sessions somewhere else. Keys are digests and values are
+/// encrypted, so someone who reads the store cannot take over a session.
+///
+/// Report a failure as [`Cause::Unavailable`](tower_keycloak_core::Cause::Unavailable). Never
+/// report it as a missing value, which would log the user out. You can check an implementation with
+/// the test kit's `conformance::session_store`.
+///
+/// Requires the `login` feature.
 #[async_trait]
 pub trait SessionStore: Send + Sync + 'static {
-    /// The value, unless it has expired.
+    /// Returns the key's value, or `None` if the key is missing or has expired.
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Refusal>;
 
-    /// Writes `value` only if the key holds `expected`, or with `None` holds nothing, as one
-    /// atomic step. Says whether it wrote.
+    /// Writes `value`, to expire after `lifetime`, only if the key now holds `expected`. With
+    /// `None`, the key must be missing or expired. Returns whether it wrote.
+    ///
+    /// The comparison and the write must be one atomic step.
     async fn swap(
         &self,
         key: &str,
@@ -30,6 +38,6 @@ pub trait SessionStore: Send + Sync + 'static {
         lifetime: Duration,
     ) -> Result<bool, Refusal>;
 
-    /// Removes the key, if it is there.
+    /// Removes the key. A missing key is not an error.
     async fn remove(&self, key: &str) -> Result<(), Refusal>;
 }

@@ -2,20 +2,25 @@ use async_trait::async_trait;
 use tower_keycloak_core::oauth::{OAuthClient, Tokens};
 use tower_keycloak_core::{Principal, Refusal};
 
-/// Where [`TokenRoutes`](crate::TokenRoutes) get their tokens. [`OAuthClient`] is the usual one.
+/// The source of the tokens that [`TokenRoutes`](crate::TokenRoutes) hands out.
+///
+/// [`OAuthClient`] is the usual implementation. Write your own, with `#[async_trait]`, to add steps
+/// around the calls to Keycloak.
+///
+/// Requires the `login` feature.
 #[async_trait]
 pub trait TokenBackend: Send + Sync + 'static {
-    /// Tokens for a password.
+    /// Exchanges an e-mail address or user name and a password for tokens.
     async fn login(&self, email: &str, password: &str) -> Result<Tokens, Refusal>;
 
-    /// Tokens for a refresh token.
+    /// Exchanges a refresh token for new tokens.
     async fn refresh(&self, refresh_token: &str) -> Result<Tokens, Refusal>;
 
-    /// Ends a refresh token's session.
+    /// Ends the session that a refresh token belongs to.
     async fn logout(&self, refresh_token: &str) -> Result<(), Refusal>;
 
-    /// Refuses a user whose token is good, but who may not stay. `/verify-session` and `/me` ask
-    /// this. By default everyone stays.
+    /// Checks that a user with a valid token may still use the application. The `/verify-session`
+    /// and `/me` routes call this. The default accepts every user.
     async fn check_session(&self, user: &Principal) -> Result<(), Refusal> {
         let _ = user;
         Ok(())
@@ -37,7 +42,7 @@ impl TokenBackend for OAuthClient {
     }
 }
 
-/// For tokens that will not be handed out.
+/// Ends the session of tokens that will not be handed out. A failure is only logged.
 pub async fn end_refused_session(backend: &dyn TokenBackend, tokens: &Tokens) {
     if let Some(refresh_token) = tokens.refresh_token()
         && let Err(error) = backend.logout(refresh_token).await

@@ -18,39 +18,57 @@ pub use backend::{TokenBackend, end_refused_session};
 
 use crate::{LoginGate, RateLimit};
 
-/// Routes that trade a password for tokens. Nest them anywhere, outside your auth layer.
+/// Login routes that exchange a password for tokens, using OAuth's password grant.
 ///
-/// | Route | Takes | Gives |
+/// They are for clients of your own that hold their tokens themselves. The Keycloak client needs
+/// *Direct access grants* on. The password passes through your service and Keycloak's login pages
+/// are skipped, so for browsers prefer [`BrowserLogin`](crate::BrowserLogin).
+///
+/// Nest the routes at any path, outside your auth layer. Requests and responses are JSON.
+///
+/// | Route | Request | Response |
 /// | --- | --- | --- |
 /// | `POST /login` | `{email, password}` | `{access_token, refresh_token, expires_in, token_type}` |
-/// | `POST /refresh` | `{refresh_token}` | the same |
+/// | `POST /refresh` | `{refresh_token}` | the same as `/login` |
 /// | `POST /logout` | `{refresh_token}` | `{"message": "Logout successful"}` |
 /// | `POST /verify-session` | a bearer token | `{valid, subject, username}` |
 /// | `GET /me` | a bearer token | `{subject, username, role}` |
 ///
+/// Requires the `login` feature.
+///
 /// ```
-/// # use tower_keycloak_core::{Config, Validator, oauth::OAuthClient};
-/// # use tower_keycloak_layers::AuthLayer;
-/// # use tower_keycloak_login::TokenRoutes;
-/// # let config = Config::new("https://sso.example/realms/acme").client_id("orders-api");
+/// use axum::Router;
+/// use tower_keycloak::login::TokenRoutes;
+/// use tower_keycloak::oauth::OAuthClient;
+/// use tower_keycloak::{AuthLayer, Config, Validator};
+///
+/// let config = Config::new("https://sso.example/realms/acme").client_id("orders-api");
 /// let auth = AuthLayer::new(Validator::new(&config)?);
 /// let routes = TokenRoutes::new(OAuthClient::new(&config)?, auth);
-/// let app: axum::Router = axum::Router::new().nest("/auth", routes.router());
-/// # Ok::<(), tower_keycloak_core::ConfigError>(())
+/// let app: Router = Router::new().nest("/auth", routes.router());
+/// # Ok::<(), tower_keycloak::ConfigError>(())
 /// ```
+#[doc(
+    alias = "password grant",
+    alias = "ROPC",
+    alias = "direct access grant"
+)]
 #[must_use]
 pub struct TokenRoutes {
     backend: Box<dyn TokenBackend>,
     auth: AuthLayer,
     gates: Vec<Box<dyn LoginGate>>,
     rate_limit: RateLimit,
-    /// Tokens that a gate's outage held up, by the digest of the refresh token that they spent. The
-    /// client's retry gets them, where Keycloak would end the session.
+    /// Refreshed tokens that could not be handed out because a gate was unavailable, by the digest
+    /// of the spent refresh token. The client's retry gets them, since reusing that refresh token
+    /// at Keycloak could end the session.
     held_up: Cache<Vec<u8>, Tokens>,
 }
 
 impl TokenRoutes {
-    /// `auth` verifies the tokens, and its `on_refusal` words these routes' refusals too.
+    /// Creates routes that get their tokens from `backend`, which is usually an `OAuthClient`.
+    ///
+    /// `auth` validates the access tokens, and its `on_refusal` also renders these routes' errors.
     pub fn new(backend: impl TokenBackend, auth: AuthLayer) -> Self {
         Self {
             backend: Box::new(backend),
@@ -64,20 +82,22 @@ impl TokenRoutes {
         }
     }
 
-    /// Adds a check at login, at refresh and on the two bearer routes. A login or refresh that it
-    /// refuses has its Keycloak session ended.
+    /// Adds a check that runs on `/login`, `/refresh`, `/verify-session` and `/me`.
+    ///
+    /// If the gate refuses a login or a refresh, that Keycloak session is ended. A refresh that it
+    /// fails with a server error keeps its session, so that the client can try again.
     pub fn gate(mut self, gate: impl LoginGate) -> Self {
         self.gates.push(Box::new(gate));
         self
     }
 
-    /// Limits login attempts. There is no limit by default.
+    /// Limits the attempts on `/login`. There is no limit by default.
     pub fn rate_limit(mut self, limit: RateLimit) -> Self {
         self.rate_limit = limit;
         self
     }
 
-    /// The routes.
+    /// Returns the routes as a router to nest in your application.
     pub fn router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
         let open = Router::new()
             .route("/login", post(handlers::login))

@@ -19,14 +19,15 @@ const PAGE_SIZE: usize = 100;
 const OPAQUE_ID: &str = "urn:tower-keycloak:spicedb-id";
 
 impl SpiceDb {
-    /// Names the relations that are members' roles on this kind of resource, for [`MemberRoles`].
-    /// It leaves other relations, such as `banned`, alone.
+    /// Declares which relations are members' roles on this kind of resource, so that you can manage
+    /// them through [`MemberRoles`]. Its methods leave other relations, such as `banned`, alone.
     ///
     /// ```
-    /// # use tower_keycloak_permissions::SpiceDb;
+    /// use tower_keycloak::permissions::SpiceDb;
+    ///
     /// let spicedb = SpiceDb::new("https://spicedb.example", "the preshared key")?
     ///     .roles("workspace", ["owner", "editor", "viewer"]);
-    /// # Ok::<(), tower_keycloak_core::ConfigError>(())
+    /// # Ok::<(), tower_keycloak::ConfigError>(())
     /// ```
     #[must_use]
     pub fn roles(
@@ -82,7 +83,7 @@ impl SpiceDb {
             .into_iter()
             .map(|item| match item.map_err(|_| unexpected_reply())? {
                 Streamed::Result(found) => Ok(found),
-                // It came after the status line. Part of a list must not pass for all of it.
+                // The error came in mid-stream. A partial list must not be returned as complete.
                 Streamed::Error(problem) => Err(failure(Cause::Unavailable, &problem.message)),
             })
             .collect()

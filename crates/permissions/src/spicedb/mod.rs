@@ -26,24 +26,27 @@ use crate::{Authorizer, Resource, Result};
 const BULK_SIZE: usize = 200;
 const WRITE_RELATIONSHIPS: &str = "relationships/write";
 
-/// SpiceDB, through its HTTP API. Cheap to clone.
+/// A client for SpiceDB's HTTP API, and an [`Authorizer`] for relationship-based access control.
 ///
-/// As an [`Authorizer`] it checks with [`Consistency::Full`]. Only a plain yes allows.
+/// As an `Authorizer` it checks with [`Consistency::Full`], so that a removed relationship takes
+/// effect at once. A conditional answer, from a caveat that lacks context, counts as a denial. A
+/// call fails with 503 if SpiceDB cannot be reached or rejects it. The client is cheap to clone.
 ///
-/// ```
-/// # use tower_keycloak_permissions::*;
-/// # use tower_keycloak_testkit::Token;
-/// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
-/// # let (url, user) = ("http://127.0.0.1:1", Token::user("ada").principal().identity());
-/// let spicedb = SpiceDb::new(url, "the preshared key")?;
-/// let workspace = Resource::new("workspace", "42");
+/// Requires the `permissions` feature.
 ///
-/// match spicedb.write(&[Relationship::user(&workspace, "owner", &user)]).await {
-///     Ok(written) => assert!(spicedb.check(&user, "read", &workspace, Consistency::AtLeast(&written)).await?),
-///     Err(outage) => assert_eq!(outage.status(), 503),
-/// }
+/// ```no_run
+/// use tower_keycloak::Principal;
+/// use tower_keycloak::permissions::{Consistency, Relationship, Resource, SpiceDb};
+///
+/// # async fn example(user: Principal) -> Result<(), Box<dyn std::error::Error>> {
+/// let spicedb = SpiceDb::new("https://spicedb.example", "the preshared key")?;
+/// let (workspace, owner) = (Resource::new("workspace", "42"), user.identity());
+///
+/// let written = spicedb.write(&[Relationship::user(&workspace, "owner", &owner)]).await?;
+/// assert!(spicedb.check(&owner, "read", &workspace, Consistency::AtLeast(&written)).await?);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "ReBAC", alias = "Zanzibar", alias = "Authzed")]
 #[derive(Debug, Clone)]
 pub struct SpiceDb {
     url: Url,
@@ -55,7 +58,12 @@ pub struct SpiceDb {
 }
 
 impl SpiceDb {
-    /// Checks the address, which is `https` or on loopback, and makes no call.
+    /// Creates a client from the URL of SpiceDB's HTTP API and its preshared key, without
+    /// contacting it.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the key is empty, or if the URL is neither `https` nor on loopback.
     pub fn new(url: &str, key: &str) -> Result<Self, ConfigError> {
         let this = Self::unchecked(url, key)?;
         if !is_private_channel(&this.url) {
@@ -67,7 +75,8 @@ impl SpiceDb {
         Ok(this)
     }
 
-    /// Allows plain HTTP to any host. Anyone on that network can then read the key and forge answers.
+    /// Works like [`new`](Self::new), but allows plain HTTP to any host, and logs a warning. Anyone
+    /// on that network can then read the key and forge answers.
     pub fn dangerous_allow_http(url: &str, key: &str) -> Result<Self, ConfigError> {
         tracing::warn!("SpiceDB may be reached over plain HTTP");
         Self::unchecked(url, key)
@@ -87,40 +96,42 @@ impl SpiceDb {
         })
     }
 
-    /// The HTTP client for every call. Build it with redirects off.
+    /// Sets the HTTP client for every call, for example to trust a private certificate authority.
+    /// Build it with redirects turned off.
     #[must_use]
     pub fn http_client(mut self, client: reqwest::Client) -> Self {
         self.transport = Transport::new(client, self.transport.timeout());
         self
     }
 
-    /// The limit on each call; 5 seconds by default.
+    /// Sets the time limit for each call. The default is 5 seconds.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.transport = self.transport.with_timeout(timeout);
         self
     }
 
-    /// Replaces the schema.
+    /// Replaces SpiceDB's whole schema with this one, written in SpiceDB's schema language.
     pub async fn write_schema(&self, schema: &str) -> Result<ConsistencyToken> {
         self.change("schema/write", &wire::Schema { schema }).await
     }
 
-    /// Adds all these relationships, or none. Adding one twice is harmless.
+    /// Adds these relationships atomically. Adding one that already exists is harmless.
     ///
-    /// SpiceDB takes 1,000 different ones in a call, unless it is set up otherwise. More are refused
-    /// with [`Cause::TooManyChanges`], and not split up, since the parts would not be atomic.
+    /// By default, SpiceDB accepts 1,000 distinct relationships in one call. A larger call fails
+    /// with [`Cause::TooManyChanges`]. It is not split up, since the parts would not be atomic.
     pub async fn write(&self, relationships: &[Relationship]) -> Result<ConsistencyToken> {
         self.update(Operation::Touch, relationships).await
     }
 
-    /// Deletes all these relationships, or none. One that is not there is no error. The limit is
-    /// that of [`write`](Self::write).
+    /// Deletes these relationships atomically. Deleting one that does not exist is not an error.
+    /// The limit on their number is the same as for [`write`](Self::write).
     pub async fn delete(&self, relationships: &[Relationship]) -> Result<ConsistencyToken> {
         self.update(Operation::Delete, relationships).await
     }
 
-    /// Whether the user has the permission.
+    /// Returns whether the user has the permission on the resource, using data that is as fresh as
+    /// `consistency` asks.
     pub async fn check(
         &self,
         user: &Identity,
@@ -138,7 +149,8 @@ impl SpiceDb {
             .is_yes())
     }
 
-    /// One answer for each pair of permission and resource, in order. If any fails, all do.
+    /// Checks many pairs of permission and resource for one user, and returns the answers in the
+    /// same order. It sends 200 pairs in each request. If any check fails, the whole call fails.
     pub async fn check_many(
         &self,
         user: &Identity,
@@ -230,7 +242,8 @@ impl SpiceDb {
                 ),
             );
         }
-        // Its 403 means our key, and its 400 our schema: neither is the caller's fault.
+        // SpiceDB's 403 is about our key, and its 400 about our schema. Neither is the caller's
+        // fault.
         let cause = if reply.status.is_client_error() {
             Cause::Misconfigured
         } else {

@@ -8,23 +8,28 @@ use crate::Resource;
 
 const USER: &str = "user";
 
-/// A point in SpiceDB's history, from a write. Store it as the string that it serialises to.
+/// A point in SpiceDB's history, which each write returns. Pass it to [`Consistency::AtLeast`] to
+/// make a check see that write.
+///
+/// It serialises to a string, which you can store.
+#[doc(alias = "ZedToken", alias = "zookie")]
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ConsistencyToken(String);
 
-/// How fresh the data of a check must be.
+/// How fresh the data for a [`SpiceDb`](crate::SpiceDb) check must be.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Consistency<'a> {
-    /// Every write so far counts.
+    /// The check sees every write so far.
     Full,
-    /// The write that gave this token counts, and later ones may.
+    /// The check sees the write that returned this token, and may see later ones.
     AtLeast(&'a ConsistencyToken),
-    /// Whatever is quickest, which may be five seconds old.
+    /// The check uses whatever data is quickest, which may be about five seconds old.
     Any,
 }
 
-/// A user, or another resource, in a relation to a resource.
+/// A SpiceDB relationship, which says that a user or another resource has a relation to a resource.
+#[doc(alias = "tuple")]
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize)]
 pub struct Relationship {
     resource: Object,
@@ -33,12 +38,14 @@ pub struct Relationship {
 }
 
 impl Relationship {
-    /// Such as a workspace's `owner`. In the schema, users are of the type `user`.
+    /// Creates a relationship that gives a user a relation to the resource, such as a workspace's
+    /// `owner`. The schema must call the type of users `user`.
     pub fn user(resource: &Resource, relation: &str, user: &Identity) -> Self {
         Self::new(resource, relation, user.into())
     }
 
-    /// Such as a project's `workspace`.
+    /// Creates a relationship that gives `other` a relation to the resource, such as a project's
+    /// parent `workspace`.
     pub fn resource(resource: &Resource, relation: &str, other: &Resource) -> Self {
         Self::new(
             resource,
@@ -151,7 +158,7 @@ pub(super) struct Answer {
 }
 
 impl Answer {
-    /// "Conditional" is not a yes.
+    /// A conditional permission counts as a denial.
     pub(super) fn is_yes(&self) -> bool {
         self.permissionship == "PERMISSIONSHIP_HAS_PERMISSION"
     }

@@ -42,22 +42,30 @@ macro_rules! select {
     };
 }
 
-/// Who holds which role on which resource, on PostgreSQL or SQLite, with its history. Cheap to clone.
+/// An [`Authorizer`] that stores who holds which role on which resource in PostgreSQL or SQLite.
+///
+/// It also keeps the history of who granted and removed each role. Checking a kind or a permission
+/// that was never declared fails with 503, so that a misspelt name is noticed. It is cheap to
+/// clone.
+///
+/// Requires the `permissions` feature, and `postgres` or `sqlite`.
 ///
 /// ```
-/// # use tower_keycloak_permissions::*;
-/// # use tower_keycloak_testkit::Token;
+/// use tower_keycloak::permissions::{Authorizer, Memberships, Resource, ResourceRoles};
+/// use tower_keycloak_testkit::Token;
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let database = tower_keycloak_sql::Database::new("sqlite::memory:")?;
-/// # let (ada, admin) = (Token::user("ada").principal(), Token::user("root").principal());
 /// let roles = ResourceRoles::new("project").role("researcher", ["view", "submit"]);
 /// let memberships = Memberships::open(&database, [roles]).await?;
 ///
+/// let (ada, admin) = (Token::user("ada").principal(), Token::user("root").principal());
 /// let project = Resource::new("project", "42");
 /// memberships.grant(&project, &ada.identity(), "researcher", &admin.identity()).await?;
 /// assert!(memberships.allows(&ada, "submit", &project).await?);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "RBAC")]
 #[derive(Debug, Clone)]
 pub struct Memberships {
     database: Database,
@@ -66,8 +74,13 @@ pub struct Memberships {
 }
 
 impl Memberships {
-    /// Creates or upgrades the tables, and adds the declared exclusive pairs to the database.
-    /// It fails if someone already holds both roles of a new pair.
+    /// Opens the memberships in this database, with the roles for each kind of resource. It creates
+    /// or upgrades the tables, and stores the declared pairs of exclusive roles.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the database cannot be reached or migrated, if an exclusive pair is not two
+    /// declared roles, or if someone already holds both roles of a new pair.
     pub async fn open(
         database: &Database,
         kinds: impl IntoIterator<Item = ResourceRoles>,
@@ -134,9 +147,14 @@ impl Memberships {
         Ok(())
     }
 
-    /// Adds a role to those that the member holds. Giving it twice is harmless; giving one that
-    /// excludes a held one is 409. To replace the member's roles, use
+    /// Adds a role to those that the member holds, and records `by` as who granted it. Granting a
+    /// role twice is harmless. To replace the member's roles, use
     /// [`set_role`](crate::MemberRoles::set_role).
+    ///
+    /// # Errors
+    ///
+    /// Fails with 400 if the role was not declared, and with 409 if the member holds a role that
+    /// excludes it.
     pub async fn grant(
         &self,
         resource: &Resource,
@@ -166,7 +184,8 @@ impl Memberships {
         }
     }
 
-    /// Ends a role, if it is held. The membership stays in the history.
+    /// Removes one role from the member, if they hold it. The membership stays in the history, with
+    /// `by` as who removed it.
     pub async fn remove(
         &self,
         resource: &Resource,
@@ -184,7 +203,7 @@ impl Memberships {
             .map(drop)?)
     }
 
-    /// Every membership that the resource has had, ended ones too, from the oldest.
+    /// Returns every membership that the resource has had, including ended ones, oldest first.
     pub async fn history(&self, resource: &Resource) -> Result<Vec<Membership>> {
         check_storable(resource)?;
         self.read(
@@ -194,7 +213,7 @@ impl Memberships {
         .await
     }
 
-    /// The roles that someone holds now, on every resource.
+    /// Returns the member's current memberships, on all resources.
     pub async fn held_by(&self, member: &Identity) -> Result<Vec<Membership>> {
         let values = [
             member.issuer.as_str().into(),

@@ -6,10 +6,14 @@ use tower_keycloak_core::internal::owned;
 
 use crate::Resource;
 
-/// The roles on one kind of resource, and what each permits.
+/// Declares the roles on one kind of resource, and the permissions that each gives, for
+/// [`Memberships`](crate::Memberships).
+///
+/// Requires the `permissions` feature, and `postgres` or `sqlite`.
 ///
 /// ```
-/// # use tower_keycloak_permissions::ResourceRoles;
+/// use tower_keycloak::permissions::ResourceRoles;
+///
 /// let roles = ResourceRoles::new("project")
 ///     .role("researcher", ["view", "submit"])
 ///     .role("checker", ["view", "review"])
@@ -26,7 +30,7 @@ pub struct ResourceRoles {
 }
 
 impl ResourceRoles {
-    /// No roles yet.
+    /// Starts the declaration for this kind of resource, with no roles.
     pub fn new(kind: &str) -> Self {
         Self {
             kind: kind.into(),
@@ -36,7 +40,7 @@ impl ResourceRoles {
         }
     }
 
-    /// Declares a role.
+    /// Declares a role and its permissions. Declaring the same role again adds to its permissions.
     pub fn role(
         mut self,
         name: &str,
@@ -49,15 +53,19 @@ impl ResourceRoles {
         self
     }
 
-    /// Declares that nobody holds both roles on one resource. The database enforces it.
+    /// Declares that nobody may hold both roles on the same resource. The database enforces the
+    /// rule, so it also holds for concurrent grants.
+    #[doc(alias = "separation of duties")]
     pub fn exclusive(mut self, one: &str, other: &str) -> Self {
         self.exclusive
             .insert((one.min(other).into(), one.max(other).into()));
         self
     }
 
-    /// Lifts an earlier [`exclusive`](Self::exclusive). Leaving that out does not, or an old
-    /// replica that restarts during an upgrade would lift a new rule.
+    /// Removes a rule that [`exclusive`](Self::exclusive) stored earlier.
+    ///
+    /// Only deleting the call of `exclusive` leaves the rule in the database. Otherwise, an old
+    /// replica that restarts during an upgrade would remove a new rule.
     pub fn no_longer_exclusive(mut self, one: &str, other: &str) -> Self {
         self.compatible
             .insert((one.min(other).into(), one.max(other).into()));
@@ -69,15 +77,15 @@ impl ResourceRoles {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Membership {
-    /// On what.
+    /// The resource that the role is on.
     pub resource: Resource,
-    /// Who.
+    /// The user who holds or held the role.
     pub member: Identity,
-    /// Which role.
+    /// The name of the role.
     pub role: String,
-    /// Its start.
+    /// Who granted the role, and when.
     pub granted: Change,
-    /// Its end, if it has ended.
+    /// Who removed the role, and when. It is `None` while the role is held.
     pub removed: Option<Change>,
 }
 
@@ -85,8 +93,8 @@ pub struct Membership {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Change {
-    /// Who.
+    /// The user who made the change.
     pub by: Identity,
-    /// When.
+    /// The time of the change.
     pub at: SystemTime,
 }

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use tower_keycloak_core::internal::{Excerpt, with_unverified_claims};
 use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
 
-use super::{ErrorReply, ResourceServer, failure, misconfigured};
+use super::{ResourceServer, failure, misconfigured, oauth_error};
 use crate::Result;
 use crate::authorizer::Decision;
 
@@ -113,13 +113,9 @@ impl ResourceServer {
         {
             return Ok(Answer::Granted(grants));
         }
-        let error = ErrorReply::of(&reply);
-        match (
-            reply.status.as_u16(),
-            &*error.error,
-            &*error.error_description,
-        ) {
-            // A disabled realm is `access_denied` too, in other words.
+        let (error, description) = oauth_error(&reply);
+        match (reply.status.as_u16(), &*error, &*description) {
+            // A disabled realm also gives `access_denied`, with another description.
             (403, "access_denied", "not_authorized") => Ok(Answer::Denied),
             (400, "invalid_resource", _) => Ok(Answer::UnknownResource),
             (400, "invalid_scope", _) => Ok(Answer::UnknownScope),
@@ -140,7 +136,7 @@ impl ResourceServer {
             Ok(own) => own,
             Err(error) => return error.into(),
         };
-        // Our own token shows Keycloak's name only on the connection that it came by.
+        // Our own token shows the issuer that Keycloak uses only for the URL that we got it from.
         let is_same_connection = std::ptr::eq(self.realm.for_token(token), &self.realm);
         match (issuer_of(own.access_token()), issuer_of(token)) {
             (Some(ours), Some(theirs)) if ours != theirs && is_same_connection => {
@@ -158,7 +154,8 @@ impl ResourceServer {
     }
 }
 
-/// Policies read the token as it was issued, so a yes may rest on what the user has since lost.
+/// Policies read the token as it was issued, so a grant may rest on a role that the user has since
+/// lost.
 fn allowed(user: &Principal, token: &str) -> Result<Decision> {
     if !user.has_less_than(token) {
         return Ok(Decision::Allowed);

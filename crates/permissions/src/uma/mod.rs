@@ -7,9 +7,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use serde::Deserialize;
 use tokio::sync::Semaphore;
-use tower_keycloak_core::internal::{Excerpt, Realm, Reply, TokensWanted, owned};
+use tower_keycloak_core::internal::{Complaint, Excerpt, Realm, Reply, TokensWanted, owned};
 use tower_keycloak_core::oauth::ServiceAccount;
 use tower_keycloak_core::{Cause, Config, ConfigError, Principal, Refusal};
 
@@ -22,15 +21,20 @@ const MAX_NAME_UNITS: usize = 255;
 
 type Naming = dyn Fn(&Resource) -> String + Send + Sync;
 
-/// Lets Keycloak decide, by the resources, scopes and policies of this service's client (UMA).
+/// An [`Authorizer`] that asks Keycloak's authorization services (UMA), which decide by the
+/// resources, scopes and policies of this service's client.
 ///
-/// A permission is a scope, and `Resource::new("report", "42")` is Keycloak's resource `report:42`
-/// of the type `report`. The client needs *Authorization* on. Cheap to clone.
+/// A permission is a Keycloak scope. `Resource::new("report", "42")` is the Keycloak resource named
+/// `report:42`, of the type `report`. The client must be confidential, with *Authorization* on.
+/// This type is cheap to clone.
+///
+/// Requires the `permissions` feature.
 ///
 /// ```no_run
-/// # use axum::{Router, routing::get};
-/// # use tower_keycloak_core::Config;
-/// # use tower_keycloak_permissions::*;
+/// use axum::{Router, routing::get};
+/// use tower_keycloak::Config;
+/// use tower_keycloak::permissions::{Permissions, Resource, Uma};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let uma = Uma::new(&Config::from_env()?)?;
 /// uma.register(&Resource::new("report", "42"), ["view", "edit"]).await?;
@@ -57,7 +61,13 @@ struct ResourceServer {
 }
 
 impl Uma {
-    /// Checks the settings, which need a confidential client, and makes no call.
+    /// Creates the backend, without contacting Keycloak. Call it before you serve requests, since
+    /// Keycloak decides on the user's access token, and principals keep their token only from then
+    /// on.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the configuration is not valid, or lacks the client's credentials.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         let (account, realm) = (ServiceAccount::new(config)?, Realm::new(config)?);
         let server = ResourceServer {
@@ -74,11 +84,13 @@ impl Uma {
         })
     }
 
-    /// Names resources in another way than `KIND:ID`, for those that Keycloak has already. Two
-    /// resources must never get one name.
+    /// Sets how a resource's name in Keycloak is formed, for resources that already exist there
+    /// under other names. The default is `KIND:ID`. Two different resources must never get the same
+    /// name.
     ///
     /// ```
-    /// # use tower_keycloak_permissions::Uma;
+    /// use tower_keycloak::permissions::Uma;
+    ///
     /// fn by_id_alone(uma: Uma) -> Uma {
     ///     uma.names(|resource| resource.id().to_owned())
     /// }
@@ -89,11 +101,11 @@ impl Uma {
         self
     }
 
-    /// Creates the resource in Keycloak with these scopes, and with its kind as its type. One that
-    /// exists gains the scopes that it lacks, and keeps all else.
+    /// Creates the resource in Keycloak with these scopes, and with its kind as its type. If the
+    /// resource already exists, it gains the scopes that it lacks and is otherwise unchanged.
     ///
     /// The client needs *Remote resource management* on. A name or a scope that is empty or over
-    /// 255 characters is 400.
+    /// 255 characters fails with 400.
     pub async fn register(
         &self,
         resource: &Resource,
@@ -110,7 +122,7 @@ impl Uma {
         self.server.generation.after(write).await
     }
 
-    /// Deletes the resource in Keycloak. Deleting one that does not exist is no error.
+    /// Deletes the resource in Keycloak. Deleting one that does not exist is not an error.
     pub async fn delete(&self, resource: &Resource) -> Result<()> {
         let name = self.name_of(resource)?;
         if !fits(&name) {
@@ -165,7 +177,7 @@ impl fmt::Debug for Uma {
     }
 }
 
-/// Whether Keycloak's database can hold it. It answers 500 to what it cannot.
+/// Whether Keycloak's database can store this name. Keycloak answers 500 to one that it cannot.
 fn fits(name: &str) -> bool {
     !name.trim().is_empty() && name.encode_utf16().count() <= MAX_NAME_UNITS && !name.contains('\0')
 }
@@ -174,26 +186,15 @@ fn misconfigured(detail: impl Into<String>) -> Refusal {
     Refusal::new(Cause::Misconfigured).with_detail(detail)
 }
 
-/// An OAuth error, or nothing if the body is none.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct ErrorReply {
-    error: String,
-    error_description: String,
+/// Returns the reply's OAuth error code and description, which are empty if it has none.
+fn oauth_error(reply: &Reply) -> (String, String) {
+    Complaint::of(reply).map_or_else(Default::default, |own| (own.error, own.description))
 }
 
-impl ErrorReply {
-    fn of(reply: &Reply) -> Self {
-        serde_json::from_slice(&reply.body).unwrap_or_default()
-    }
-}
-
-/// A reply that is neither yes nor no. Whatever its status, the caller is not at fault.
+/// Explains a reply that is neither a grant nor a denial. Whatever its status, the caller is not at
+/// fault.
 fn failure(endpoint: &str, reply: &Reply) -> Refusal {
-    let ErrorReply {
-        error,
-        error_description: words,
-    } = ErrorReply::of(reply);
+    let (error, words) = oauth_error(reply);
     let status = reply.status.as_u16();
     let detail = |meaning: &str| {
         let (error, words) = (Excerpt(&error), Excerpt(&words));

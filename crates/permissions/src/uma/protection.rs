@@ -36,7 +36,7 @@ struct Scope {
 }
 
 impl Stored {
-    /// Whether any was new.
+    /// Returns whether any scope was new.
     fn add_scopes(&mut self, names: &[String]) -> bool {
         let before = self.scopes.len();
         for name in names {

@@ -1,7 +1,7 @@
 //! The meaning of admin events, which is in the path of the call that caused them.
 //!
-//! A removal is `Changed`: its tokens pass only with Keycloak's answer. Whatever may be harmless is
-//! `MayHaveChanged`, and so is all that we do not know.
+//! A removal is `Changed`, so the affected tokens are accepted only after introspection. A change
+//! that may be harmless is `MayHaveChanged`, and so is every event that we do not recognise.
 
 use tower_keycloak_admin::AdminEvent;
 use tower_keycloak_core::internal::Certainty::{Changed, Ended, MayHaveChanged};
@@ -9,7 +9,7 @@ use tower_keycloak_core::internal::{Loss, Target};
 
 use super::change::Change;
 
-/// They bear on logins and on new users and clients, and on no token that exists.
+/// These affect logins, new users and new clients, but no existing token.
 const HARMLESS: &[&str] = &[
     "attack-detection",
     "authentication",
@@ -59,7 +59,7 @@ pub(super) fn changes(event: &AdminEvent) -> Vec<Change> {
         (_, "users", [_, ..]) => return of_user(operation, resource, rest),
         (_, "organizations", _) => return of_organization(event, rest, &path),
 
-        // Nobody holds what has just been made.
+        // No token can hold something that has just been created.
         ("CREATE", "clients" | "client-scopes" | "groups" | "roles", [_])
         | ("CREATE", "clients", [_, "roles", _])
         | ("CREATE", "groups", [_, "children"]) => return Vec::new(),
@@ -104,8 +104,8 @@ fn of_claims(operation: &str, part: &[&str]) -> Loss {
     }
 }
 
-/// A user's id may hold any character, a slash too, and the stored path is decoded. So each way to
-/// divide the path into an id and a known rest counts. A wrong guess names nobody.
+/// A user's id may hold any character, even a slash, and the stored path is already decoded. So
+/// every way to split the path into an id and a known suffix counts. A wrong split matches no user.
 fn of_user(operation: &str, resource: &str, path: &str) -> Vec<Change> {
     let known = readings(path).filter_map(|(id, rest)| {
         let rest: Vec<_> = segments(rest).collect();
@@ -131,7 +131,8 @@ fn of_user(operation: &str, resource: &str, path: &str) -> Vec<Change> {
         }))
     });
     let known: Vec<_> = known.collect();
-    // A whole path always reads as an id, which says nothing of whether we know its end.
+    // The whole path can always be read as an id, so that match does not show that we know the
+    // suffix.
     let is_understood = match &known[..] {
         [] => false,
         [_] if matches!(operation, "ACTION") || resource != "USER" => true,
@@ -142,7 +143,7 @@ fn of_user(operation: &str, resource: &str, path: &str) -> Vec<Change> {
     known.into_iter().flatten().chain(guesses).collect()
 }
 
-/// Each start of the path that can be an id, with what follows it.
+/// Returns each prefix of the path that could be an id, with the rest of the path.
 fn readings(path: &str) -> impl Iterator<Item = (&str, &str)> {
     let ends = path.match_indices('/').map(|(at, _)| at);
     let splits = ends.chain([path.len()]).map(|at| path.split_at(at));

@@ -1,4 +1,4 @@
-//! What an event means for the tokens that are out there.
+//! What an event means for tokens that have already been issued.
 
 use tower_keycloak_core::internal::{Certainty, Loss, Target};
 
@@ -19,9 +19,9 @@ pub(super) enum Change {
         path: String,
         client: Option<String>,
     },
-    /// The client with this id, which is not the name in its tokens.
+    /// The client with this internal id, which is not the `clientId` in its tokens.
     Client(String, Loss),
-    /// Which events the realm stores.
+    /// The settings for which events the realm stores.
     EventSettings,
 }
 

@@ -9,14 +9,16 @@ use tower_keycloak_core::internal::{Certainty, Loss, Target};
 
 use super::change::Change;
 
-/// In one poll. A bulk update must not hold up logouts, so its other tokens are checked instead.
+/// The limit for one poll, so that a bulk update cannot delay logouts. Beyond it, the affected
+/// tokens are introspected instead.
 const MAX_LOOKUPS: u32 = 50;
 const MAX_CLIENTS: usize = 10_000;
 
 pub(super) struct Lookups {
     admin: AdminClient,
     left: u32,
-    /// By Keycloak's id. Tokens have the name, and an event may be what changed it.
+    /// Each `clientId` by internal id. Tokens carry the `clientId`, and an event may have changed
+    /// it.
     client_names: HashMap<String, String>,
 }
 
@@ -33,7 +35,8 @@ impl Lookups {
         self.left = MAX_LOOKUPS;
     }
 
-    /// Without `view-clients` it learns none, and a change to a client touches the whole realm.
+    /// Without `view-clients` this learns nothing, and a change to a client affects the whole
+    /// realm.
     pub(super) async fn learn_clients(&mut self) {
         let mut clients = self.admin.clients().list();
         while self.client_names.len() < MAX_CLIENTS
@@ -90,8 +93,9 @@ impl Lookups {
         Some(user.ok()??.id)
     }
 
-    /// If its claim goes missing from an answer, the mapper has either been hidden from
-    /// introspection, which takes nothing from a token, or has ceased to write that claim.
+    /// Decides what an edited mapper may take from tokens. If its claim is missing from
+    /// introspection, the mapper is either hidden from introspection, which takes nothing away, or
+    /// no longer writes that claim.
     async fn loss_by_mapper(&mut self, path: &str) -> Loss {
         #[derive(Deserialize)]
         struct Mapper {
@@ -145,7 +149,7 @@ impl Lookups {
     }
 }
 
-/// Nothing tells whose a pairwise `sub` is, so all tokens that have one are checked.
+/// A pairwise `sub` cannot be traced to its user, so all tokens that have one are checked again.
 fn of_user(id: String, certainty: Certainty) -> Vec<(Target, Certainty)> {
     let loss = match certainty {
         Changed(loss) | MayHaveChanged(loss) => loss,

@@ -18,22 +18,35 @@ use self::shared::SharedPolling;
 use crate::handle::Reporter;
 use crate::{FeedHandle, FeedStatus};
 
-/// Reads the realm's stored events, for all that Keycloak does not push.
+/// A revocation source that polls the realm's stored events, to learn of the changes that Keycloak
+/// does not push, such as a disabled user or a removed role.
 ///
-/// Each event is either known to be harmless, or revokes the tokens that it concerns, or has them
-/// checked again with Keycloak. An unknown event has the realm's tokens checked again.
+/// An event that is not known to be harmless either revokes the tokens that it concerns, or has
+/// them checked again by introspection. An unknown event has its user's tokens checked again, or
+/// all of the realm's if it names no user.
 ///
-/// The realm must store user and admin events. The service account needs `view-events`, and with
-/// `view-users` it can tell a disabled user from an edited one. With `view-clients`, a change to a
-/// client has only that client's tokens checked.
+/// It needs Keycloak 26.2 or later, and a realm that saves user events and admin events (*Realm
+/// settings > Events*). The client's service account uses these `realm-management` roles:
+///
+/// | Role | Purpose |
+/// | --- | --- |
+/// | `view-events` | Required, to read the events. |
+/// | `view-users` | Optional, to tell a disabled user from an edited one. |
+/// | `view-clients` | Optional, so that a change to a client affects only that client's tokens. |
+///
+/// Requires the `revocation` feature.
 ///
 /// ```
-/// # use tower_keycloak_core::revocation::*;
-/// # use tower_keycloak_revocation::*;
+/// use tower_keycloak::Validator;
+/// use tower_keycloak::revocation::{EventPoller, FeedStatus, RevocationList};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// let poller = EventPoller::new(&config.revocations(RevocationList::new()))?.spawn();
+/// // The validator and the poller share the list through the configuration.
+/// let config = config.revocations(RevocationList::new());
+/// let validator = Validator::new(&config)?;
+/// let poller = EventPoller::new(&config)?.spawn();
 /// assert_eq!(poller.started().await, FeedStatus::Working);
 /// # Ok(()) }
 /// ```
@@ -48,7 +61,12 @@ pub struct EventPoller {
 }
 
 impl EventPoller {
-    /// Checks the settings, which need a client secret and a revocation list.
+    /// Creates a poller, which makes no call until you [`spawn`](Self::spawn) it.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the configuration is not valid, or lacks the client's credentials or a revocation
+    /// list.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         let realm = Realm::new(config)?;
         Ok(Self {
@@ -60,23 +78,29 @@ impl EventPoller {
         })
     }
 
-    /// The time between polls, each of which is two calls; one second by default.
+    /// Sets the time between polls, which is kept between 10 milliseconds and an hour.
+    ///
+    /// Each poll makes two calls to Keycloak, and a revocation can go unnoticed until the next
+    /// poll. The default of one second keeps both the load and that delay small.
     pub fn interval(mut self, interval: Duration) -> Self {
         self.interval = interval.clamp(Duration::from_millis(10), Duration::from_secs(3600));
         self
     }
 
-    /// Has one replica poll at a time, of those that share this store, and another take over within
-    /// seconds. All poll while the store is unreachable.
+    /// Lets only one of the replicas that share this store poll at a time, to reduce the load on
+    /// Keycloak. If it stops, another takes over within seconds. While the store is unreachable,
+    /// all of them poll.
     ///
-    /// The others hear of revocations through a [`RevocationSharing`](crate::RevocationSharing) on the
-    /// same store. A replica without a working one polls for itself.
+    /// The other replicas receive the revocations through a
+    /// [`RevocationSharing`](crate::RevocationSharing) on the same store. A replica without a
+    /// working one polls for itself.
     pub fn shared(mut self, store: impl Into<Store>) -> Self {
         self.store = Some(store.into());
         self
     }
 
-    /// Starts polling on the current tokio runtime, from as far back as a token can have been issued.
+    /// Starts polling on the current tokio runtime. The first poll reads back as far as a token
+    /// that is still valid can have been issued.
     pub fn spawn(self) -> FeedHandle {
         FeedHandle::spawn("events", |reporter| self.run(reporter))
     }

@@ -73,7 +73,7 @@ impl Polling {
         let Source { issuer, list, .. } = &self.source;
         let (issuer, list) = (issuer.clone(), list.clone());
         let settings = self.read().await.map_err(|error| {
-            // A realm that is disabled or gone shows us no event of that. Introspection says so.
+            // A disabled or deleted realm gives us no event about it, but introspection reveals it.
             if matches!(
                 error,
                 AdminError::Misconfigured(_) | AdminError::NotFound(_)
@@ -101,7 +101,7 @@ impl Polling {
             Some(known) if known.1.elapsed() < SETTINGS_INTERVAL => known,
             _ => (source.admin.events().settings().await?, Instant::now()),
         };
-        // That call took a token, from which we know Keycloak's time.
+        // That call obtained a token, which tells us Keycloak's time.
         let [of_users, of_admins] = self.readers.get_or_insert_with(|| {
             let start = before(source.now(), source.list.retention());
             [(); 2].map(|()| Reader {
@@ -117,7 +117,8 @@ impl Polling {
         if !have_settings_changed {
             self.settings = Some((settings.clone(), read_at));
         }
-        // Names from now would not be the ones in the tokens of an event in the past.
+        // Learn the names only after catching up, since a past event may concern a client's earlier
+        // name.
         if !std::mem::replace(&mut self.has_caught_up, true) {
             of_admins.lookups.learn_clients().await;
         }
@@ -160,7 +161,7 @@ impl Source {
         Ok(())
     }
 
-    /// Whether the settings for events may have changed.
+    /// Reads admin events, and returns whether the realm's event settings may have changed.
     async fn read_admins(&self, reader: &mut Reader) -> Result<bool, AdminError> {
         let (asked_at, mut have_settings_changed) = (self.now(), false);
         reader.lookups.begin_poll();

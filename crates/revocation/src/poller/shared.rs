@@ -11,18 +11,18 @@ use tower_keycloak_core::{Refusal, Store};
 use super::polling::Polling;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
-/// A poll that takes longer may be stuck on this replica's way to Keycloak, so another should try.
+/// A longer poll may mean that this replica cannot reach Keycloak, so another should try.
 const LONGEST_USUAL_POLL: Duration = Duration::from_millis(1500);
 
 pub(super) struct SharedPolling {
     lease: Lease,
     checkpoint: Checkpoint,
     saved_at: Option<Instant>,
-    has_rested: bool,
+    was_on_standby: bool,
 }
 
-/// The time up to which all events are in the store as revocations, in milliseconds as text. It
-/// spares whoever takes over from reading all that happened while it rested.
+/// The time up to which all events are in the store as revocations, in milliseconds as text. A
+/// replica that takes over starts there, and need not read all the events since its own last poll.
 #[derive(Clone)]
 struct Checkpoint {
     store: Store,
@@ -47,18 +47,19 @@ impl SharedPolling {
                 lifetime,
             },
             saved_at: None,
-            has_rested: false,
+            was_on_standby: false,
         }
     }
 
-    /// A replica rests only after a poll of its own, which shows that it could take over.
+    /// A replica stands by only after a successful poll of its own, which shows that it could take
+    /// over.
     pub(super) async fn poll(&mut self, polling: &mut Polling) -> Result<(), String> {
-        let is_heard = self.checkpoint.list.is_shared();
-        if is_heard && polling.is_up_to_date() && !self.lease.should_work() {
-            self.has_rested = true;
+        let is_shared = self.checkpoint.list.is_shared();
+        if is_shared && polling.is_up_to_date() && !self.lease.should_work() {
+            self.was_on_standby = true;
             return Ok(());
         }
-        if std::mem::take(&mut self.has_rested)
+        if std::mem::take(&mut self.was_on_standby)
             && let Some(time) = self.checkpoint.read().await
         {
             polling.skip_to(time);
@@ -73,13 +74,14 @@ impl SharedPolling {
                 }
             }
         };
-        self.lease.set_able(is_heard && outcome.is_ok());
+        self.lease.set_able(is_shared && outcome.is_ok());
         if let (Ok(()), Some(time)) = (&outcome, polling.read_up_to())
-            && is_heard
+            && is_shared
             && (self.saved_at).is_none_or(|at| at.elapsed() >= CHECKPOINT_INTERVAL)
         {
             self.saved_at = Some(Instant::now());
-            // Apart, since a store that hangs must not hold up the next poll. Its timeout ends this.
+            // In its own task, so that a hanging store cannot delay the next poll. The store's
+            // timeout ends the task.
             tokio::spawn(self.checkpoint.clone().write(time));
         }
         outcome

@@ -6,7 +6,7 @@ use tower_keycloak_core::internal::{Loss, Target};
 
 use super::change::Change;
 
-/// Without these, the poller misses what it is for.
+/// The poller cannot do its job unless the realm stores these.
 pub(super) const ESSENTIAL: [&str; 2] = ["LOGOUT", "REVOKE_GRANT"];
 
 /// They make, read or send something, and change no token that exists.
@@ -119,7 +119,7 @@ pub(super) fn changes(event: &UserEvent) -> Vec<Change> {
         }
         ("USER_SESSION_DELETED", Some(session), _) => Change::session(session, may_have_ended),
         (_, Some(session), _) if REUSE.contains(&kind) => Change::session(session, may_have_ended),
-        // An administrator of this realm loses their own session by it.
+        // An administrator of this realm who impersonates a user loses their own session.
         ("IMPERSONATE", ..) => {
             let name = event.details.get("impersonator").cloned().flatten();
             return name.map(Change::UserNamed).into_iter().collect();

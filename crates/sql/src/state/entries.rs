@@ -80,7 +80,7 @@ pub(super) async fn count_attempt(
     Ok(Some(Duration::from_millis(wait.unsigned_abs())))
 }
 
-/// In small steps, so that no request waits long for it.
+/// Deletes expired entries in small batches, so that no request waits long for it.
 pub(super) async fn sweep(database: &Database) -> Result<(), SqlError> {
     // The time is a subquery so that PostgreSQL uses the index, and the last test spares an entry
     // that was written anew meanwhile.

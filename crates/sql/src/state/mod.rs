@@ -27,7 +27,7 @@ pub async fn migrate_state(database: &Database) -> Result<(), Refusal> {
     migrate(database, "tower_keycloak_state_migrations", MIGRATIONS).await
 }
 
-/// What the clones of a database do once for all.
+/// Maintenance state that all clones of a database share.
 #[derive(Default)]
 pub(crate) struct Upkeep {
     migrated: OnceCell<()>,
