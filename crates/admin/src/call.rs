@@ -1,4 +1,4 @@
-//! One request to the admin API: its address, its token and its retries.
+//! One request to the admin API: its URL, its token and its retries.
 
 use std::fmt;
 use std::sync::Arc;
@@ -35,7 +35,11 @@ const LEAST_TIME_TO_IMPORT: Duration = Duration::from_secs(120);
 
 const JSON: &str = "application/json";
 
-/// A call from [`AdminClient::raw`]. Only `GET` is retried once Keycloak may have seen it.
+/// A call to any endpoint of the admin API, from [`AdminClient::raw`].
+///
+/// Finish it with [`send`](Self::send), [`fetch`](Self::fetch), [`list`](Self::list) or
+/// [`create`](Self::create). A call that Keycloak cannot have acted on is retried up to three
+/// times. Once Keycloak may have acted, only a safe method such as `GET` is retried.
 #[derive(Clone)]
 #[must_use]
 pub struct RawCall {
@@ -90,7 +94,7 @@ impl RawCall {
         }
     }
 
-    /// Adds a query parameter, encoded.
+    /// Adds a query parameter. The name and the value are URL-encoded for you.
     pub fn query(mut self, name: &str, value: impl fmt::Display) -> Self {
         if let Ok(url) = &mut self.url {
             url.query_pairs_mut().append_pair(name, &value.to_string());
@@ -98,7 +102,7 @@ impl RawCall {
         self
     }
 
-    /// Sets the body.
+    /// Sets the request's body to this value, as JSON.
     pub fn json(mut self, body: &(impl Serialize + ?Sized)) -> Self {
         match serde_json::to_vec(body) {
             Ok(body) => self.body = Some((JSON, body)),
@@ -111,17 +115,18 @@ impl RawCall {
         self
     }
 
-    /// Makes the call, and ignores the reply's body.
+    /// Makes the call, and ignores the response's body.
     pub async fn send(self) -> Result<()> {
         self.execute().await.map(drop)
     }
 
-    /// Makes the call, and reads the reply as JSON.
+    /// Makes the call, and deserialises the response's JSON body.
     pub async fn fetch<T: DeserializeOwned>(self) -> Result<T> {
         parse(&self.execute().await?.body)
     }
 
-    /// Reads a list to its end, by adding `first` and `max` to the call. Each item comes once.
+    /// Returns a stream of all of a list's items, which pages with the `first` and `max` query
+    /// parameters. Each item comes once.
     pub fn list<T: DeserializeOwned + Send + 'static>(self) -> Listing<T> {
         Listing::of(self)
     }
@@ -159,7 +164,8 @@ impl RawCall {
         }
     }
 
-    /// Makes the call, and gives the id of what it created, which ends the reply's `Location`.
+    /// Makes the call, and returns the id of what it created, from the end of the `Location`
+    /// header.
     pub async fn create(self) -> Result<String> {
         let reply = self.execute().await?;
         let location = reply
@@ -184,7 +190,7 @@ impl RawCall {
         self.query("briefRepresentation", false)
     }
 
-    /// Marks a search that answers with nothing, and not with 403, for lack of a right.
+    /// Marks a search that answers a missing role with an empty list, and not with 403.
     pub(crate) fn hiding(mut self, hidden: Hidden) -> Self {
         self.hidden = Some(hidden);
         self
@@ -235,7 +241,7 @@ impl RawCall {
         let is_web_page = reply.body.trim_ascii_start().starts_with(b"<");
         match reply.status.as_u16() {
             200..300 if is_web_page => Err(Failure::Uncertain(AdminError::Unavailable(
-                "the admin API's address answered with a web page".into(),
+                "the admin API's URL answered with a web page".into(),
             ))),
             200..300 => Ok(reply),
             403 => Err(Failure::Final(

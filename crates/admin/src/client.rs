@@ -18,14 +18,22 @@ use crate::{
 /// A page of a hundred users with their attributes can pass the usual limit.
 const MAX_REPLY_BYTES: usize = 16 * 1024 * 1024;
 
-/// Administers a realm: as the configured client's service account, [as a user](Self::as_user), or
-/// [as the caller](Self::as_caller). Cheap to clone.
+/// A client for Keycloak's admin REST API, which administers one realm.
 ///
-/// It renews its token by itself, and retries what is safe to repeat. A missing right is an
-/// [`AdminError::Forbidden`](crate::AdminError::Forbidden) that names the role.
+/// It acts as the configured client's service account, [as a user](Self::as_user), or [as the
+/// caller](Self::as_caller). It renews its own token, retries calls that are safe to repeat, and is
+/// cheap to clone.
+///
+/// Each call names the roles that it needs. Unless it says otherwise, they are roles of the realm's
+/// `realm-management` client, which you assign on your client's *Service account roles* tab. A
+/// `manage-` role also allows what the matching `view-` role does. A call that lacks a role fails
+/// with an [`AdminError::Forbidden`](crate::AdminError::Forbidden) that names it.
+///
+/// Requires the `admin` feature.
 ///
 /// ```
-/// # use tower_keycloak_admin::*;
+/// use tower_keycloak::admin::{AdminClient, Holder, NewUser};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -37,6 +45,7 @@ const MAX_REPLY_BYTES: usize = 16 * 1024 * 1024;
 /// admin.realm_roles().grant(Holder::User(&id), ["viewer"]).await?;
 /// # Ok(()) }
 /// ```
+#[doc(alias = "KeycloakAdmin", alias = "admin REST API")]
 #[derive(Debug, Clone)]
 pub struct AdminClient {
     pub(crate) shared: Arc<Shared>,
@@ -54,19 +63,27 @@ pub(crate) struct Shared {
 }
 
 impl AdminClient {
-    /// Checks the settings, which need a client id and secret, and makes no call.
+    /// Creates a client that acts as the configured client's service account, without contacting
+    /// Keycloak.
+    ///
+    /// # Errors
+    ///
+    /// Fails if the configuration is not valid, or lacks the client's id or credentials.
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
         Self::with_login(config, Login::ServiceAccount(ServiceAccount::new(config)?))
     }
 
-    /// Administers the configured realm as a user of `login_realm`, which is that realm or `master`.
-    /// It logs in through `admin-cli` at its first call, so the settings need no client.
+    /// Creates a client that administers the configured realm as a user of `login_realm`, which is
+    /// either that realm or `master`.
     ///
-    /// It keeps one session, and logs in again when that has ended. Once Keycloak has refused the
-    /// password, this client and its clones never send it again, so they cannot lock the user out.
+    /// It logs in through the built-in `admin-cli` client at its first call, so the configuration
+    /// needs no client. It keeps one session, and logs in again when that has ended. Once Keycloak
+    /// has refused the password, this client and its clones never send it again, so they cannot
+    /// lock the user out.
     ///
     /// ```
-    /// # use tower_keycloak_admin::*;
+    /// use tower_keycloak::admin::AdminClient;
+    ///
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
     /// # let (config, password) = (realm.config(), "admin");
@@ -84,12 +101,14 @@ impl AdminClient {
         Self::with_login(config, Login::User(Arc::new(login)))
     }
 
-    /// Administers the configured realm with a caller's own access token, so that Keycloak applies
-    /// their rights and names them in its admin events. Make one for each request: it shares the
-    /// settings' HTTP client, and renews nothing.
+    /// Creates a client that administers the configured realm with a caller's own access token.
+    /// Keycloak then applies the caller's roles, and names the caller in its admin events.
     ///
-    /// As a [`Refusal`](tower_keycloak_core::Refusal), a missing right is then 403, and a token that
-    /// Keycloak refuses is 401.
+    /// Create one for each request. That is cheap, since it shares the configuration's HTTP client.
+    /// It never renews the token.
+    ///
+    /// When its errors become a [`Refusal`](tower_keycloak_core::Refusal), a missing role is 403,
+    /// and a token that Keycloak refuses is 401.
     pub fn as_caller(config: &Config, access_token: &str) -> Result<Self, ConfigError> {
         let tokens = Tokens::new(access_token, None, Duration::ZERO);
         Self::with_login(config, Login::Caller(Arc::new(tokens)))
@@ -113,7 +132,8 @@ impl AdminClient {
         })
     }
 
-    /// The same account, administering another realm. That takes a client or a user of `master`.
+    /// Returns a client that administers another realm with the same account. The account must be a
+    /// client or a user of `master`.
     #[must_use]
     pub fn in_realm(&self, name: &str) -> Self {
         Self {
@@ -122,75 +142,80 @@ impl AdminClient {
         }
     }
 
-    /// Where it reaches Keycloak, without `/admin`: the internal URL, if one is configured.
+    /// Returns the base URL at which this client reaches Keycloak, without `/admin`. That is the
+    /// internal URL, if one is configured.
     pub fn server_url(&self) -> String {
         let base = self.shared.base.as_str();
         base.strip_suffix("/admin/realms").unwrap_or(base).into()
     }
 
-    /// The name of the realm that it administers.
+    /// Returns the name of the realm that this client administers.
     pub fn realm_name(&self) -> &str {
         &self.realm
     }
 
-    /// Users, their passwords and their sessions.
+    /// Returns the calls for users, their credentials and their sessions.
     pub fn users(&self) -> Users<'_> {
         Users(self)
     }
 
-    /// Realm roles, and who holds them.
+    /// Returns the calls for realm roles and their mappings to users and groups.
     pub fn realm_roles(&self) -> Roles<'_> {
         Roles::new(self, None)
     }
 
-    /// The roles of one client, and who holds them.
+    /// Returns the calls for one client's roles and their mappings to users and groups.
     pub fn client_roles<'a>(&'a self, client_id: &'a str) -> Roles<'a> {
         Roles::new(self, Some(client_id))
     }
 
-    /// Groups and their members.
+    /// Returns the calls for groups and their members.
     pub fn groups(&self) -> Groups<'_> {
         Groups(self)
     }
 
-    /// Organizations, with their members, invitations and domains.
+    /// Returns the calls for organizations and their members, invitations and domains.
     pub fn organizations(&self) -> Organizations<'_> {
         Organizations(self)
     }
 
-    /// Clients and their mappers.
+    /// Returns the calls for clients and their protocol mappers.
     pub fn clients(&self) -> Clients<'_> {
         Clients(self)
     }
 
-    /// Client scopes, their mappers, and which clients have them.
+    /// Returns the calls for client scopes, their protocol mappers, and their assignment to
+    /// clients.
     pub fn client_scopes(&self) -> ClientScopes<'_> {
         ClientScopes(self)
     }
 
-    /// The attributes that users can have.
+    /// Returns the calls for the user profile, which declares the attributes that users can have.
     pub fn profile(&self) -> Profile<'_> {
         Profile(self)
     }
 
-    /// The realms of the server.
+    /// Returns the calls for the server's realms.
     pub fn realms(&self) -> Realms<'_> {
         Realms(self)
     }
 
-    /// Stored user and admin events.
+    /// Returns the calls that read stored user events and admin events.
     pub fn events(&self) -> Events<'_> {
         Events(self)
     }
 
-    /// Any other call under `/admin/realms/{realm}`. Each path segment is encoded.
+    /// Prepares a call to any endpoint under `/admin/realms/{realm}`, for what the typed calls do
+    /// not cover. It has the same token and errors as they do. Each path segment is percent-encoded
+    /// for you.
     ///
     /// ```
-    /// # use tower_keycloak_admin::*;
+    /// use tower_keycloak::admin::{AdminClient, Method, User};
+    ///
     /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
     /// # let config = realm.config();
-    /// # let admin = AdminClient::new(&config)?;
+    /// let admin = AdminClient::new(&config)?;
     /// let group = serde_json::json!({"name": "staff", "description": "Everyone here"});
     /// let id = admin.raw(Method::POST, &["groups"]).json(&group).create().await?;
     ///

@@ -6,11 +6,12 @@ use tower_keycloak_core::{Cause, Refusal};
 
 use crate::Actor;
 
-/// Why an admin call failed.
+/// The reason why an admin call failed.
 ///
-/// It converts into a [`Refusal`]: 400, 404 or 409 for what the request asked, and 503, with the
-/// details in the log alone, for what is this service's or Keycloak's fault. A client that acts
-/// [as the caller](crate::AdminClient::as_caller) also gives 401 and 403.
+/// It converts into a [`Refusal`], so a handler can use `?`. A problem with the request becomes
+/// 400, 404 or 409. A problem with this service or with Keycloak becomes 503, and its details go
+/// only to the log. A client that acts [as the caller](crate::AdminClient::as_caller) can also give
+/// 401 and 403.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum AdminError {
@@ -26,37 +27,40 @@ pub enum AdminError {
     /// The realm's user profile refuses these fields.
     #[error("{}", .0.iter().map(ToString::to_string).collect::<Vec<_>>().join("; "))]
     InvalidFields(Vec<FieldError>),
-    /// The request is wrong in another way.
+    /// The request is invalid for another reason.
     #[error("{0}")]
     BadRequest(String),
     /// This feature role is not on the allowlist.
     #[error("Role {} cannot be granted or removed", Excerpt(.0))]
     NotGrantable(String),
-    /// Keycloak would drop this attribute without a word.
+    /// The user profile does not let administrators write this attribute, so Keycloak would
+    /// silently drop it.
     #[error(
         "the user profile does not let administrators write the attribute {}, so Keycloak would drop it; \
          declare it with `profile().declare(..)`, or under Realm settings > User profile",
         Excerpt(.0)
     )]
     UndeclaredAttribute(String),
-    /// Whoever the client acts as lacks a right.
+    /// The account that the client acts as lacks a role.
     #[error("{} needs {}", .actor.name(), needed(*.role, *.second_role))]
     #[non_exhaustive]
     Forbidden {
-        /// The role that the call needs. It is `None` if the token has the usual ones.
+        /// The missing role. It is `None` if the token has all the roles that the call usually
+        /// needs.
         role: Option<&'static str>,
-        /// A further role, where the call needs two.
+        /// A second missing role, if the call needs two.
         second_role: Option<&'static str>,
-        /// Who lacks it.
+        /// The kind of account that lacks the role.
         actor: Actor,
     },
-    /// The service account or the admin user gets no token, or Keycloak does not take it.
+    /// The set-up is wrong. For example, the service account or the admin user gets no token,
+    /// Keycloak refuses that token, or the realm has no SMTP server.
     #[error("{0}")]
     Misconfigured(String),
     /// Keycloak gave no usable answer. A change may still have been made.
     #[error("{0}")]
     Unavailable(String),
-    /// Keycloak does not take the caller's own token.
+    /// Keycloak refuses the caller's own token.
     #[error("the admin API refuses the caller's token")]
     InvalidToken,
     /// The user with this id is a managed member, whom Keycloak would delete. Nothing was changed.
@@ -64,7 +68,7 @@ pub enum AdminError {
         "A member exists only through the organization, so removing them would delete the user"
     )]
     ManagedMember(String),
-    /// This version of Keycloak, or the mock, does not have the call.
+    /// This version of Keycloak, or the mock, does not implement the call.
     #[error("{0}")]
     Unsupported(String),
 }
@@ -93,7 +97,7 @@ fn needed(role: Option<&str>, second_role: Option<&str>) -> String {
 #[error("{field}: {code}")]
 #[non_exhaustive]
 pub struct FieldError {
-    /// Keycloak's name for it, such as `firstName`.
+    /// Keycloak's name for the field, such as `firstName`.
     pub field: String,
     /// Keycloak's reason, such as `error-invalid-email`.
     #[serde(rename = "errorMessage")]
@@ -144,7 +148,7 @@ impl AdminError {
             (.., Some(error)) | (_, Some(error), None) => error,
             // Not Keycloak's own 404, so it says nothing about what we asked for.
             _ if reply.status == StatusCode::NOT_FOUND => {
-                return Self::Misconfigured("the admin API is not at this address (404)".into());
+                return Self::Misconfigured("the admin API is not at this URL (404)".into());
             }
             _ => reply.status.to_string(),
         };

@@ -8,34 +8,34 @@ use crate::error::found;
 use crate::visibility::Hidden;
 use crate::{AdminClient, AdminError, Listing, RawCall, Result, User};
 
-/// A group.
+/// A group of users. Its members inherit its roles and those of its parent groups.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Group {
-    /// Keycloak's id.
+    /// The group's id, which other calls take.
     pub id: String,
-    /// The last part of the path.
+    /// The group's name, which is the last part of its path.
     pub name: String,
-    /// Such as `/staff/eu`.
+    /// The full path, such as `/staff/eu`.
     pub path: String,
-    /// The id of the group above it.
+    /// The id of the parent group, or `None` for a top-level group.
     pub parent_id: Option<String>,
-    /// What it is for.
+    /// The description, if there is one.
     pub description: Option<String>,
-    /// Its own attributes, without those of the groups above it.
+    /// The group's own attributes, without those of its parent groups.
     #[serde(default)]
     pub attributes: BTreeMap<String, Vec<String>>,
 }
 
 impl Group {
-    /// An attribute's first value.
+    /// Returns the first value of an attribute.
     pub fn attribute(&self, name: &str) -> Option<&str> {
         attributes::first(&self.attributes, name)
     }
 }
 
-/// Changes to a group. What it does not name stays as it is.
+/// The changes for [`Groups::update`] to make. Whatever you do not set stays as it is.
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct GroupUpdate {
@@ -45,7 +45,7 @@ pub struct GroupUpdate {
 }
 
 impl GroupUpdate {
-    /// No change yet.
+    /// Creates an update that changes nothing.
     pub fn new() -> Self {
         Self::default()
     }
@@ -62,7 +62,7 @@ impl GroupUpdate {
         self
     }
 
-    /// Sets an attribute's values. With none, the attribute is removed.
+    /// Sets an attribute's values. An empty list removes the attribute.
     pub fn attribute(
         mut self,
         name: &str,
@@ -94,17 +94,23 @@ impl<'a> Body<'a> {
     }
 }
 
-/// From [`AdminClient::groups`]. Reading needs `view-users`, and changing `manage-users`.
+/// The calls for groups and their members, from [`AdminClient::groups`].
+///
+/// They identify a group by its id. Use [`find`](Self::find) to get the id from a path.
 #[derive(Debug, Clone, Copy)]
 pub struct Groups<'a>(pub(crate) &'a AdminClient);
 
 impl Groups<'_> {
-    /// The top-level groups.
+    /// Lists the top-level groups.
+    ///
+    /// Needs the `view-users` role.
     pub fn list(&self) -> Listing<Group> {
         Listing::of(self.searching())
     }
 
-    /// The groups, at any depth, whose name has `text` in it, in any letter case.
+    /// Lists the groups, at any depth, whose name contains `text` in any letter case.
+    ///
+    /// Needs the `view-users` role.
     pub fn search(&self, text: &str) -> Listing<Group> {
         let text = text.trim().to_lowercase();
         // Keycloak has wildcards, which differ by version, and reads an empty text as no search.
@@ -112,7 +118,9 @@ impl Groups<'_> {
             .keeping(move |group: &Group| group.name.to_lowercase().contains(&text))
     }
 
-    /// The groups, at any depth, that have exactly this value of an attribute.
+    /// Lists the groups, at any depth, that have exactly this value of an attribute.
+    ///
+    /// Needs the `view-users` role.
     pub fn with_attribute(&self, name: &str, value: &str) -> Listing<Group> {
         (self.searching().with_attribute(name, value)).map_or_else(Listing::failed, Listing::of)
     }
@@ -123,7 +131,9 @@ impl Groups<'_> {
         call.query("populateHierarchy", false)
     }
 
-    /// How many groups there are, at any depth.
+    /// Returns the number of groups, at any depth.
+    ///
+    /// Needs the `view-users` role.
     pub async fn count(&self) -> Result<u64> {
         #[derive(Deserialize)]
         struct Count {
@@ -133,12 +143,16 @@ impl Groups<'_> {
         Ok(count)
     }
 
-    /// The groups directly under one.
+    /// Lists a group's direct subgroups.
+    ///
+    /// Needs the `view-users` role.
     pub fn children(&self, id: &str) -> Listing<Group> {
         Listing::of_full_pages(self.0.get(&["groups", id, "children"]).in_full())
     }
 
-    /// The group with this id.
+    /// Returns the group with this id, or fails with [`AdminError::NotFound`].
+    ///
+    /// Needs the `view-users` role.
     pub async fn get(&self, id: &str) -> Result<Group> {
         if id == "count" {
             return Err(AdminError::NotFound("Could not find group by id".into()));
@@ -146,7 +160,9 @@ impl Groups<'_> {
         self.0.get(&["groups", id]).fetch().await
     }
 
-    /// The group at a path such as `/staff/eu`.
+    /// Returns the group at a path such as `/staff/eu`, if there is one.
+    ///
+    /// Needs the `view-users` role.
     pub async fn find(&self, path: &str) -> Result<Option<Group>> {
         let segments: Vec<_> = ["group-by-path"]
             .into_iter()
@@ -155,12 +171,16 @@ impl Groups<'_> {
         found(self.0.get(&segments).fetch().await)
     }
 
-    /// Creates a top-level group, and gives its id.
+    /// Creates a top-level group, and returns its id.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn create(&self, name: &str) -> Result<String> {
         self.under(None).json(&Body::named(name)).create().await
     }
 
-    /// Creates a group under another, and gives its id.
+    /// Creates a subgroup, and returns its id.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn create_child(&self, parent_id: &str, name: &str) -> Result<String> {
         let call = self.under(Some(parent_id));
         call.json(&Body::named(name)).create().await
@@ -173,9 +193,12 @@ impl Groups<'_> {
         }
     }
 
-    /// Changes what `update` names, and nothing else.
+    /// Changes what `update` sets, and nothing else.
     ///
-    /// Keycloak takes a group only as a whole, so two updates at the same moment can undo each other.
+    /// Keycloak only accepts a whole group, so this reads the group and then writes it. Two
+    /// concurrent updates can undo each other.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn update(&self, id: &str, update: &GroupUpdate) -> Result<()> {
         let current = self.get(id).await?;
         let body = Body {
@@ -190,12 +213,17 @@ impl Groups<'_> {
     }
 
     /// Renames a group, which changes the paths in its members' next tokens.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn rename(&self, id: &str, name: &str) -> Result<()> {
         self.update(id, &GroupUpdate::new().name(name)).await
     }
 
-    /// Moves a group, with all under it, under another group, or with `None` to the top. Its members
-    /// then inherit the roles of the new place.
+    /// Moves a group and its subgroups under another group, or with `None` to the top level. Its
+    /// members then inherit the roles of the new parent. Moving a group under itself fails with
+    /// [`AdminError::BadRequest`].
+    ///
+    /// Needs the `manage-users` role.
     pub async fn move_to(&self, id: &str, parent_id: Option<&str>) -> Result<()> {
         let group = self.get(id).await?;
         // Keycloak does not check this, and a loop would cut the groups off from the tree.
@@ -213,7 +241,7 @@ impl Groups<'_> {
         self.under(parent_id).json(&body).repeatable().send().await
     }
 
-    /// A name may have a slash in it, so the path only rules out, and the ids decide.
+    /// A name may contain a slash, so paths can only rule a group out. The ids decide.
     async fn is_within(&self, id: &str, outer: &Group) -> Result<bool> {
         let mut place = self.get(id).await?;
         while place.id != outer.id {
@@ -227,22 +255,30 @@ impl Groups<'_> {
         Ok(true)
     }
 
-    /// Deletes a group and those under it.
+    /// Deletes a group and its subgroups.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn delete(&self, id: &str) -> Result<()> {
         self.0.delete(&["groups", id]).send().await
     }
 
-    /// The users who are directly in a group.
+    /// Lists a group's direct members, without those of its subgroups.
+    ///
+    /// Needs the `view-users` role.
     pub fn members(&self, id: &str) -> Listing<User> {
         Listing::of(self.0.get(&["groups", id, "members"]))
     }
 
-    /// Puts a user in a group.
+    /// Adds a user to a group. Doing so twice is harmless.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn add_member(&self, id: &str, user_id: &str) -> Result<()> {
         self.0.put(&["users", user_id, "groups", id]).add().await
     }
 
-    /// Takes a user out of a group.
+    /// Removes a user from a group.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn remove_member(&self, id: &str, user_id: &str) -> Result<()> {
         let path = ["users", user_id, "groups", id];
         self.0.delete(&path).send().await

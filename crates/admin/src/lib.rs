@@ -1,4 +1,9 @@
-//! A small, typed client for Keycloak's admin REST API. Start at [`AdminClient`].
+//! A typed client for Keycloak's admin REST API: users, groups, roles, organizations, clients and
+//! realms.
+//!
+//! Start with [`AdminClient`]. For an endpoint that has no typed call, use [`AdminClient::raw`].
+//!
+//! Requires the `admin` feature.
 
 mod attributes;
 mod call;

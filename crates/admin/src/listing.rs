@@ -19,16 +19,17 @@ const WIDE_PAGE: usize = 300;
 /// The last size, which shows the end however many items in a row were dropped.
 const ALL_THE_REST: usize = 1_000_000;
 
-/// A [`Stream`] that fetches page after page, to the end of a list.
+/// A [`Stream`] of a list's items, which fetches one page after another as you read it.
 ///
-/// Keycloak pages by offset, so an item that is removed meanwhile can shift another out of every
-/// page. To delete what a listing gives, read it [to the end](Self::into_vec) first.
+/// Keycloak pages by offset, so removing an item during the listing can cause another to be
+/// skipped. To delete the items of a listing, first collect them with [`into_vec`](Self::into_vec).
+#[doc(alias = "pagination")]
 #[must_use = "a listing fetches nothing until it is read"]
 pub struct Listing<T>(BoxStream<'static, Result<T, AdminError>>);
 
 impl<T: DeserializeOwned + Send + 'static> Listing<T> {
-    /// For a list that Keycloak may thin out after paging: of users who have left a directory, or
-    /// of what we may not view. A short page, or an empty one, is then not the last.
+    /// For a list that Keycloak may filter after paging, to drop users who have left a directory or
+    /// items that we may not view. A short or empty page is then not always the last.
     pub(crate) fn of(call: RawCall) -> Self {
         Self::paged(Pager::new(call, Some(HashSet::new())))
     }
@@ -54,7 +55,7 @@ impl<T: DeserializeOwned + Send + 'static> Listing<T> {
         Self(items.try_flatten().boxed())
     }
 
-    /// For a list whose address takes a call of its own to find.
+    /// For a list whose URL takes a call of its own to find.
     pub(crate) fn after(listing: impl Future<Output = Result<Self>> + Send + 'static) -> Self {
         Self(listing.try_flatten_stream().boxed())
     }
@@ -156,12 +157,12 @@ fn id_of(item: &RawValue) -> String {
 }
 
 impl<T> Listing<T> {
-    /// The next item, or `None` at the end.
+    /// Returns the next item, or `None` at the end of the list.
     pub async fn try_next(&mut self) -> Result<Option<T>, AdminError> {
         self.0.try_next().await
     }
 
-    /// Every item, in memory.
+    /// Fetches all the remaining items into memory.
     pub async fn into_vec(self) -> Result<Vec<T>, AdminError> {
         self.0.try_collect().await
     }

@@ -16,7 +16,7 @@ const ADMIN_CLI: &str = "admin-cli";
 /// Only an upper bound: a token is renewed by its own lifetime.
 const LONGEST_HOLD: Duration = Duration::from_secs(3600);
 
-/// Whom an [`AdminClient`](crate::AdminClient) acts as.
+/// The kind of account that an [`AdminClient`](crate::AdminClient) acts as.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Actor {
@@ -24,7 +24,7 @@ pub enum Actor {
     ServiceAccount,
     /// An administrator whose password the service has.
     User,
-    /// Whoever sent the service their token.
+    /// The user whose access token was sent to the service.
     Caller,
 }
 

@@ -10,7 +10,10 @@ use crate::{AdminClient, AdminError, Result};
 
 const PATH: [&str; 2] = ["users", "profile"];
 
-/// From [`AdminClient::profile`]. Reading needs `view-users`, and declaring `manage-realm`.
+/// The calls for the realm's user profile, from [`AdminClient::profile`].
+///
+/// The user profile declares which attributes users can have. By default, Keycloak silently drops
+/// any other attribute, so [`declare`](Self::declare) one before you set it.
 #[derive(Debug, Clone, Copy)]
 pub struct Profile<'a>(pub(crate) &'a AdminClient);
 
@@ -18,9 +21,9 @@ pub struct Profile<'a>(pub(crate) &'a AdminClient);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum EditableBy {
-    /// Administrators, which this client is, and not the user.
+    /// Only administrators can write it, which includes this admin client.
     Admins,
-    /// The user too, in Keycloak's account console and API.
+    /// The user can write it too, in Keycloak's account console and account API.
     UsersAndAdmins,
 }
 
@@ -66,12 +69,12 @@ impl Condition {
 }
 
 impl ProfileAttribute {
-    /// Its name, such as `firstName` or `city`.
+    /// Returns the attribute's name, such as `firstName` or `city`.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// `None` if administrators cannot write it.
+    /// Returns who may write the attribute, or `None` if administrators may not.
     pub fn editable_by(&self) -> Option<EditableBy> {
         let edit = &self.permissions.as_ref()?.edit;
         let may = |who| edit.iter().any(|allowed| allowed == who);
@@ -170,13 +173,17 @@ impl Default for ProfileCache {
 }
 
 impl Profile<'_> {
-    /// The declared attributes, the built-in ones too.
+    /// Returns the declared attributes, including the built-in ones.
+    ///
+    /// Needs the `view-users` role.
     pub async fn attributes(&self) -> Result<Vec<ProfileAttribute>> {
         Ok(self.fetch().await?.attributes)
     }
 
-    /// Declares attributes, or corrects who may write them. All else in the profile stays, and if
-    /// nothing has to change, nothing is written.
+    /// Declares attributes, or corrects who may write them. The rest of the profile stays as it is,
+    /// and nothing is written if nothing has to change.
+    ///
+    /// Needs the `manage-realm` role.
     pub async fn declare(
         &self,
         attributes: impl IntoIterator<Item = (impl AsRef<str>, EditableBy)>,
@@ -291,7 +298,7 @@ impl Profile<'_> {
         }
     }
 
-    /// Only a fresh profile can say no.
+    /// Trusts the cached profile only if `says_yes`, so that a refusal always rests on a fresh one.
     async fn cached(&self, says_yes: impl FnOnce(&Document) -> bool) -> Result<Arc<Document>> {
         let load = || {
             let admin = self.0.clone();

@@ -7,15 +7,21 @@ use crate::{AdminClient, AdminError, NewClient, Result};
 
 const PLACEHOLDER: &str = "{id}";
 
-/// Makes a realm for each tenant, with a public PKCE client whose tokens name your API.
+/// Creates a realm for each tenant, with a public PKCE client whose tokens have your API as their
+/// audience.
 ///
-/// It keeps no state: each call looks at what Keycloak has and does the rest, so it is safe to
-/// repeat, and a repeat finishes what a crash cut short. It acts as a client of `master` with the
-/// role `create-realm`. Turn on that client's *Always use lightweight access token*, or its token
-/// grows by 500 bytes with each realm until no header can carry it.
+/// It keeps no state. Each call looks at what Keycloak already has and does the rest, so it is safe
+/// to repeat, and a repeat finishes what a crash cut short.
+///
+/// It acts as a client of `master`, whose service account needs that realm's `create-realm` role.
+/// Turn on the client's *Always use lightweight access token*. Otherwise its token grows by 500
+/// bytes with each realm, until it no longer fits in a header.
+///
+/// Requires the `admin` feature.
 ///
 /// ```
-/// # use tower_keycloak_admin::*;
+/// use tower_keycloak::admin::{Provisioner, RealmStatus};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
@@ -31,6 +37,7 @@ const PLACEHOLDER: &str = "{id}";
 /// assert_eq!(provisioner.status("42").await?, RealmStatus::Active);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "realm per tenant")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Provisioner {
@@ -41,22 +48,31 @@ pub struct Provisioner {
     client_id: String,
 }
 
-/// How far a tenant's realm is.
+/// The state of a tenant's realm, from [`Provisioner::status`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RealmStatus {
-    /// It does not exist.
+    /// The realm does not exist.
     Missing,
-    /// It exists, and provisioning has not finished.
+    /// The realm exists, but provisioning has not finished.
     Incomplete,
-    /// Users can log in.
+    /// The realm is ready, and users can log in.
     Active,
-    /// It issues no tokens.
+    /// The realm is disabled, and issues no tokens.
     Disabled,
 }
 
 impl Provisioner {
-    /// `pattern` names the realms: `{id}` with a prefix or a suffix that no other realm has.
+    /// Creates a provisioner, without contacting Keycloak.
+    ///
+    /// `master` configures the client in the `master` realm. `pattern` forms the realms' names: it
+    /// is `{id}` with a prefix or a suffix that no other realm has, such as `ws-{id}`. `audience`
+    /// is your API's name in the tenants' tokens.
+    ///
+    /// # Errors
+    ///
+    /// Fails if `master` lacks the client's credentials, or if the pattern has no `{id}`, could
+    /// produce `master`, or has other characters than ASCII letters, digits, `-` and `_`.
     pub fn new(master: &Config, pattern: &str, audience: &str) -> Result<Self, ConfigError> {
         let rest = pattern.replacen(PLACEHOLDER, "", 1);
         // With `{id}` alone, a tenant could be called `master`.
@@ -80,20 +96,21 @@ impl Provisioner {
         })
     }
 
-    /// Names the public client in each realm; `app` by default.
+    /// Sets the client id of the public client in each realm. The default is `app`.
     pub fn client_id(mut self, id: &str) -> Self {
         self.client_id = id.into();
         self
     }
 
-    /// The settings that validate the tenant's tokens, for `Tenants::insert`.
+    /// Returns the configuration that validates a tenant's tokens, to pass to `Tenants::insert`.
     pub fn config(&self, id: &str) -> Result<Config> {
         let config = self.config.for_realm(&self.realm_name(id)?);
         let config = config.map_err(|error| AdminError::Misconfigured(error.to_string()))?;
         Ok(config.audience([&self.audience]).strict_audience(true))
     }
 
-    /// Brings the tenant's realm to [`RealmStatus::Active`], with these redirect URIs.
+    /// Creates, enables or completes a tenant's realm until it is [`RealmStatus::Active`], and sets
+    /// its client's redirect URIs. A tenant's id is 1 to 64 ASCII letters, digits, `-` and `_`.
     pub async fn provision(
         &self,
         id: &str,
@@ -131,7 +148,7 @@ impl Provisioner {
             .await
     }
 
-    /// Asks Keycloak how far the realm is.
+    /// Asks Keycloak for the state of a tenant's realm.
     pub async fn status(&self, id: &str) -> Result<RealmStatus> {
         let name = self.realm_name(id)?;
         Ok(match self.admin.realms().find(&name).await? {
@@ -152,12 +169,13 @@ impl Provisioner {
         })
     }
 
-    /// Keeps the realm from issuing tokens. Remove the tenant too, to refuse those that it has issued.
+    /// Stops a tenant's realm from issuing tokens. To refuse the tokens that it has already issued,
+    /// also remove the tenant from your `Tenants`.
     pub async fn disable(&self, id: &str) -> Result<()> {
         found(self.admin.realms().disable(&self.realm_name(id)?).await).map(drop)
     }
 
-    /// Deletes the realm with all its users, if it exists.
+    /// Deletes a tenant's realm with all its users, if it exists.
     pub async fn delete(&self, id: &str) -> Result<()> {
         found(self.admin.realms().delete(&self.realm_name(id)?).await).map(drop)
     }

@@ -15,50 +15,55 @@ const RESET_IF_LEFT_OUT: [&str; 4] = [
     "oauth2DevicePollingInterval",
 ];
 
-/// A realm.
+/// A realm, which is a separate set of users, clients and roles with its own issuer.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Realm {
-    /// The last part of its issuer.
+    /// The realm's name, which is the last part of its issuer URL.
     #[serde(rename = "realm")]
     pub name: String,
-    /// Whether it issues tokens. A disabled realm still serves its keys.
+    /// Whether the realm issues tokens. A disabled realm still serves its JWKS.
     pub enabled: bool,
 }
 
-/// What [`Realms::import_into`] does with something that the realm has already.
+/// What [`Realms::import_into`] does with an item that the realm already has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum IfExists {
-    /// Imports nothing, and gives an [`AdminError::Conflict`].
+    /// Imports nothing, and fails with [`AdminError::Conflict`].
     Fail,
-    /// Leaves it as it is.
+    /// Leaves the existing item as it is.
     Skip,
-    /// Deletes it and creates it anew. A user then has another id, and so is another person to
-    /// every service.
+    /// Deletes the item and creates it again. A user then gets a new id, so every service sees them
+    /// as another person.
     Replace,
 }
 
-/// What [`Realms::import_into`] did.
+/// The counts of what [`Realms::import_into`] did.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ImportReport {
-    /// How many things were new.
+    /// The number of items that were new.
     pub added: u64,
-    /// How many were left as they were.
+    /// The number of items that were left as they were.
     pub skipped: u64,
-    /// How many were deleted and created anew.
+    /// The number of items that were deleted and created again.
     #[serde(rename = "overwritten")]
     pub replaced: u64,
 }
 
-/// From [`AdminClient::realms`]. For any realm but its own, the client must be one of `master`;
-/// with `create-realm`, it administers the realms that it creates.
+/// The calls for whole realms, from [`AdminClient::realms`].
+///
+/// For any realm but its own, the account must belong to `master`. With that realm's `create-realm`
+/// role, it can administer the realms that it creates. Creating or importing a realm is allowed at
+/// least two minutes, whatever the configured timeout.
 #[derive(Debug, Clone, Copy)]
 pub struct Realms<'a>(pub(crate) &'a AdminClient);
 
 impl Realms<'_> {
-    /// The realm with this name.
+    /// Returns the realm with this name, if there is one.
+    ///
+    /// Needs the `view-realm` role.
     pub async fn find(&self, name: &str) -> Result<Option<Realm>> {
         #[derive(Deserialize)]
         struct Shown {
@@ -75,7 +80,9 @@ impl Realms<'_> {
         }))
     }
 
-    /// Creates an enabled realm with Keycloak's stock settings.
+    /// Creates an enabled realm with Keycloak's default settings.
+    ///
+    /// Needs the `create-realm` role of `master`.
     pub async fn create(&self, name: &str) -> Result<()> {
         self.create_from(&NewRealm::stock(name)).await
     }
@@ -88,12 +95,16 @@ impl Realms<'_> {
             .await
     }
 
-    /// Lets a realm issue tokens.
+    /// Enables a realm, so that it issues tokens.
+    ///
+    /// Needs the `manage-realm` role.
     pub async fn enable(&self, name: &str) -> Result<()> {
         self.set_enabled(name, true).await
     }
 
-    /// Keeps a realm from issuing tokens.
+    /// Disables a realm, so that it issues no more tokens.
+    ///
+    /// Needs the `manage-realm` role.
     pub async fn disable(&self, name: &str) -> Result<()> {
         self.set_enabled(name, false).await
     }
@@ -106,10 +117,12 @@ impl Realms<'_> {
         admin.put(&[]).json(&change).send().await
     }
 
-    /// Creates a realm from the JSON that Keycloak exports, and gives its name. If there is one of
-    /// that name, that is an [`AdminError::Conflict`].
+    /// Creates a realm from JSON in Keycloak's export format, and returns its name. It fails with
+    /// [`AdminError::Conflict`] if a realm of that name exists.
     ///
-    /// Unlike an import at Keycloak's start, it fills in no `${VARIABLE}`.
+    /// Unlike an import at Keycloak's start-up, it does not fill in `${VARIABLE}` placeholders.
+    ///
+    /// Needs the `create-realm` role of `master`.
     pub async fn import(&self, realm_json: &str) -> Result<String> {
         let file = read(realm_json)?;
         let name = file.get("realm").and_then(Value::as_str);
@@ -120,10 +133,13 @@ impl Realms<'_> {
         Ok(name.into())
     }
 
-    /// Adds the users, groups, roles, clients and identity providers in such JSON to a realm that
-    /// exists: all of them, or none. Keycloak ignores the rest of the file. It needs `manage-realm`.
+    /// Adds the users, groups, roles, clients and identity providers in a realm's exported JSON to
+    /// an existing realm, atomically. Keycloak ignores the rest of the file.
     ///
-    /// The users get only the roles that the file gives them, and not the realm's default ones.
+    /// The users get only the roles that the file gives them, and not the realm's default roles.
+    ///
+    /// Needs the `manage-realm` role.
+    #[doc(alias = "partial import")]
     pub async fn import_into(
         &self,
         name: &str,
@@ -141,7 +157,9 @@ impl Realms<'_> {
         call.importing().json(&file).fetch().await
     }
 
-    /// Deletes a realm, with all its users.
+    /// Deletes a realm with all its users.
+    ///
+    /// Needs the `manage-realm` role.
     pub async fn delete(&self, name: &str) -> Result<()> {
         self.0.in_realm(name).delete(&[]).send().await
     }

@@ -12,29 +12,39 @@ use crate::{AdminClient, AdminError, Group, Listing, RawCall, Result, User};
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RoleDefinition {
-    /// Keycloak's id.
+    /// The role's internal id.
     pub id: String,
-    /// The name, as in tokens.
+    /// The role's name, as it appears in tokens.
     pub name: String,
-    /// What it is for.
+    /// The description, if there is one.
     pub description: Option<String>,
 }
 
-/// Who holds roles, by id.
+/// A user or a group that roles are mapped to.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Holder<'a> {
-    /// A user.
+    /// The user with this id.
     User(&'a str),
-    /// A group, and through it its members and subgroups.
+    /// The group with this id. Its members and subgroups inherit its roles.
     Group(&'a str),
 }
 
-/// From [`AdminClient::realm_roles`] or [`AdminClient::client_roles`].
+/// The calls for roles and role mappings, from [`AdminClient::realm_roles`] or
+/// [`AdminClient::client_roles`].
 ///
-/// Definitions need `view-realm` or `view-clients` to read, and the `manage-` role to change.
-/// Mappings need `view-users` to read and `manage-users` to change, and those of a client's roles
-/// also `view-clients`.
+/// The admin roles that they need depend on which of the two it is:
+///
+/// | Calls | For realm roles | For a client's roles |
+/// | --- | --- | --- |
+/// | `list`, `find` | `view-realm` | `view-clients` |
+/// | `create`, `delete` | `manage-realm` | `manage-clients` |
+/// | `members`, `groups` | `view-realm` and `view-users` | `view-clients` and `view-users` |
+/// | `direct`, `effective` | `view-users` | `view-clients` and `view-users` |
+/// | `grant`, `remove` | `manage-users` | `view-clients` and `manage-users` |
+///
+/// To grant one of the `realm-management` roles, the account must hold that role itself.
+#[doc(alias = "role mapping")]
 #[derive(Debug, Clone, Copy)]
 pub struct Roles<'a> {
     admin: &'a AdminClient,
@@ -46,12 +56,12 @@ impl<'a> Roles<'a> {
         Self { admin, client_id }
     }
 
-    /// Every role.
+    /// Lists all the roles.
     pub fn list(&self) -> Listing<RoleDefinition> {
         self.listing(|owner| Listing::of_full_pages(owner.definitions(Method::GET, &[])))
     }
 
-    /// The users who were given the role directly. Others may hold it through one of its
+    /// Lists the users who were given the role directly. Others may hold it through one of its
     /// [groups](Self::groups), or through a composite role.
     pub fn members(&self, name: &str) -> Listing<User> {
         let name = name.to_owned();
@@ -61,7 +71,7 @@ impl<'a> Roles<'a> {
         })
     }
 
-    /// The groups that were given the role directly.
+    /// Lists the groups that were given the role directly.
     pub fn groups(&self, name: &str) -> Listing<Group> {
         let name = name.to_owned();
         self.listing(move |owner| {
@@ -82,7 +92,7 @@ impl<'a> Roles<'a> {
         })
     }
 
-    /// The role with this name.
+    /// Returns the role with this name, if there is one.
     pub async fn find(&self, name: &str) -> Result<Option<RoleDefinition>> {
         found(
             self.owner()
@@ -93,7 +103,7 @@ impl<'a> Roles<'a> {
         )
     }
 
-    /// Creates a role.
+    /// Creates a role, or fails with [`AdminError::Conflict`] if the name is taken.
     pub async fn create(&self, name: &str) -> Result<()> {
         #[derive(Serialize)]
         struct NewRole<'a> {
@@ -107,7 +117,7 @@ impl<'a> Roles<'a> {
             .await
     }
 
-    /// Deletes a role, and takes it from all who hold it.
+    /// Deletes a role, which also removes it from everyone who holds it.
     pub async fn delete(&self, name: &str) -> Result<()> {
         self.owner()
             .await?
@@ -117,7 +127,7 @@ impl<'a> Roles<'a> {
             .await
     }
 
-    /// The roles given to the holder directly.
+    /// Returns the roles that were given to the user or group directly.
     pub async fn direct(&self, holder: Holder<'_>) -> Result<Vec<RoleDefinition>> {
         self.owner()
             .await?
@@ -126,7 +136,8 @@ impl<'a> Roles<'a> {
             .await
     }
 
-    /// Those, and the roles that come through groups and composite roles.
+    /// Returns all the roles that the user or group has, including those that come through groups
+    /// and composite roles.
     pub async fn effective(&self, holder: Holder<'_>) -> Result<Vec<RoleDefinition>> {
         self.owner()
             .await?
@@ -135,7 +146,9 @@ impl<'a> Roles<'a> {
             .await
     }
 
-    /// Gives all these roles, or none of them. Giving one twice is harmless.
+    /// Gives these roles to the user or group, either all of them or none. Giving a role twice is
+    /// harmless. The change shows in a user's next token.
+    #[doc(alias = "assign")]
     pub async fn grant(
         &self,
         holder: Holder<'_>,
@@ -144,7 +157,7 @@ impl<'a> Roles<'a> {
         self.change(Method::POST, holder, owned(names)).await
     }
 
-    /// Takes all these direct roles away, or none of them.
+    /// Removes these direct roles from the user or group, either all of them or none.
     pub async fn remove(
         &self,
         holder: Holder<'_>,

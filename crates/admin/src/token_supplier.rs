@@ -6,8 +6,10 @@ use url::Url;
 
 use crate::{AdminClient, AdminError};
 
-/// Give `KeycloakAdmin::new` this client, and its [`server_url`](AdminClient::server_url). It needs
-/// the feature `keycloak-crate`.
+/// Supplies tokens to the `keycloak` crate. Pass this client and its
+/// [`server_url`](AdminClient::server_url) to `KeycloakAdmin::new`.
+///
+/// Requires the `keycloak-crate` feature.
 #[async_trait]
 impl KeycloakTokenSupplier for AdminClient {
     async fn get(&self, url: &str) -> Result<String, KeycloakError> {

@@ -139,7 +139,7 @@ pub async fn check_rate(limit: &RateLimit, request: &Parts, account: &str) -> Re
     if let Some(addresses) = &limit.addresses {
         let network = limit.network_of(request).ok_or_else(|| {
             Refusal::new(Cause::Misconfigured).with_detail(
-                "the rate limit finds no client address; serve with \
+                "the rate limit finds no client IP address; serve with \
                  into_make_service_with_connect_info, or set RateLimit::address_from",
             )
         })?;

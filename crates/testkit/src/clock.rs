@@ -4,7 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use tower_keycloak_core::Clock;
 
-/// The system's clock, plus however far it has been advanced. Clones move together.
+/// A clock that tests can move forward, so that tokens and sessions expire without waiting.
+///
+/// It shows the system's time plus however far it has been advanced. Clones share the same offset.
 #[derive(Debug, Clone, Default)]
 pub struct TestClock {
     milliseconds_ahead: Arc<AtomicU64>,

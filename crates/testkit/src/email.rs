@@ -5,17 +5,18 @@ use std::time::Duration;
 use crate::failure::{Failure, Outcome};
 use crate::model::{MembershipType, Password, Realm, User, new_id};
 
-/// An e-mail that the mock kept in place of sending it.
+/// An e-mail that the mock recorded in place of sending it, from
+/// [`FakeRealm::emails`](crate::FakeRealm::emails).
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SentEmail {
-    /// The recipient's address.
+    /// The recipient's e-mail address.
     pub to: String,
     /// The required actions that it asks for, such as `VERIFY_EMAIL`. An invitation has none.
     pub actions: Vec<String>,
-    /// The alias of the organization that it invites to.
+    /// The alias of the organization, if the e-mail is an invitation.
     pub organization: Option<String>,
-    /// Where the user goes afterwards.
+    /// The URL that the user goes to after following the link.
     pub redirect_uri: Option<String>,
     /// How long its link works.
     pub lifespan: Duration,
@@ -25,7 +26,8 @@ pub struct SentEmail {
     pub(crate) sent_at: u64,
 }
 
-/// Why an e-mail's link did nothing.
+/// The reason why [`FakeRealm::follow_link`](crate::FakeRealm::follow_link) failed, such as an
+/// expired link.
 #[derive(Debug, thiserror::Error)]
 #[error("the link does not work: {0}")]
 pub struct LinkError(String);
@@ -83,7 +85,8 @@ impl Realm {
         let mut users = self.users.iter_mut();
         let user =
             users.find(|user| user.id == email.subject && user.email.as_ref() == Some(&email.to));
-        let user = user.ok_or_else(|| LinkError("no such user has that address now".into()))?;
+        let user =
+            user.ok_or_else(|| LinkError("no such user has that e-mail address now".into()))?;
         // Whatever it asks for, the link shows that the user reads this mailbox.
         user.email_verified = true;
         user.required_actions

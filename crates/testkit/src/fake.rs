@@ -14,23 +14,29 @@ use crate::model::{Realm, RealmFile};
 use crate::server::Server;
 use crate::{LinkError, Outage, SentEmail, TestClock, Token};
 
-/// A mock server with a `master` realm, whose administrator is `admin` with password `admin`.
+/// A mock Keycloak server that runs inside the test's process.
 ///
-/// It stops when its last clone, and its last [`FakeRealm`], are dropped.
+/// It starts with a `master` realm, whose administrator is `admin` with the password `admin`. Use
+/// it to import realms of your own, or to simulate outages. If one ready-made realm is enough, use
+/// [`FakeRealm::start`].
+///
+/// The server stops when its last clone and its last [`FakeRealm`] have been dropped.
 ///
 /// ```
-/// # use tower_keycloak::Validator;
-/// # use tower_keycloak_testkit::*;
+/// use tower_keycloak::Validator;
+/// use tower_keycloak_testkit::{FakeKeycloak, Outage, Token};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let keycloak = FakeKeycloak::start().await;
 /// let realm = keycloak.import(r#"{"realm": "acme", "enabled": true}"#)?;
 ///
-/// // Before the validator exists: one that has fetched the keys rides out an outage.
+/// // Start the outage first, since a validator that already has the JWKS keeps working.
 /// keycloak.set_outage(Some(Outage::Down));
 /// let validator = Validator::new(&realm.config().audience(["api"]))?;
 /// assert_eq!(validator.validate(realm.sign(Token::user("alice"))).await.unwrap_err().status(), 503);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "mock", alias = "MockKeycloak", alias = "test server")]
 #[derive(Clone)]
 pub struct FakeKeycloak {
     server: Arc<Server>,
@@ -38,17 +44,17 @@ pub struct FakeKeycloak {
     _running: Arc<oneshot::Sender<()>>,
 }
 
-/// Realm JSON that the mock cannot read.
+/// The error for realm JSON that the mock cannot read.
 #[derive(Debug, thiserror::Error)]
 #[error("the realm's JSON is not usable: {0}")]
 pub struct ImportError(serde_json::Error);
 
 impl FakeKeycloak {
-    /// Starts on a free loopback port.
+    /// Starts the server on a free loopback port, on the current tokio runtime.
     ///
     /// # Panics
     ///
-    /// If there is none.
+    /// Panics if no port is free.
     pub async fn start() -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
             .await
@@ -86,9 +92,11 @@ impl FakeKeycloak {
         keycloak
     }
 
-    /// Adds, or replaces, a realm from the JSON that Keycloak imports. It reads clients, client
-    /// scopes, roles, groups, organizations, users, the user profile and the settings that it
-    /// imitates. See [`FakeRealm::unimplemented`] for the rest.
+    /// Adds a realm from JSON in Keycloak's import format, replacing any realm of the same name.
+    ///
+    /// The mock reads clients, client scopes, roles, groups, organizations, users, the user
+    /// profile, and the settings that it imitates. [`FakeRealm::unimplemented`] reports features
+    /// that it lacks.
     pub fn import(&self, realm_json: &str) -> Result<FakeRealm, ImportError> {
         let without_mark = realm_json.trim_start_matches('\u{feff}');
         let file: RealmFile = serde_json::from_str(without_mark).map_err(ImportError)?;
@@ -107,7 +115,7 @@ impl FakeKeycloak {
             .expect("our own realms are valid")
     }
 
-    /// The realm with this name, such as one that the admin API has created.
+    /// Returns the realm with this name, such as one that was created through the admin API.
     pub fn realm(&self, name: &str) -> Option<FakeRealm> {
         self.server.realms().contains_key(name).then(|| FakeRealm {
             keycloak: self.clone(),
@@ -115,22 +123,24 @@ impl FakeKeycloak {
         })
     }
 
-    /// The server's address, as for `KEYCLOAK_URL`.
+    /// Returns the server's base URL, which is the value for `KEYCLOAK_URL`.
     pub fn url(&self) -> &str {
         &self.url
     }
 
-    /// The server's clock. [`FakeRealm::config`] shares it, so advancing it ages tokens everywhere.
+    /// Returns the server's clock. [`FakeRealm::config`] uses the same clock, so advancing it ages
+    /// tokens for both the mock and your service.
     pub fn clock(&self) -> TestClock {
         self.server.clock.clone()
     }
 
-    /// Starts an outage, or with `None` ends it.
+    /// Starts a simulated outage, or ends it if given `None`.
     pub fn set_outage(&self, outage: Option<Outage>) {
         self.server.outage.send_replace(outage);
     }
 
-    /// How many requests had a path that ends like this, such as `/certs` or `/introspect`.
+    /// Returns how many requests so far had a path with this ending, such as `/certs` or
+    /// `/introspect`.
     pub fn requests_to(&self, path_end: &str) -> usize {
         let requests = self.server.requests_by_path();
         requests
@@ -147,7 +157,10 @@ impl fmt::Debug for FakeKeycloak {
     }
 }
 
-/// One realm of a [`FakeKeycloak`]. Its methods panic once the realm has been deleted.
+/// One realm of a mock Keycloak, which signs test tokens and provides a matching [`Config`].
+///
+/// Most tests begin with [`FakeRealm::start`]. The methods panic if the realm has been deleted.
+#[doc(alias = "mock", alias = "MockRealm")]
 #[derive(Debug, Clone)]
 pub struct FakeRealm {
     keycloak: FakeKeycloak,
@@ -155,14 +168,16 @@ pub struct FakeRealm {
 }
 
 impl FakeRealm {
-    /// The confidential client of the realm that [`start`](Self::start) makes.
+    /// The client id of the confidential client in the realm that [`start`](Self::start) creates.
     pub const CLIENT_ID: &str = "api";
-    /// That client's secret.
+    /// The secret of the client [`CLIENT_ID`](Self::CLIENT_ID).
     pub const CLIENT_SECRET: &str = "api-secret";
 
-    /// Starts a server with the realm `test`, which has one client and no users. The client's
-    /// service account may administer the realm, and users that it creates can log in by password.
-    /// Organizations and token exchange are on, and [e-mails](Self::emails) are kept.
+    /// Starts a mock server with a realm named `test`, which has one client and no users.
+    ///
+    /// The client's service account may administer the realm, and users that it creates can log in
+    /// with a password. Organizations and token exchange are on, and [e-mails](Self::emails) are
+    /// recorded.
     pub async fn start() -> Self {
         FakeKeycloak::start().await.import_stock(json!({
             "realm": "test", "enabled": true, "eventsEnabled": true, "adminEventsEnabled": true,
@@ -181,17 +196,18 @@ impl FakeRealm {
         }))
     }
 
-    /// The server, for outages, its clock and more realms.
+    /// Returns the realm's server, for simulating outages, moving its clock or adding realms.
     pub fn keycloak(&self) -> &FakeKeycloak {
         &self.keycloak
     }
 
-    /// The realm's issuer.
+    /// Returns the realm's issuer URL.
     pub fn issuer(&self) -> String {
         self.with(|realm| realm.issuer(self.keycloak.url()))
     }
 
-    /// Settings for this realm, as its first confidential client, on the server's clock.
+    /// Returns a configuration for this realm. It uses the realm's first confidential client, if
+    /// there is one, and the server's clock.
     pub fn config(&self) -> Config {
         let config = Config::new(self.issuer()).clock(self.keycloak.clock());
         self.with(
@@ -204,13 +220,14 @@ impl FakeRealm {
         )
     }
 
-    /// Signs a token with the realm's current key. Introspection calls it active until it expires.
+    /// Signs a token with the realm's current key, and returns the JWT. Introspection reports it as
+    /// active until it expires.
     pub fn sign(&self, token: Token) -> String {
         let key = self.with(|realm| realm.signing_key());
         token.sign(&key, &self.issuer(), &self.keycloak.server.clock)
     }
 
-    /// Signs with a new key from now on. The old keys stay published.
+    /// Rotates to a new signing key with this algorithm. The old keys stay in the JWKS.
     pub fn rotate_key(&self, algorithm: Algorithm) {
         self.with(|realm| realm.keys.push(Arc::new(SigningKey::new(algorithm))));
     }
@@ -222,28 +239,31 @@ impl FakeRealm {
         self.with(|realm| realm.keys = keys);
     }
 
-    /// Stops publishing every key but the current one.
+    /// Removes all but the current signing key from the JWKS.
     pub fn remove_old_keys(&self) {
         self.with(|realm| realm.keys = vec![realm.signing_key()]);
     }
 
-    /// The action e-mails and invitations so far, from the oldest. As with Keycloak, sending one
+    /// Returns the action e-mails and invitations so far, oldest first. As in Keycloak, sending one
     /// fails in a realm with no `smtpServer`.
     pub fn emails(&self) -> Vec<SentEmail> {
         self.with(|realm| realm.emails.clone())
     }
 
-    /// Does what the recipient would do with an e-mail's link, and gives their user id. They choose
-    /// `password` if they are asked for one.
+    /// Follows an e-mail's link as its recipient would, and returns their user id. If they are
+    /// asked to choose a password, they choose `password`.
     ///
-    /// The link of an action e-mail verifies the address. That of an invitation makes a user a
-    /// member, and registers anyone else as a managed member whose user name is their address.
+    /// The link of an action e-mail also verifies the e-mail address. The link of an invitation
+    /// makes an existing user a member. It registers anyone else as a managed member, with their
+    /// e-mail address as their user name.
     pub fn follow_link(&self, email: &SentEmail, password: &str) -> Result<String, LinkError> {
         self.with(|realm| realm.follow_link(email, password))
     }
 
-    /// What this realm has gone on without, such as a kind of mapper or brute-force detection. Each
-    /// line was also printed to standard error. A call that the mock lacks fails instead.
+    /// Returns the features that this realm has used but the mock ignores, such as a type of mapper
+    /// or brute-force detection. Each was also printed to standard error.
+    ///
+    /// A call to an endpoint that the mock lacks is not listed here, because it fails.
     pub fn unimplemented(&self) -> Vec<String> {
         self.with(|realm| realm.gaps.all())
     }

@@ -1,4 +1,4 @@
-//! What the mock lacks, it says. A test that relies on such a thing must not pass in silence.
+//! Reports what the mock lacks, so that a test which relies on it does not pass silently.
 
 use std::collections::BTreeSet;
 use std::sync::{Mutex, PoisonError};
@@ -7,7 +7,7 @@ pub(crate) fn not_implemented(what: &str) -> String {
     format!("the mock does not implement this: {what}")
 }
 
-/// What a realm has gone on without, where failing would stop tests that do not depend on it.
+/// The features that a realm ignores. Failing on them would stop tests that do not depend on them.
 #[derive(Default)]
 pub(crate) struct Gaps(Mutex<BTreeSet<String>>);
 

@@ -1,4 +1,8 @@
-//! An in-process mock Keycloak for tests. It starts in milliseconds, on loopback.
+//! An in-process mock Keycloak, for testing a service without a real server or Docker. It starts in
+//! milliseconds, on loopback.
+//!
+//! Start a [`FakeRealm`], and sign [`Token`]s with it. To test a handler with no server at all, use
+//! [`Token::principal`].
 //!
 //! ```
 //! use tower_keycloak::Validator;
@@ -14,8 +18,8 @@
 //! # Ok(()) }
 //! ```
 //!
-//! It imitates Keycloak 26.7, and one contract suite holds it to the real server. It keeps
-//! passwords in the clear and everything in memory: never let it face real users.
+//! The mock imitates Keycloak 26.7, and the same contract tests run against both. It keeps
+//! everything in memory, with passwords in the clear, so never expose it to real users.
 
 mod admin;
 mod clock;

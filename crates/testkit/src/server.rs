@@ -16,7 +16,8 @@ use crate::failure::{Failure, Outcome};
 use crate::model::{LogoutNotice, Realm};
 use crate::{TestClock, admin, oidc};
 
-/// A way in which Keycloak fails.
+/// A failure for the mock to simulate, with
+/// [`FakeKeycloak::set_outage`](crate::FakeKeycloak::set_outage).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Outage {
@@ -24,7 +25,7 @@ pub enum Outage {
     Down,
     /// Every request waits until the outage ends.
     Hang,
-    /// Every request gets 200 and a web page, as from a confused proxy.
+    /// Every request gets 200 and a web page, as from a misconfigured proxy.
     Html,
 }
 

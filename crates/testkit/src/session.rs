@@ -17,15 +17,19 @@ use crate::model::new_id;
 use crate::{FakeRealm, Token};
 
 impl FakeRealm {
-    /// The session of a browser that has logged in and got this token. It needs the feature `login`.
+    /// Returns the session of a browser that has logged in and received this token, for testing
+    /// handlers that take a [`Session`].
     ///
-    /// The `Session` extractor finds it in a request's extensions, as guards find a
-    /// [principal](Token::principal). Its access token is signed by this realm.
+    /// The `Session` extractor finds it in a request's extensions, just as guards find a
+    /// [principal](Token::principal) there. Its access token is signed by this realm.
+    ///
+    /// Requires the test kit's `login` feature.
     ///
     /// ```
-    /// # use axum::{Extension, Router, routing::get};
-    /// # use tower_keycloak_login::Session;
-    /// # use tower_keycloak_testkit::*;
+    /// use axum::{Extension, Router, routing::get};
+    /// use tower_keycloak::login::Session;
+    /// use tower_keycloak_testkit::{FakeRealm, Token};
+    ///
     /// # #[tokio::main] async fn main() {
     /// let (realm, alice) = (FakeRealm::start().await, Token::user("alice"));
     /// let app: Router = Router::new()
@@ -37,7 +41,7 @@ impl FakeRealm {
     ///
     /// # Panics
     ///
-    /// If a login would refuse the token, or during an outage.
+    /// Panics if a login would refuse the token, or during an outage.
     pub async fn session(&self, token: Token) -> Session {
         let config = Config::new(self.issuer()).client_id(token.client());
         let validator = Validator::new(&config.clock(self.keycloak().clock()));

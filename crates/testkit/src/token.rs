@@ -14,8 +14,17 @@ use crate::{FakeRealm, TestClock};
 /// Marks a token that no user or session of the realm stands behind.
 pub(crate) const BUILT_ID_PREFIX: &str = "built:";
 
-/// Builds a Keycloak-shaped access token, to [sign](FakeRealm::sign) or to turn into a
-/// [`Principal`].
+/// A builder for test access tokens with the same claims as Keycloak's.
+///
+/// [Sign](FakeRealm::sign) it to get a JWT, or turn it straight into a [`Principal`].
+///
+/// ```
+/// use tower_keycloak_testkit::Token;
+///
+/// let alice = Token::user("alice").realm_roles(["admin"]).principal();
+/// assert!(alice.has_role("admin"));
+/// ```
+#[doc(alias = "JWT", alias = "mock token")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Token {
@@ -29,8 +38,11 @@ pub struct Token {
 }
 
 impl Token {
-    /// A token for [`FakeRealm::CLIENT_ID`] that lasts five minutes. `name` is its subject and its
-    /// user name, and gives the verified address `name@example.test`.
+    /// Starts a token for the client [`FakeRealm::CLIENT_ID`] that lasts five minutes, like
+    /// Keycloak's by default.
+    ///
+    /// `name` is both its subject and its user name. Its e-mail address is `{name}@example.test`,
+    /// and is verified.
     pub fn user(name: &str) -> Self {
         let token = Self {
             claims: Vec::new(),
@@ -46,8 +58,8 @@ impl Token {
             .claim("email_verified", true)
     }
 
-    /// Makes it a token for this API: its `aud` and `azp`, and for [`principal`](Self::principal)
-    /// the service's own client.
+    /// Sets the client that the token is for, in `aud` and `azp`. [`principal`](Self::principal)
+    /// also treats that client as the service's own.
     pub fn for_client(mut self, client_id: &str) -> Self {
         self.client = Some(client_id.into());
         self.claim("aud", client_id).claim("azp", client_id)
@@ -69,12 +81,13 @@ impl Token {
         self.claim("resource_access", clients)
     }
 
-    /// Sets `groups`. Keycloak's mapper writes full paths, such as `/staff/eu`, unless told not to.
+    /// Sets the `groups` claim. By default, Keycloak's mapper writes full paths, such as
+    /// `/staff/eu`.
     pub fn groups(self, groups: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.claim("groups", owned(groups))
     }
 
-    /// Adds an alias to `organization`.
+    /// Adds an organization's alias to the `organization` claim.
     pub fn organization(self, alias: &str) -> Self {
         match self.value("organization").cloned() {
             Some(Value::Object(_)) => self.organization_with(alias, Map::new()),
@@ -85,8 +98,9 @@ impl Token {
         }
     }
 
-    /// Adds an organization with what the mapper's options add, such as
-    /// `json!({"id": "42", "plan": ["gold"]})`. The claim is then an object, by alias.
+    /// Adds an organization with the details that the mapper's options can add, such as
+    /// `json!({"id": "42", "plan": ["gold"]})`. The `organization` claim is then an object keyed by
+    /// alias.
     pub fn organization_with(self, alias: &str, details: impl Serialize) -> Self {
         let mut all = self.object("organization");
         let listed = self.value("organization").and_then(Value::as_array);
@@ -96,19 +110,20 @@ impl Token {
         self.claim("organization", all)
     }
 
-    /// Sets any claim.
+    /// Sets any claim, replacing its earlier or default value.
     pub fn claim(mut self, name: &str, value: impl Serialize) -> Self {
         self.claims.push((name.into(), Some(json!(value))));
         self
     }
 
-    /// Leaves a claim out.
+    /// Leaves a claim out, even one that the token has by default.
     pub fn without(mut self, name: &str) -> Self {
         self.claims.push((name.into(), None));
         self
     }
 
-    /// Sets a field of the header. The realm's key signs the token whatever the header says.
+    /// Sets a field of the JWT header. The realm's current key signs the token whatever the header
+    /// says.
     pub fn header(mut self, name: &str, value: impl Serialize) -> Self {
         self.header.insert(name.into(), json!(value));
         self
@@ -120,29 +135,32 @@ impl Token {
         self
     }
 
-    /// Backdates the token. Older than its lifetime and the leeway, it has expired.
+    /// Backdates the token by this much. It is expired if its age exceeds its lifetime plus the
+    /// validator's leeway.
     pub fn age(mut self, age: Duration) -> Self {
         self.age = age;
         self
     }
 
-    /// The principal that a validator with the default role policy would give, with no server.
+    /// Returns the principal that a validator with the default role policy would produce for this
+    /// token. It needs no server.
     ///
-    /// Guards and extractors find it in a request's extensions, so a router without its auth layer
-    /// can be tested with `router.layer(axum::Extension(principal))`.
+    /// Guards and extractors find the principal in a request's extensions, so you can test a router
+    /// without its auth layer by adding `router.layer(axum::Extension(principal))`.
     ///
-    /// The service's own client is the one that [`for_client`](Self::for_client) names. Otherwise it
-    /// is [`FakeRealm::CLIENT_ID`], or if none of the token's client roles would then count, the
-    /// client of those roles.
+    /// Which client roles count depends on the service's own client. That is the one named by
+    /// [`for_client`](Self::for_client). Otherwise it is [`FakeRealm::CLIENT_ID`], unless none of
+    /// the token's client roles would then count, in which case it is the client of those roles.
     ///
     /// # Panics
     ///
-    /// If the token has no `sub`, or is not current, or if that leaves a choice of several clients.
+    /// Panics if the token has no `sub`, if it is expired or not yet valid, or if the service's own
+    /// client could be one of several.
     pub fn principal(self) -> Principal {
         self.principal_with(RolePolicy::default())
     }
 
-    /// Like [`principal`](Self::principal), with a role policy of your own.
+    /// Works like [`principal`](Self::principal), with a role policy of your own.
     pub fn principal_with(self, roles: RolePolicy) -> Principal {
         let principal = self.principal_as_is(roles.clone());
         let has_client_role = |of: &Principal| {

@@ -10,30 +10,32 @@ const AUDIENCE: &str = "oidc-audience-mapper";
 const AUDIENCE_KEYS: [&str; 2] = ["included.client.audience", "included.custom.audience"];
 const IN_ACCESS_TOKEN: &str = "access.token.claim";
 
-/// A protocol mapper, which puts a claim in tokens.
+/// A protocol mapper, which adds a claim to tokens.
 ///
-/// Keycloak's mappers write nowhere until they are told to. These constructors turn on the access
-/// token and introspection, so that every kind of validation sees the same claims.
+/// A mapper in Keycloak writes its claim only where its options say. These constructors turn it on
+/// for the access token and for introspection, so that local validation and introspection see the
+/// same claims.
+#[doc(alias = "custom claim")]
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 #[must_use]
 pub struct ProtocolMapper {
-    /// Keycloak's id. It is empty until the mapper is stored.
+    /// The mapper's internal id, which is empty until Keycloak has stored it.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub id: String,
-    /// Unique within its client or client scope.
+    /// The mapper's name, which is unique within its client or client scope.
     pub name: String,
-    /// Keycloak's name for its kind, such as `oidc-audience-mapper`.
+    /// Keycloak's name for the mapper's type, such as `oidc-audience-mapper`.
     #[serde(rename = "protocolMapper")]
     pub kind: String,
-    /// Its options, such as `claim.name`.
+    /// The mapper's options, such as `claim.name`.
     pub config: BTreeMap<String, String>,
     protocol: String,
 }
 
 impl ProtocolMapper {
-    /// A mapper of any kind.
+    /// Creates a mapper of any type, given Keycloak's name for the type.
     pub fn new(name: &str, kind: &str) -> Self {
         let mapper = Self {
             name: name.into(),
@@ -46,24 +48,27 @@ impl ProtocolMapper {
             .option("introspection.token.claim", "true")
     }
 
-    /// Adds to `aud`. Its name is `audience-` and the audience.
+    /// Creates a mapper that adds this audience to `aud`. The mapper is named
+    /// `audience-{audience}`.
     pub fn audience(audience: &str) -> Self {
         // As a custom audience, since a client audience is dropped while no such client exists.
         Self::new(&format!("audience-{audience}"), AUDIENCE).option(AUDIENCE_KEYS[1], audience)
     }
 
-    /// Puts the full paths of the user's groups in `groups`, which is also its name.
+    /// Creates a mapper, named `groups`, that puts the full paths of the user's groups in the
+    /// `groups` claim.
     pub fn groups() -> Self {
         Self::of_claim("groups", "oidc-group-membership-mapper").option("full.path", "true")
     }
 
-    /// Puts the first value of a user's attribute in a claim, or with the option `multivalued`, all
-    /// of them. Its name is the claim's.
+    /// Creates a mapper that puts the first value of a user attribute in a claim, or all of its
+    /// values if you set the option `multivalued` to `true`. The mapper is named after the claim.
     pub fn user_attribute(attribute: &str, claim: &str) -> Self {
         Self::of_claim(claim, "oidc-usermodel-attribute-mapper").option("user.attribute", attribute)
     }
 
-    /// Puts the same text in a claim of every token. Its name is the claim's.
+    /// Creates a mapper that gives a claim the same text in every token. The mapper is named after
+    /// the claim.
     pub fn hardcoded_claim(claim: &str, value: &str) -> Self {
         Self::of_claim(claim, "oidc-hardcoded-claim-mapper").option("claim.value", value)
     }
@@ -87,15 +92,17 @@ impl ProtocolMapper {
     }
 }
 
-/// From [`Clients::mappers`](crate::Clients::mappers) or
-/// [`ClientScopes::mappers`](crate::ClientScopes::mappers). Reading needs `view-clients`, and
-/// changing `manage-clients`. Every method takes a mapper's name.
+/// The calls for the protocol mappers of one client or client scope, from
+/// [`Clients::mappers`](crate::Clients::mappers) or
+/// [`ClientScopes::mappers`](crate::ClientScopes::mappers). They identify a mapper by its name.
 ///
 /// ```
-/// # use tower_keycloak_admin::*;
+/// use tower_keycloak::admin::{AdminClient, ProtocolMapper};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
-/// # let admin = AdminClient::new(&realm.config())?;
+/// # let config = realm.config();
+/// let admin = AdminClient::new(&config)?;
 /// admin.clients().mappers("api").add(&ProtocolMapper::groups()).await?;
 ///
 /// let stock = admin.client_scopes().mappers("organization");
@@ -114,7 +121,7 @@ pub(super) enum Owner<'a> {
     Scope(&'a str),
 }
 
-/// The address of one owner's mappers.
+/// The location of one owner's mappers in the admin API.
 struct Place {
     owners: &'static str,
     id: String,
@@ -128,12 +135,16 @@ impl Place {
 }
 
 impl ProtocolMappers<'_> {
-    /// Every mapper.
+    /// Returns all the mappers.
+    ///
+    /// Needs the `view-clients` role.
     pub async fn list(&self) -> Result<Vec<ProtocolMapper>> {
         Ok(self.load().await?.1)
     }
 
-    /// Adds a mapper. If its name is taken, that is an [`AdminError::Conflict`].
+    /// Adds a mapper, or fails with [`AdminError::Conflict`] if its name is taken.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn add(&self, mapper: &ProtocolMapper) -> Result<()> {
         let (place, _) = self.load().await?;
         // One that was read from another owner still has its id, which must be unique.
@@ -145,7 +156,9 @@ impl ProtocolMappers<'_> {
         call.json(&mapper).send().await
     }
 
-    /// Sets these options of a mapper, and leaves the others.
+    /// Sets these options of a mapper, and leaves its other options unchanged.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn configure(
         &self,
         name: &str,
@@ -162,6 +175,8 @@ impl ProtocolMappers<'_> {
     }
 
     /// Removes a mapper.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn remove(&self, name: &str) -> Result<()> {
         let (place, mapper) = self.get(name).await?;
         let call = self.admin.delete(&place.path(Some(&mapper.id)));
@@ -175,8 +190,8 @@ impl ProtocolMappers<'_> {
         Ok((place, mapper.ok_or_else(missing)?))
     }
 
-    /// From the owner, which has the options as they are stored. The mappers' own address fills in
-    /// defaults, and writing those back would fix them.
+    /// Reads the mappers from their owner, which has the options as they are stored. The mappers'
+    /// own endpoint fills in defaults, and writing those back would make them permanent.
     async fn load(&self) -> Result<(Place, Vec<ProtocolMapper>)> {
         let (owners, id, mappers) = match self.owner {
             Owner::Client(client_id) => {

@@ -13,26 +13,27 @@ use self::mappers::Owner;
 use crate::visibility::Hidden;
 use crate::{AdminClient, AdminError, Listing, RawCall, Result};
 
-/// A client, without its secret.
+/// A client in Keycloak, which is an application that obtains or accepts tokens. Its secret is left
+/// out.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 #[non_exhaustive]
 pub struct Client {
-    /// Keycloak's id.
+    /// The client's internal id, which differs from its client id.
     pub id: String,
-    /// The name, as in `azp` and `aud`.
+    /// The client id, as it appears in the `azp` and `aud` claims.
     pub client_id: String,
-    /// Whether it can obtain tokens.
+    /// Whether the client can obtain tokens.
     pub enabled: bool,
-    /// Whether it has no secret.
+    /// Whether the client is public, which means that it has no secret.
     pub public_client: bool,
-    /// Where a browser login may return to.
+    /// The URIs that a browser login may redirect to.
     pub redirect_uris: Vec<String>,
     /// Whether logouts go through the browser, which turns back-channel logout off.
     pub frontchannel_logout: bool,
-    /// The client scopes in each of its tokens.
+    /// The client scopes that apply to all of the client's tokens.
     pub default_client_scopes: Vec<String>,
-    /// The client scopes that it may ask for.
+    /// The client scopes that apply only when the client asks for them.
     pub optional_client_scopes: Vec<String>,
     attributes: Attributes,
     protocol_mappers: Vec<ProtocolMapper>,
@@ -54,7 +55,7 @@ struct Attributes {
 }
 
 impl Client {
-    /// What the client's own audience mappers put in its access tokens.
+    /// Returns the audiences that the client's own audience mappers put in its access tokens.
     pub fn audiences(&self) -> impl Iterator<Item = &str> {
         let mappers = self.protocol_mappers.iter();
         mappers.filter_map(ProtocolMapper::mapped_audience)
@@ -66,7 +67,7 @@ impl Client {
         as_default.or(is_in(&self.optional_client_scopes).then_some(ScopeAssignment::Optional))
     }
 
-    /// Where Keycloak posts its logout tokens.
+    /// Returns the URL that Keycloak posts the client's logout tokens to, if one is set.
     pub fn backchannel_logout_url(&self) -> Option<&str> {
         self.attributes
             .backchannel_logout_url
@@ -75,7 +76,8 @@ impl Client {
     }
 }
 
-/// A client to create, with every flow off until it is turned on.
+/// A client to create with [`Clients::create`]. Browser login and the password grant are off until
+/// you turn them on.
 #[derive(Debug, Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[must_use]
@@ -97,7 +99,7 @@ pub struct NewClient {
 struct Secret(#[serde(serialize_with = "crate::users::expose")] SecretString);
 
 impl NewClient {
-    /// A client with no secret, for a browser or a phone.
+    /// Describes a public client, which has no secret, for a browser or mobile application.
     pub fn public(client_id: &str) -> Self {
         Self {
             client_id: client_id.into(),
@@ -106,7 +108,7 @@ impl NewClient {
         }
     }
 
-    /// A client with this secret, and a service account.
+    /// Describes a confidential client with this secret and a service account.
     pub fn confidential(client_id: &str, secret: &str) -> Self {
         Self {
             client_id: client_id.into(),
@@ -116,7 +118,8 @@ impl NewClient {
         }
     }
 
-    /// Turns on browser login with PKCE, returning to these addresses. Their origins get CORS.
+    /// Turns on the authorization code flow (*Standard flow*) with PKCE required, and sets the
+    /// valid redirect URIs. Keycloak also allows CORS requests from their origins.
     pub fn browser_login(
         mut self,
         redirect_uris: impl IntoIterator<Item = impl AsRef<str>>,
@@ -128,18 +131,18 @@ impl NewClient {
         self
     }
 
-    /// Turns on the password grant.
+    /// Turns on the password grant (*Direct access grants*).
     pub fn password_login(mut self) -> Self {
         self.direct_access_grants_enabled = true;
         self
     }
 
-    /// Adds an audience mapper.
+    /// Adds a mapper that puts this audience in the `aud` claim of the client's access tokens.
     pub fn audience(self, audience: &str) -> Self {
         self.mapper(ProtocolMapper::audience(audience))
     }
 
-    /// Adds a mapper.
+    /// Adds a protocol mapper.
     pub fn mapper(mut self, mut mapper: ProtocolMapper) -> Self {
         mapper.id.clear();
         self.protocol_mappers.push(mapper);
@@ -147,13 +150,14 @@ impl NewClient {
     }
 }
 
-/// From [`AdminClient::clients`]. Reading needs `view-clients`, and changing `manage-clients`.
-/// Every method takes the client id as in tokens.
+/// The calls for clients, from [`AdminClient::clients`].
+///
+/// They identify a client by its client id, as in tokens, and not by Keycloak's internal id.
 #[derive(Debug, Clone, Copy)]
 pub struct Clients<'a>(pub(crate) &'a AdminClient);
 
 impl<'a> Clients<'a> {
-    /// The client's own mappers.
+    /// Returns the calls for the client's own protocol mappers.
     pub fn mappers(&self, client_id: &'a str) -> ProtocolMappers<'a> {
         ProtocolMappers {
             admin: self.0,
@@ -163,7 +167,9 @@ impl<'a> Clients<'a> {
 }
 
 impl Clients<'_> {
-    /// Every client.
+    /// Lists all clients.
+    ///
+    /// Needs the `view-clients` role.
     pub fn list(&self) -> Listing<Client> {
         Listing::of(self.searching())
     }
@@ -172,7 +178,9 @@ impl Clients<'_> {
         self.0.get(&["clients"]).hiding(Hidden::Clients)
     }
 
-    /// The client with exactly this client id.
+    /// Returns the client with exactly this client id, if there is one.
+    ///
+    /// Needs the `view-clients` role.
     pub async fn find(&self, client_id: &str) -> Result<Option<Client>> {
         // To Keycloak, an empty id matches every client.
         if client_id.trim().is_empty() {
@@ -191,11 +199,15 @@ impl Clients<'_> {
     }
 
     /// Creates a client.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn create(&self, client: &NewClient) -> Result<()> {
         self.0.post(&["clients"]).json(client).send().await
     }
 
     /// Deletes a client.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn delete(&self, client_id: &str) -> Result<()> {
         self.0
             .delete(&["clients", &self.get(client_id).await?.id])
@@ -203,7 +215,9 @@ impl Clients<'_> {
             .await
     }
 
-    /// Replaces the addresses that a browser login may return to.
+    /// Replaces the client's valid redirect URIs, and keeps its other settings.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn set_redirect_uris(
         &self,
         client_id: &str,
@@ -221,7 +235,9 @@ impl Clients<'_> {
         self.0.put(&["clients", &id]).json(&client).send().await
     }
 
-    /// Adds an audience mapper, unless the client has one for this audience.
+    /// Adds an audience mapper to the client, unless it has one for this audience.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn add_audience(&self, client_id: &str, audience: &str) -> Result<()> {
         let client = self.get(client_id).await?;
         if client.audiences().any(|mapped| mapped == audience) {

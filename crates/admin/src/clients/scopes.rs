@@ -7,33 +7,34 @@ use super::mappers::{OPENID_CONNECT, Owner};
 use crate::visibility::Hidden;
 use crate::{AdminClient, AdminError, ProtocolMapper, ProtocolMappers, Result};
 
-/// A client scope: a word in `scope`, and mappers that clients share.
+/// A client scope, which is a value for OAuth's `scope` together with mappers that clients can
+/// share.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 #[non_exhaustive]
 pub struct ClientScope {
-    /// Keycloak's id.
+    /// The scope's internal id.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub id: String,
-    /// The word that a client asks for.
+    /// The name that a client puts in `scope` to ask for it.
     pub name: String,
-    /// What it is for.
+    /// The description, if there is one.
     pub description: Option<String>,
-    /// `openid-connect` or `saml`.
+    /// The protocol, which is `openid-connect` or `saml`.
     pub protocol: String,
-    /// Its options, such as `include.in.token.scope`.
+    /// The scope's options, such as `include.in.token.scope`.
     pub attributes: BTreeMap<String, String>,
-    /// Its mappers.
+    /// The scope's protocol mappers.
     pub protocol_mappers: Vec<ProtocolMapper>,
 }
 
-/// When a client's tokens have a client scope.
+/// How a client scope is assigned to a client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ScopeAssignment {
-    /// Always.
+    /// The scope applies to all of the client's tokens.
     Default,
-    /// When the client asks for it.
+    /// The scope applies only when the client asks for it.
     Optional,
 }
 
@@ -47,19 +48,23 @@ impl ScopeAssignment {
     }
 }
 
-/// From [`AdminClient::client_scopes`]. Reading needs `view-clients`, and changing `manage-clients`.
-/// Every method takes a scope's name.
+/// The calls for client scopes, from [`AdminClient::client_scopes`]. They identify a scope by its
+/// name.
 #[derive(Debug, Clone, Copy)]
 pub struct ClientScopes<'a>(pub(crate) &'a AdminClient);
 
 impl<'a> ClientScopes<'a> {
-    /// Every client scope.
+    /// Returns all client scopes.
+    ///
+    /// Needs the `view-clients` role.
     pub async fn list(&self) -> Result<Vec<ClientScope>> {
         let call = self.0.get(&["client-scopes"]);
         call.hiding(Hidden::Clients).fetch_all().await
     }
 
-    /// The client scope with exactly this name.
+    /// Returns the client scope with exactly this name, if there is one.
+    ///
+    /// Needs the `view-clients` role.
     pub async fn find(&self, name: &str) -> Result<Option<ClientScope>> {
         let all = self.list().await?;
         Ok(all.into_iter().find(|scope| scope.name == name))
@@ -70,8 +75,10 @@ impl<'a> ClientScopes<'a> {
         self.find(name).await?.ok_or_else(missing)
     }
 
-    /// Creates a scope that shows in a token's `scope`. No client has it until it is
-    /// [assigned](Self::assign).
+    /// Creates a client scope that appears in a token's `scope` claim. No client has it until you
+    /// [`assign`](Self::assign) it.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn create(&self, name: &str) -> Result<()> {
         let scope = ClientScope {
             name: name.into(),
@@ -82,13 +89,15 @@ impl<'a> ClientScopes<'a> {
         self.0.post(&["client-scopes"]).json(&scope).send().await
     }
 
-    /// Deletes a scope, and takes it from every client.
+    /// Deletes a client scope, which also removes it from every client.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn delete(&self, name: &str) -> Result<()> {
         let id = self.get(name).await?.id;
         self.0.delete(&["client-scopes", &id]).send().await
     }
 
-    /// A scope's mappers.
+    /// Returns the calls for a scope's protocol mappers.
     pub fn mappers(&self, name: &'a str) -> ProtocolMappers<'a> {
         ProtocolMappers {
             admin: self.0,
@@ -96,7 +105,10 @@ impl<'a> ClientScopes<'a> {
         }
     }
 
-    /// Gives a client a scope, or changes how it has it. Doing so twice is harmless.
+    /// Assigns a scope to a client, or switches it between default and optional. Doing so twice is
+    /// harmless.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn assign(&self, name: &str, client_id: &str, how: ScopeAssignment) -> Result<()> {
         let (scope, client) = (
             self.get(name).await?,
@@ -117,7 +129,9 @@ impl<'a> ClientScopes<'a> {
         assigned
     }
 
-    /// Takes a scope from a client, whichever way it has it.
+    /// Removes a scope from a client, whether it is a default or an optional one.
+    ///
+    /// Needs the `manage-clients` role.
     pub async fn unassign(&self, name: &str, client_id: &str) -> Result<()> {
         let (scope, client) = (
             self.get(name).await?,

@@ -9,7 +9,9 @@ use crate::{AdminError, Listing, RawCall, Result};
 const BARE_404: &str = "HTTP 404 Not Found";
 
 impl Organizations<'_> {
-    /// The members, by user name.
+    /// Lists an organization's members, ordered by user name.
+    ///
+    /// Needs the `view-organizations` and `view-users` roles.
     pub fn members(&self, id: &str) -> Listing<Member> {
         Listing::of_fragile_pages(self.member_list(id).in_full())
     }
@@ -19,13 +21,18 @@ impl Organizations<'_> {
         call.hiding(Hidden::Users)
     }
 
-    /// How many members there are.
+    /// Returns the number of an organization's members.
+    ///
+    /// Needs the `view-organizations` and `view-users` roles.
     pub async fn count_members(&self, id: &str) -> Result<u64> {
         let call = self.0.get(&["organizations", id, "members", "count"]);
         call.hiding(Hidden::Users).count().await
     }
 
-    /// The user's membership, or `None` if they have none. An unknown organization is an error.
+    /// Returns the user's membership, or `None` if they are not a member. An unknown organization
+    /// is an error.
+    ///
+    /// Needs the `view-organizations` and `view-users` roles.
     pub async fn member(&self, id: &str, user_id: &str) -> Result<Option<Member>> {
         if user_id != "count"
             && let call = self.0.get(&["organizations", id, "members", user_id])
@@ -36,7 +43,10 @@ impl Organizations<'_> {
         self.get(id).await.map(|_| None)
     }
 
-    /// Makes a user an unmanaged member at once, with no invitation. Doing so twice is harmless.
+    /// Makes an existing user an unmanaged member at once, without an invitation. Doing so twice is
+    /// harmless.
+    ///
+    /// Needs the `manage-organizations` and `manage-users` roles.
     pub async fn add_member(&self, id: &str, user_id: &str) -> Result<()> {
         let call = self.0.post(&["organizations", id, "members"]);
         match call.json(user_id).repeatable().add().await {
@@ -45,8 +55,12 @@ impl Organizations<'_> {
         }
     }
 
-    /// Ends a membership, and keeps the user. For a [managed](Member::is_managed) member, whose user
-    /// Keycloak would delete, this fails with [`AdminError::ManagedMember`] instead.
+    /// Ends a membership, and keeps the user.
+    ///
+    /// For a [managed](Member::is_managed) member, whom Keycloak would delete, it changes nothing
+    /// and fails with [`AdminError::ManagedMember`].
+    ///
+    /// Needs the `manage-organizations` and `manage-users` roles.
     pub async fn remove_member(&self, id: &str, user_id: &str) -> Result<()> {
         match self.member(id, user_id).await? {
             None => Err(no_member()),
@@ -55,8 +69,10 @@ impl Organizations<'_> {
         }
     }
 
-    /// Ends a membership. For a managed member, Keycloak **deletes the user**, with their
+    /// Ends a membership. For a managed member, Keycloak **deletes the user**, along with their
     /// memberships of other organizations.
+    ///
+    /// Needs the `manage-organizations` and `manage-users` roles.
     pub async fn dangerous_remove_member(&self, id: &str, user_id: &str) -> Result<()> {
         let call = self.0.delete(&["organizations", id, "members", user_id]);
         call.send().await.map_err(|error| match error {
@@ -65,10 +81,12 @@ impl Organizations<'_> {
         })
     }
 
-    /// Has Keycloak e-mail an invitation. The realm needs an SMTP server.
+    /// Asks Keycloak to e-mail an invitation. The realm needs an SMTP server.
     ///
-    /// Inviting a member is an [`AdminError::Conflict`], and on Keycloak 26.7, so is inviting an
-    /// address whose invitation is still open.
+    /// Inviting a member fails with [`AdminError::Conflict`]. On Keycloak 26.7, so does inviting an
+    /// e-mail address whose invitation is still open.
+    ///
+    /// Needs the `manage-organizations` role.
     pub async fn invite(&self, id: &str, invitation: &NewInvitation) -> Result<()> {
         let mut form = vec![("email", &*invitation.email)];
         if let Some((first, last)) = &invitation.name {
@@ -80,14 +98,20 @@ impl Organizations<'_> {
         call.form(&form).send().await.map_err(without_smtp)
     }
 
-    /// The invitations that have not been accepted, expired ones too. Keycloak 26.4 keeps none, so
-    /// there this, and the calls that take an invitation's id, are [`AdminError::Unsupported`].
+    /// Lists the invitations that have not been accepted, including expired ones.
+    ///
+    /// Keycloak 26.4 keeps no record of invitations. There, this call and those that take an
+    /// invitation's id fail with [`AdminError::Unsupported`].
+    ///
+    /// Needs the `manage-organizations` role.
     pub fn invitations(&self, id: &str) -> Listing<Invitation> {
         Listing::of_full_pages(self.0.get(&["organizations", id, "invitations"]))
             .mapping_errors(without_invitations)
     }
 
-    /// Sends a new invitation, with a new id, in place of this one.
+    /// Replaces an invitation with a new one, which has a new id, and sends it.
+    ///
+    /// Needs the `manage-organizations` role.
     pub async fn resend_invitation(&self, id: &str, invitation_id: &str) -> Result<()> {
         let path = ["organizations", id, "invitations", invitation_id, "resend"];
         let sent = self.0.post(&path).send().await;
@@ -95,6 +119,8 @@ impl Organizations<'_> {
     }
 
     /// Withdraws an invitation, so that its link stops working.
+    ///
+    /// Needs the `manage-organizations` role.
     pub async fn cancel_invitation(&self, id: &str, invitation_id: &str) -> Result<()> {
         let path = ["organizations", id, "invitations", invitation_id];
         let deleted = self.0.delete(&path).send().await;

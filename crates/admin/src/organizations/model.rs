@@ -9,34 +9,35 @@ use tower_keycloak_core::internal::owned;
 use crate::User;
 use crate::attributes::{self, Attributes};
 
-/// An organization: one customer, among several in one realm.
+/// An organization, which represents one of several customers that share a realm.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Organization {
-    /// Keycloak's id.
+    /// The organization's id, which other calls take.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub id: String,
-    /// Its name in tokens and scopes, which never changes.
+    /// The name that tokens and scopes use for it, which never changes.
     pub alias: String,
-    /// Its name for people.
+    /// The display name.
     pub name: String,
-    /// A disabled organization is in no token, and its managed members cannot log in.
+    /// Whether it is enabled. A disabled organization appears in no token, and its managed members
+    /// cannot log in.
     pub enabled: bool,
-    /// What it is.
+    /// The description, if there is one.
     pub description: Option<String>,
-    /// Where a user goes after accepting an invitation.
+    /// The URL that a user goes to after accepting an invitation.
     pub redirect_url: Option<String>,
-    /// Its e-mail domains.
+    /// The organization's e-mail domains.
     #[serde(default)]
     pub domains: Vec<Domain>,
-    /// Its attributes.
+    /// The organization's attributes.
     #[serde(default)]
     pub attributes: BTreeMap<String, Vec<String>>,
 }
 
 impl Organization {
-    /// An attribute's first value.
+    /// Returns the first value of an attribute.
     pub fn attribute(&self, name: &str) -> Option<&str> {
         attributes::first(&self.attributes, name)
     }
@@ -46,9 +47,10 @@ impl Organization {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Domain {
-    /// Such as `acme.example`.
+    /// The domain name, such as `acme.example`.
     pub name: String,
-    /// Keycloak keeps this flag for you, and verifies nothing itself.
+    /// Whether the domain is marked as verified. Keycloak only stores this flag, and verifies
+    /// nothing itself.
     #[serde(default)]
     pub verified: bool,
 }
@@ -58,7 +60,7 @@ pub struct Domain {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Member {
-    /// The user.
+    /// The member's user account.
     #[serde(flatten)]
     pub user: User,
     membership_type: MembershipType,
@@ -74,35 +76,36 @@ enum MembershipType {
 }
 
 impl Member {
-    /// Whether the user exists only through this organization: they registered from its invitation,
-    /// or came from its identity provider. Keycloak deletes such a user when the membership ends.
+    /// Returns whether the user exists only through this organization, because they registered from
+    /// its invitation or came from its identity provider. Keycloak deletes such a user when the
+    /// membership ends.
     pub fn is_managed(&self) -> bool {
         self.membership_type == MembershipType::Managed
     }
 }
 
-/// An invitation that has not been accepted. It does not have the link.
+/// An invitation that has not been accepted. Its link is not included.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Invitation {
-    /// Keycloak's id.
+    /// The invitation's id, which resending and cancelling take.
     pub id: String,
-    /// Where it went.
+    /// The recipient's e-mail address.
     pub email: String,
-    /// The given name.
+    /// The recipient's given name.
     pub first_name: Option<String>,
-    /// The family name.
+    /// The recipient's family name.
     pub last_name: Option<String>,
-    /// When it was sent.
+    /// The time at which it was sent.
     #[serde(rename = "sentDate", with = "crate::time::seconds")]
     pub sent_at: SystemTime,
-    /// When its link stops working.
+    /// The time at which its link stops working.
     #[serde(with = "crate::time::seconds")]
     pub expires_at: SystemTime,
 }
 
-/// An invitation to send.
+/// An invitation to send with [`Organizations::invite`](crate::Organizations::invite).
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct NewInvitation {
@@ -111,8 +114,9 @@ pub struct NewInvitation {
 }
 
 impl NewInvitation {
-    /// For this e-mail address. A user who has it gets a link to join, and anyone else a link to
-    /// register, which makes them a [managed](Member::is_managed) member.
+    /// Creates an invitation for this e-mail address. An existing user with that address gets a
+    /// link to join. Anyone else gets a link to register, which makes them a
+    /// [managed](Member::is_managed) member.
     pub fn new(email: &str) -> Self {
         Self {
             email: email.trim().to_lowercase(),
@@ -120,14 +124,15 @@ impl NewInvitation {
         }
     }
 
-    /// Names someone who is no user yet. Keycloak takes both names or neither.
+    /// Sets the name of a recipient who is not a user yet. Keycloak takes both names or neither.
     pub fn name(mut self, first: &str, last: &str) -> Self {
         self.name = Some((first.into(), last.into()));
         self
     }
 }
 
-/// An organization to create, enabled.
+/// An organization to create with [`Organizations::create`](crate::Organizations::create). It
+/// starts out enabled.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct NewOrganization {
@@ -136,7 +141,8 @@ pub struct NewOrganization {
 }
 
 impl NewOrganization {
-    /// `alias` goes in tokens and URLs, has no spaces, and cannot be changed. `name` is for people.
+    /// Describes an organization. `alias` appears in tokens and URLs, must have no spaces, and
+    /// cannot be changed later. `name` is the display name.
     pub fn new(alias: &str, name: &str) -> Self {
         Self {
             alias: alias.into(),
@@ -177,8 +183,8 @@ impl NewOrganization {
     }
 }
 
-/// Changes to an organization. What it does not name stays as it is, and an empty text clears a
-/// field.
+/// The changes for [`Organizations::update`](crate::Organizations::update) to make. Whatever you do
+/// not set stays as it is, and an empty string clears a field.
 #[derive(Debug, Clone, Default)]
 #[must_use]
 pub struct OrganizationUpdate {
@@ -198,18 +204,18 @@ enum DomainChange {
 }
 
 impl OrganizationUpdate {
-    /// No change yet.
+    /// Creates an update that changes nothing.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Sets the name. The alias stays.
+    /// Sets the display name. The alias does not change.
     pub fn name(mut self, name: &str) -> Self {
         self.name = Some(name.into());
         self
     }
 
-    /// Sets whether it is enabled.
+    /// Enables or disables the organization.
     pub fn enabled(mut self, enabled: bool) -> Self {
         self.enabled = Some(enabled);
         self
@@ -248,7 +254,7 @@ impl OrganizationUpdate {
         self
     }
 
-    /// Sets an attribute's values. With none, the attribute is removed.
+    /// Sets an attribute's values. An empty list removes the attribute.
     pub fn attribute(
         mut self,
         name: &str,

@@ -10,7 +10,9 @@ use tower_keycloak_core::internal::owned;
 use super::User;
 use crate::time::milliseconds;
 
-/// A user to create: enabled, with an unverified address, unless told otherwise.
+/// A user to create with [`Users::create`](crate::Users::create).
+///
+/// By default the user is enabled, and their e-mail address is not verified.
 #[derive(Debug, Clone, Serialize)]
 #[must_use]
 pub struct NewUser {
@@ -27,7 +29,7 @@ pub struct NewUser {
 }
 
 impl NewUser {
-    /// Keycloak lower-cases the name.
+    /// Describes a user with this user name, which Keycloak stores in lower case.
     pub fn new(username: &str) -> Self {
         Self {
             created_at: None,
@@ -43,7 +45,7 @@ impl NewUser {
         self.with(|fields| fields.email(email))
     }
 
-    /// Sets whether the address is verified.
+    /// Sets whether the e-mail address is verified.
     pub fn email_verified(self, verified: bool) -> Self {
         self.with(|fields| fields.email_verified(verified))
     }
@@ -63,7 +65,8 @@ impl NewUser {
         self.with(|fields| fields.enabled(enabled))
     }
 
-    /// Sets an attribute's values.
+    /// Sets an attribute's values. The realm's [user profile](crate::Profile) must allow the
+    /// attribute.
     pub fn attribute(self, name: &str, values: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.with(|fields| fields.attribute(name, values))
     }
@@ -74,8 +77,10 @@ impl NewUser {
         self
     }
 
-    /// Puts the user in the group at this path. With fine-grained admin permissions, whoever manages
-    /// a group's members can create users only this way.
+    /// Adds the user to the group at this path, such as `/staff/eu`.
+    ///
+    /// With fine-grained admin permissions, an account that manages only a group's members can
+    /// create users only this way.
     pub fn group(mut self, path: &str) -> Self {
         self.groups.push(path.into());
         self
@@ -87,14 +92,15 @@ impl NewUser {
         self
     }
 
-    /// Sets a password that the user must change at the first login, which takes a browser.
+    /// Sets a password that the user must change at their first login, which has to be in a
+    /// browser.
     pub fn temporary_password(mut self, password: &str) -> Self {
         self.credentials = Some([Password::new(password, true)]);
         self
     }
 
-    /// Creates the user even without a field that the user profile requires. They cannot log in
-    /// until they have filled it in, in a browser.
+    /// Allows creating the user without a field that the user profile requires. They then cannot
+    /// log in until they have filled it in, in a browser.
     pub fn allow_incomplete(mut self) -> Self {
         self.may_be_incomplete = true;
         self
@@ -106,7 +112,8 @@ impl NewUser {
     }
 }
 
-/// Changes to a user. What it does not name stays as it is, and an empty text clears a field.
+/// The changes for [`Users::update`](crate::Users::update) to make. Whatever you do not set stays
+/// as it is, and an empty string clears a field.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[must_use]
@@ -128,24 +135,25 @@ pub struct UserUpdate {
 }
 
 impl UserUpdate {
-    /// No change yet.
+    /// Creates an update that changes nothing.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Sets the user name. That needs *Edit username* in the realm's login settings.
+    /// Sets the user name. The realm needs *Edit username* on in its login settings.
     pub fn username(mut self, name: &str) -> Self {
         self.username = Some(name.trim().into());
         self
     }
 
-    /// Sets the e-mail address. A different one is unverified, unless this update says otherwise.
+    /// Sets the e-mail address. A changed address becomes unverified, unless this update also sets
+    /// [`email_verified`](Self::email_verified).
     pub fn email(mut self, email: &str) -> Self {
         self.email = Some(email.trim().to_lowercase());
         self
     }
 
-    /// Sets whether the address is verified.
+    /// Sets whether the e-mail address is verified.
     pub fn email_verified(mut self, verified: bool) -> Self {
         self.email_verified = Some(verified);
         self
@@ -169,7 +177,7 @@ impl UserUpdate {
         self
     }
 
-    /// Sets an attribute's values. With none, the attribute is removed.
+    /// Sets an attribute's values. An empty list removes the attribute.
     pub fn attribute(
         mut self,
         name: &str,
@@ -265,7 +273,9 @@ pub(crate) fn expose<S: Serializer>(
     serializer.serialize_str(secret.expose_secret())
 }
 
-/// An e-mail in which Keycloak asks a user to do something.
+/// An e-mail with a link that asks a user to do something, such as choose a new password. Send it
+/// with [`Users::send_action_email`](crate::Users::send_action_email).
+#[doc(alias = "execute-actions-email", alias = "forgot password")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct ActionEmail {
@@ -275,7 +285,8 @@ pub struct ActionEmail {
 }
 
 impl ActionEmail {
-    /// Asks for these required actions, by Keycloak's names for them.
+    /// Creates an e-mail that asks for these required actions, by Keycloak's names for them, such
+    /// as `CONFIGURE_TOTP`.
     pub fn new(actions: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         Self {
             actions: owned(actions),
@@ -284,23 +295,24 @@ impl ActionEmail {
         }
     }
 
-    /// Asks the user to confirm their address.
+    /// Creates an e-mail that asks the user to confirm their e-mail address.
     pub fn verify_email() -> Self {
         Self::new(["VERIFY_EMAIL"])
     }
 
-    /// Asks the user to choose a new password.
+    /// Creates an e-mail that asks the user to choose a new password.
     pub fn update_password() -> Self {
         Self::new(["UPDATE_PASSWORD"])
     }
 
-    /// How long the link works; 12 hours in a stock realm.
+    /// Sets how long the link works. The default is the realm's setting, which is 12 hours unless
+    /// it was changed.
     pub fn lifespan(mut self, lifespan: Duration) -> Self {
         self.lifespan = Some(lifespan);
         self
     }
 
-    /// Where the user goes afterwards: a valid redirect URI of that client.
+    /// Sets where the user goes afterwards. `uri` must be a valid redirect URI of that client.
     pub fn redirect(mut self, client_id: &str, uri: &str) -> Self {
         self.client_and_redirect = Some((client_id.into(), uri.into()));
         self

@@ -15,7 +15,9 @@ use crate::error::without_smtp;
 use crate::profile::Rules;
 use crate::{AdminClient, AdminError, FieldError, Group, Listing, Result};
 
-/// From [`AdminClient::users`]. Reading needs `view-users`, and changing `manage-users`.
+/// The calls for users, from [`AdminClient::users`].
+///
+/// They identify a user by id, which is the `sub` claim of the user's tokens.
 #[derive(Debug, Clone, Copy)]
 pub struct Users<'a>(pub(crate) &'a AdminClient);
 
@@ -29,10 +31,17 @@ struct UserWithRules {
 }
 
 impl Users<'_> {
-    /// Creates a user, and gives their id.
+    /// Creates a user, and returns their id.
     ///
-    /// A user whom Keycloak would stop at each login, to fill in a field that the user profile
-    /// requires, is an [`AdminError::InvalidFields`] unless [allowed](NewUser::allow_incomplete).
+    /// Needs the `manage-users` role.
+    ///
+    /// # Errors
+    ///
+    /// - [`AdminError::Conflict`] if the user name or the e-mail address is taken.
+    /// - [`AdminError::InvalidFields`] if the user profile refuses a field. That includes a missing
+    ///   required field, which Keycloak would ask for at each login, unless you [allow
+    ///   that](NewUser::allow_incomplete).
+    /// - [`AdminError::UndeclaredAttribute`] if Keycloak would drop an attribute.
     pub async fn create(&self, user: &NewUser) -> Result<String> {
         let is_given = |name: &str| user.may_be_incomplete || user.fields.fills(name);
         let profile = self.0.profile();
@@ -50,15 +59,19 @@ impl Users<'_> {
         self.0.post(&["users"]).json(user).create().await
     }
 
-    /// The user with this id.
+    /// Returns the user with this id, or fails with [`AdminError::NotFound`].
+    ///
+    /// Needs the `view-users` role.
     pub async fn get(&self, id: &str) -> Result<User> {
         self.0.get(&path_of(id)?).fetch().await
     }
 
-    /// Changes what `update` names, and nothing else.
+    /// Changes what `update` sets, and nothing else.
     ///
-    /// Keycloak takes attributes only all together, so two updates of one user's attributes at the
-    /// same moment can undo each other.
+    /// Keycloak only accepts all of a user's attributes together, so two concurrent updates of one
+    /// user's attributes can undo each other.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn update(&self, id: &str, update: &UserUpdate) -> Result<()> {
         let mut update = update.clone();
         if update.depends_on_the_user() {
@@ -78,14 +91,14 @@ impl Users<'_> {
             return Ok(update.completed_from(user));
         }
         // A directory's mappers add attributes to its users that the profile does not declare.
-        let doubtful = (update.attributes.keys()).filter(|name| !rules.let_us_write(name));
+        let not_writable = (update.attributes.keys()).filter(|name| !rules.let_us_write(name));
         // Keycloak 26.7 ignores a change to one of a read-only directory without a word.
         if user.federation_link.is_some()
-            && let Some(name) = doubtful.clone().find(|name| rules.of(name).is_some())
+            && let Some(name) = not_writable.clone().find(|name| rules.of(name).is_some())
         {
             return Err(read_only(name));
         }
-        self.0.profile().check_writable(doubtful).await?;
+        self.0.profile().check_writable(not_writable).await?;
         // Two writes at one moment leave a value there twice, which Keycloak would refuse.
         for (name, values) in &mut user.attributes {
             if rules.of(name).is_some_and(|rule| !rule.multivalued) {
@@ -103,22 +116,30 @@ impl Users<'_> {
         Ok(update.completed_from(user))
     }
 
-    /// Lets the user log in.
+    /// Enables the user, so that they can log in.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn enable(&self, id: &str) -> Result<()> {
         self.update(id, &UserUpdate::new().enabled(true)).await
     }
 
-    /// Keeps the user from logging in and from refreshing tokens.
+    /// Disables the user, so that they can neither log in nor refresh tokens.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn disable(&self, id: &str) -> Result<()> {
         self.update(id, &UserUpdate::new().enabled(false)).await
     }
 
     /// Deletes the user.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn delete(&self, id: &str) -> Result<()> {
         self.0.delete(&path_of(id)?).send().await
     }
 
-    /// Has Keycloak send the e-mail. The realm needs an SMTP server.
+    /// Asks Keycloak to send the user this e-mail. The realm needs an SMTP server.
+    ///
+    /// Needs the `manage-users` role.
     pub async fn send_action_email(&self, id: &str, email: &ActionEmail) -> Result<()> {
         let path = ["users", id, "execute-actions-email"];
         let mut call = self.0.raw(Method::PUT, &path);
@@ -133,7 +154,9 @@ impl Users<'_> {
         call.json(&email.actions).send().await.map_err(without_smtp)
     }
 
-    /// The groups that the user is directly in.
+    /// Lists the groups that the user is a direct member of.
+    ///
+    /// Needs the `view-users` role.
     pub fn groups(&self, id: &str) -> Listing<Group> {
         Listing::of(self.0.get(&["users", id, "groups"]).in_full())
     }

@@ -7,18 +7,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::attributes;
 
-/// A user.
+/// A user account, as the admin API shows it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct User {
-    /// The subject of the user's tokens.
+    /// The user's id, which is the `sub` claim of their tokens.
     pub id: String,
-    /// In lower case.
+    /// The user name, in lower case.
     pub username: String,
-    /// In lower case.
+    /// The e-mail address, in lower case.
     pub email: Option<String>,
-    /// Whether the address is verified.
+    /// Whether the e-mail address is verified.
     #[serde(default)]
     pub email_verified: bool,
     /// The given name.
@@ -37,8 +37,8 @@ pub struct User {
     /// When the user was created. Imported users may have no such time.
     #[serde(default, rename = "createdTimestamp", with = "crate::time::optional")]
     pub created_at: Option<SystemTime>,
-    /// Keycloak refuses the user's tokens from before this second since the epoch. An
-    /// administrator's logout sets it, and it is 0 until then.
+    /// The time, in seconds since the epoch, before which Keycloak refuses the user's tokens. It is
+    /// 0 until an administrator logs the user out.
     #[serde(default)]
     pub not_before: u64,
     /// The id of the directory, or other user storage, that the user comes from.
@@ -46,23 +46,23 @@ pub struct User {
 }
 
 impl User {
-    /// An attribute's first value.
+    /// Returns the first value of an attribute.
     pub fn attribute(&self, name: &str) -> Option<&str> {
         attributes::first(&self.attributes, name)
     }
 }
 
-/// A way in which a user can log in, without its secret.
+/// One of a user's credentials, such as a password or an authenticator, without its secret.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StoredCredential {
-    /// Keycloak's id. It is empty for a password that a directory keeps.
+    /// The credential's id. It is empty for a password that a directory keeps.
     #[serde(default)]
     pub id: String,
-    /// Such as `password` or `otp`.
+    /// The credential's type, such as `password` or `otp`.
     #[serde(rename = "type")]
     pub kind: String,
-    /// What the user calls it, such as the name of a phone.
+    /// The user's own label for it, such as the name of a phone.
     #[serde(rename = "userLabel")]
     pub label: Option<String>,
     /// When it was set. A directory's password may have no such time.
@@ -70,19 +70,19 @@ pub struct StoredCredential {
     pub created_at: Option<SystemTime>,
 }
 
-/// A session in Keycloak.
+/// A user's login session in Keycloak.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct UserSession {
-    /// The `sid` of its tokens.
+    /// The session's id, which is the `sid` claim of its tokens.
     pub id: String,
-    /// Where the login came from.
+    /// The IP address that the login came from.
     pub ip_address: Option<String>,
-    /// When it began.
+    /// The time at which the session began.
     #[serde(rename = "start", with = "crate::time")]
     pub started_at: SystemTime,
-    /// The client ids that take part, by Keycloak's id for each client.
+    /// The clients that take part in the session, as a map from internal id to client id.
     #[serde(default)]
     pub clients: BTreeMap<String, String>,
 }
@@ -95,16 +95,17 @@ pub struct FederatedIdentity {
     /// The provider's alias in the realm.
     #[serde(rename = "identityProvider")]
     pub provider: String,
-    /// The account's id there, such as its `sub`.
+    /// The account's id at the provider, such as its `sub`.
     #[serde(default)]
     pub user_id: String,
-    /// The account's name there.
+    /// The account's user name at the provider.
     #[serde(default, rename = "userName")]
     pub username: String,
 }
 
 impl FederatedIdentity {
-    /// For [`Users::link_identity`](super::Users::link_identity).
+    /// Describes an account at a provider, for
+    /// [`Users::link_identity`](super::Users::link_identity).
     pub fn new(provider: &str, user_id: &str, username: &str) -> Self {
         Self {
             provider: provider.into(),
@@ -114,12 +115,12 @@ impl FederatedIdentity {
     }
 }
 
-/// What a user has allowed a client.
+/// The consent that a user has given to a client.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Consent {
-    /// The client, as in `azp`.
+    /// The client's id, as in the `azp` claim.
     pub client_id: String,
     /// The client scopes that the user agreed to. A client that asks for no consent has none.
     #[serde(default, rename = "grantedClientScopes")]
@@ -138,7 +139,7 @@ struct OfflineGrant {
 }
 
 impl Consent {
-    /// Whether the client holds an offline token of the user's.
+    /// Returns whether the client holds an offline token for the user.
     pub fn has_offline_token(&self) -> bool {
         self.offline_client().is_some()
     }
@@ -148,19 +149,19 @@ impl Consent {
     }
 }
 
-/// What brute-force detection has on a user. In a realm without it, that is nothing.
+/// A user's status in brute-force detection. In a realm that has it off, no failures are counted.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Lockout {
-    /// Whether even the right password is refused.
+    /// Whether the user is locked out, so that even the right password is refused.
     pub is_locked: bool,
     /// When a temporary lock-out ends. A permanent one has no end.
     #[serde(with = "crate::time::optional")]
     pub locked_until: Option<SystemTime>,
-    /// The failed logins that count so far.
+    /// The number of failed logins that currently count towards a lock-out.
     pub failures: u32,
-    /// When the last of them was.
+    /// The time of the last failed login.
     #[serde(with = "crate::time::optional")]
     pub last_failure: Option<SystemTime>,
 }

@@ -21,20 +21,26 @@ const FIELDS: [&str; 6] = [
 ];
 
 impl Users<'_> {
-    /// Every user but the service accounts, each once. Keycloak's own users come first, by user
-    /// name, and then those of a directory that it has not imported.
+    /// Lists all users except service accounts, each once. Keycloak's own users come first, ordered
+    /// by user name, and then the users of a directory (LDAP) that it has not imported.
+    ///
+    /// Needs the `view-users` role.
     pub fn list(&self) -> Listing<User> {
         Listing::of(self.searching())
     }
 
-    /// The users whose user name, address or name starts with `text`. `*text*` looks anywhere.
+    /// Lists the users whose user name, e-mail address, first name or last name starts with `text`.
+    /// Write `*text*` to match anywhere.
+    ///
+    /// Needs the `view-users` role.
     pub fn search(&self, text: &str) -> Listing<User> {
         Listing::of(self.searching().query("search", text))
     }
 
-    /// The users who have exactly this value of an attribute, in this letter case.
+    /// Lists the users who have exactly this value of an attribute, in this letter case. Only an
+    /// attribute that the user profile shows to administrators can match.
     ///
-    /// Only an attribute that the user profile shows to administrators can match.
+    /// Needs the `view-users` role.
     pub fn with_attribute(&self, name: &str, value: &str) -> Listing<User> {
         if FIELDS.contains(&name) {
             return Listing::failed(AdminError::BadRequest(format!(
@@ -61,8 +67,12 @@ impl Users<'_> {
             .keeping(has_it)
     }
 
-    /// The users who were created at this time or later. Keycloak 26.4 cannot search by that, so
-    /// there this reads every user. A directory's user who is not imported always seems new.
+    /// Lists the users who were created at this time or later.
+    ///
+    /// Keycloak 26.4 cannot search by creation time, so there this reads every user. A directory's
+    /// user who has not been imported always appears to be new.
+    ///
+    /// Needs the `view-users` role.
     pub fn created_since(&self, time: SystemTime) -> Listing<User> {
         let since = milliseconds(time);
         // With no `search`, the service accounts would come too.
@@ -72,20 +82,27 @@ impl Users<'_> {
         })
     }
 
-    /// How many users Keycloak has, without the service accounts. A directory's users count once
-    /// they are imported, and until Keycloak notices that they have left.
+    /// Returns the number of users, without service accounts. A directory's users count from when
+    /// they are imported until Keycloak notices that they have left.
+    ///
+    /// Needs the `view-users` role.
     pub async fn count(&self) -> Result<u64> {
         let call = self.0.get(&["users", "count"]);
         call.hiding(Hidden::Users).count().await
     }
 
-    /// The user with exactly this address, in any letter case.
+    /// Returns the user with exactly this e-mail address, in any letter case. It fails with
+    /// [`AdminError::Conflict`] if several users have it.
+    ///
+    /// Needs the `view-users` role.
     pub async fn find_by_email(&self, email: &str) -> Result<Option<User>> {
         self.find("email", email, |user| user.email.as_deref())
             .await
     }
 
-    /// The user with exactly this name, in any letter case.
+    /// Returns the user with exactly this user name, in any letter case.
+    ///
+    /// Needs the `view-users` role.
     pub async fn find_by_username(&self, username: &str) -> Result<Option<User>> {
         self.find("username", username, |user| Some(&user.username))
             .await
@@ -108,7 +125,10 @@ impl Users<'_> {
         only_one(users, field)
     }
 
-    /// The user who is linked to the account with this id at the identity provider with this alias.
+    /// Returns the user who is linked to an account at an identity provider, given the provider's
+    /// alias and the account's id there.
+    ///
+    /// Needs the `view-users` role.
     pub async fn find_by_identity(&self, provider: &str, user_id: &str) -> Result<Option<User>> {
         if provider.is_empty() || user_id.is_empty() {
             return Ok(None);

@@ -141,7 +141,7 @@ impl ResourceServer {
         match (issuer_of(own.access_token()), issuer_of(token)) {
             (Some(ours), Some(theirs)) if ours != theirs && is_same_connection => {
                 misconfigured(format!(
-                    "Keycloak refuses the token because its issuer, {theirs}, is not the address that \
+                    "Keycloak refuses the token because its issuer, {theirs}, is not the URL that \
                      we asked, where Keycloak calls itself {}; start Keycloak with --hostname set to \
                      its full public URL",
                     Excerpt(&ours),

@@ -131,7 +131,7 @@ impl Call {
         percent_decode_str(encoded).decode_utf8_lossy().into()
     }
 
-    /// 201, with the new thing's address under the request's.
+    /// Answers 201, with the new item's URL in `Location`.
     fn created(&self, id: &str) -> Response {
         let id = utf8_percent_encode(id, NON_ALPHANUMERIC)
             .to_string()

@@ -1,4 +1,5 @@
-//! The suites that every store must pass. Run them on yours: each panics at the first broken rule.
+//! Test suites that every store must pass. Run them on your own implementation. Each one panics at
+//! the first rule that the store breaks.
 //!
 //! They use random keys, so they can share a database with other tests.
 

@@ -5,7 +5,12 @@ use tower_keycloak_core::dpop::ReplayStore;
 
 use crate::model::new_id;
 
-/// Checks a [`ReplayStore`].
+/// Checks that a [`ReplayStore`] accepts each id exactly once, even under concurrent use, and
+/// forgets it after its lifetime.
+///
+/// # Panics
+///
+/// Panics if the store breaks a rule.
 pub async fn replay_store(store: &dyn ReplayStore) {
     let (long, short) = (Duration::from_secs(60), Duration::from_millis(100));
     let (kept, brief) = (new_id(), new_id());

@@ -8,7 +8,13 @@ use crate::model::new_id;
 const LONG: Duration = Duration::from_secs(60);
 const SHORT: Duration = Duration::from_millis(100);
 
-/// Checks a [`SessionStore`].
+/// Checks that a [`SessionStore`] keeps binary values, swaps them atomically, and lets them expire.
+///
+/// Requires the test kit's `login` feature.
+///
+/// # Panics
+///
+/// Panics if the store breaks a rule.
 pub async fn session_store(store: &dyn SessionStore) {
     let key = new_id();
     let get = async || store.get(&key).await.expect("get works");

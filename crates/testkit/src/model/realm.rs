@@ -275,7 +275,7 @@ impl Realm {
         format!("default-roles-{}", self.settings.realm.to_lowercase())
     }
 
-    /// Keycloak derives it from each request's address, unless the realm fixes one.
+    /// Keycloak derives it from each request's URL, unless the realm fixes one.
     pub(crate) fn issuer(&self, asked_at: &str) -> String {
         let server = self
             .settings
