@@ -8,40 +8,47 @@ use serde::{Deserialize, Serialize};
 use tower_keycloak_core::{Cause, Identity, Refusal};
 use uuid::Uuid;
 
-/// One of the application's users. Behind an [`AccountLayer`](crate::AccountLayer), take it as a
-/// handler argument.
+/// The application's own row for one user.
+///
+/// Take it as a handler argument behind an [`AccountLayer`](crate::AccountLayer), or create one
+/// with [`new`](Self::new) to import a user. Requires the `accounts` feature.
+#[doc(alias = "User", alias = "profile")]
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Account {
     /// The public id, for your own tables to refer to.
     pub id: Uuid,
-    /// Unique, and in lower case. Service accounts and tenants' users have none, nor has a user
-    /// while an unverified row holds their address.
+    /// The e-mail address, which is unique and in lower case. Service accounts and tenants' users
+    /// have none. Neither has a user whose e-mail address is held by an unverified row.
     pub email: Option<String>,
-    /// Whether Keycloak, or before the move the application, has verified it.
+    /// Whether the e-mail address is verified. Keycloak decides that, or the old application did if
+    /// the user has not moved yet.
     pub email_verified: bool,
     /// The user name.
     pub username: Option<String>,
-    /// Who this is in Keycloak. Unique, and `None` until the user has moved.
+    /// The user's issuer and subject in Keycloak. It is unique, and `None` until the user has
+    /// moved.
     pub link: Option<Identity>,
-    /// The `userId` of the user's legacy tokens, if that is not [`id`](Self::id). Unique.
+    /// The `userId` claim of the user's legacy tokens, if that is not [`id`](Self::id). It is
+    /// unique.
     pub legacy_id: Option<String>,
-    /// A bcrypt hash, until the password has moved.
+    /// The bcrypt hash of the user's password, until that password has moved to Keycloak.
     pub legacy_password_hash: Option<SecretString>,
-    /// Whether the user may come in.
+    /// Whether the account is active, blocked or deleted.
     pub status: Status,
-    /// `first_name`, `last_name` and the attributes.
+    /// The values of `first_name`, `last_name` and the attributes, by name.
     pub profile: BTreeMap<String, String>,
-    /// Whether something is still to be delivered to Keycloak.
+    /// Whether a change or a default role has yet to reach Keycloak.
     pub needs_sync: bool,
-    /// This library's notes, which a store keeps as they are. Empty at first.
+    /// This library's notes about the account. They start empty, and a store must keep them
+    /// unchanged.
     pub sync_state: String,
-    /// Counts the writes, so that none is lost.
+    /// The number of updates so far. A store compares it, so that no concurrent write is lost.
     pub version: i64,
 }
 
 impl Account {
-    /// An active account with nothing else.
+    /// Creates an active account whose other fields are empty.
     pub fn new(id: Uuid) -> Self {
         Self {
             id,
@@ -59,7 +66,8 @@ impl Account {
         }
     }
 
-    /// A field by its name in the [`FieldMap`](crate::FieldMap): `email`, or one of the profile.
+    /// Returns a field by its name in the [`FieldMap`](crate::FieldMap), which is `email` or a key
+    /// of the profile. An empty value gives `None`.
     pub fn field(&self, name: &str) -> Option<&str> {
         let value = if name == "email" {
             self.email.as_ref()
@@ -69,12 +77,12 @@ impl Account {
         value.map(String::as_str).filter(|value| !value.is_empty())
     }
 
-    /// The e-mail address in lower case, or nothing.
+    /// Returns the e-mail address in lower case, or an empty string.
     pub(crate) fn address(&self) -> String {
         self.email.as_deref().unwrap_or_default().to_lowercase()
     }
 
-    /// Whether a write of `other` would change nothing.
+    /// Returns whether writing `other` would change nothing.
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         let Self {
             id,
@@ -103,7 +111,7 @@ impl Account {
             && legacy_password_hash.is_some() == other.legacy_password_hash.is_some()
     }
 
-    /// An empty value clears the field. A new address is unverified.
+    /// Sets a field, or clears it if the value is empty. A new e-mail address is unverified.
     pub(crate) fn set_field(&mut self, name: &str, value: &str) {
         if name == "email" {
             let email = Some(value.to_lowercase()).filter(|email| !email.is_empty());
@@ -125,16 +133,17 @@ impl Account {
     }
 }
 
-/// Whether a user may come in. It displays, parses and serialises in lower case.
+/// Whether an account may be used. It is displayed, parsed and serialised in lower case.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Status {
-    /// Yes.
+    /// The user may log in and make requests.
     Active,
-    /// No: 403 `Account has been blocked`.
+    /// The user gets 403 with `Account has been blocked`.
     Blocked,
-    /// No: 403 `Account has been deleted`. The row stays, and keeps its address taken.
+    /// The user gets 403 with `Account has been deleted`. The row stays, so nobody else can
+    /// register its e-mail address.
     Deleted,
 }
 

@@ -14,30 +14,33 @@ use crate::cache::{Cached, Writes};
 use crate::fields::FieldMap;
 use crate::legacy::{self, Hashes, Legacy};
 use crate::locks::KeyedLocks;
-use crate::refusals::{address_taken, contended, misconfigured};
+use crate::refusals::{contended, email_taken, misconfigured};
 use crate::rules::ownership::UserFacts;
 use crate::state::SyncState;
 use crate::store::{AccountKey, UserStore, Written};
 
-/// How often a write is tried while others keep getting in first.
+/// How often a write is tried while concurrent writes keep winning.
 pub(crate) const MAX_ATTEMPTS: usize = 16;
 
-/// The application's users. Cheap to clone.
+/// The application's user accounts, kept in a [`UserStore`] and in sync with Keycloak. Clones are
+/// cheap, and share one cache.
 ///
-/// It is also the pieces that the other routes and layers take: a `Verifier` for Keycloak's tokens
-/// and legacy ones, a `TokenBackend` that migrates passwords at login, and a `LoginGate`.
+/// Pass it to the other parts of the library. As a `Verifier` it accepts Keycloak's tokens and
+/// legacy ones, as a `TokenBackend` it migrates passwords at login, and as a `LoginGate` it refuses
+/// blocked accounts. Requires the `accounts` feature.
 ///
 /// ```
-/// # use axum::{Router, body::Body, http::Request, routing::*};
-/// # use tower::ServiceExt;
-/// # use tower_keycloak_accounts::*;
-/// # use tower_keycloak_layers::AuthLayer;
-/// # use tower_keycloak_login::TokenRoutes;
-/// # use tower_keycloak_testkit::Token;
+/// use axum::{Router, body::Body, http::Request, routing::get};
+/// use tower::ServiceExt;
+/// use tower_keycloak::accounts::{Account, Accounts, SqlUserStore};
+/// use tower_keycloak::login::TokenRoutes;
+/// use tower_keycloak::{AuthLayer, Database};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let store = SqlUserStore::open(&tower_keycloak_sql::Database::new("sqlite::memory:")?).await?;
+/// # let token = realm.sign(tower_keycloak_testkit::Token::user("alice"));
+/// let store = SqlUserStore::open(&Database::new("sqlite::memory:")?).await?;
 /// let accounts = Accounts::builder(&config, store).build()?;
 /// let auth = AuthLayer::new(accounts.clone());
 /// let app = Router::new()
@@ -46,41 +49,44 @@ pub(crate) const MAX_ATTEMPTS: usize = 16;
 ///     .route_layer(auth.clone())
 ///     .nest("/auth", TokenRoutes::new(accounts.clone(), auth).router());
 ///
-/// let token = realm.sign(Token::user("alice"));
+/// // A user's first request creates their account.
 /// let request = Request::get("/me").header("authorization", format!("Bearer {token}"));
 /// assert_eq!(app.oneshot(request.body(Body::empty())?).await?.status(), 200);
 /// assert_eq!(accounts.store().count().await?, 1);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "users", alias = "provisioning", alias = "JIT")]
 #[derive(Clone)]
 pub struct Accounts(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     pub(crate) realm: Realm,
-    /// `None` on the legacy path alone.
+    /// This is `None` while Keycloak is switched off.
     pub(crate) keycloak: Option<Keycloak>,
     pub(crate) legacy: Option<Legacy>,
     pub(crate) store: Box<dyn UserStore>,
     pub(crate) fields: FieldMap,
-    /// `None` unless there are defaults to grant.
+    /// This is `None` unless there are default roles to grant.
     pub(crate) feature_roles: Option<FeatureRoles>,
     pub(crate) provisions_just_in_time: bool,
     pub(crate) keeps_hashes: bool,
     pub(crate) hashes: Hashes,
-    /// By address.
+    /// One lock for each e-mail address whose password is being moved.
     pub(crate) first_logins: KeyedLocks<String>,
     pub(crate) syncs: KeyedLocks<Uuid>,
     /// Names this replica in its leases.
     pub(crate) replica: String,
     pub(crate) cache: SharedCache<Identity, Arc<Cached>, Refusal>,
-    /// For legacy tokens, by subject. `None` is a user whom Keycloak has deleted.
+    /// The Keycloak users behind legacy tokens, by subject. `None` is a user whom Keycloak has
+    /// deleted.
     pub(crate) users: SharedCache<String, Option<Arc<UserFacts>>, Refusal>,
-    /// The tokens, by account, session and second of issue, that caused a look for a new owner.
+    /// The tokens that have already caused a check for a new owner, by account, session and `iat`.
     pub(crate) checked_tokens: SharedCache<(Uuid, Option<String>, u64), (), Refusal>,
     pub(crate) writes: Writes,
 }
 
-/// A missing client id or secret is an error only for what needs it.
+/// The clients for Keycloak. A missing client id or secret is an error only in the calls that need
+/// it.
 pub(crate) struct Keycloak {
     pub(crate) validator: Validator,
     pub(crate) client: Result<OAuthClient, ConfigError>,
@@ -88,25 +94,30 @@ pub(crate) struct Keycloak {
 }
 
 impl Accounts {
-    /// The account with this id, fresh from the store; 404 if there is none.
+    /// Reads the account with this id from the store, and not from the cache. The error is a 404 if
+    /// there is none.
     pub async fn get(&self, id: Uuid) -> Result<Account> {
         let account = self.0.store.find(AccountKey::Id(id)).await?;
         account.ok_or_else(|| Refusal::new(Cause::NotFound).with_message("Account not found"))
     }
 
-    /// The validator of Keycloak's tokens, for a readiness probe, browser login or back-channel
-    /// logout. There is none while Keycloak is switched off.
+    /// Returns the validator of Keycloak's tokens, for a readiness probe, browser login or
+    /// back-channel logout. It is `None` while Keycloak is switched off.
     pub fn validator(&self) -> Option<&Validator> {
         self.0.keycloak.as_ref().map(|keycloak| &keycloak.validator)
     }
 
-    /// The store, for look-ups and imports.
+    /// Returns the store, for look-ups and imports.
     pub fn store(&self) -> &dyn UserStore {
         &*self.0.store
     }
 
-    /// Blocks, unblocks or deletes an account. It counts here at once, and on other replicas
-    /// within the cache's lifetime. The user stays as they are in Keycloak.
+    /// Blocks, unblocks or deletes an account, and returns it. The user in Keycloak is not changed.
+    ///
+    /// The new status counts at once on this replica, and on the others within the [cache's
+    /// lifetime](crate::AccountsBuilder::cache_lifetime). The error is a 404 if there is no such
+    /// account.
+    #[doc(alias = "block", alias = "ban", alias = "disable")]
     pub async fn set_status(&self, id: Uuid, status: Status) -> Result<Account> {
         let change = |account: &mut Account, _: &mut SyncState| {
             account.status = status;
@@ -115,7 +126,8 @@ impl Accounts {
         self.modify(self.get(id).await?, change).await
     }
 
-    /// Applies `change`, to a fresh copy each time that another write got in first.
+    /// Applies `change` and stores the result. If another write came first, it starts again from a
+    /// fresh copy.
     pub(crate) async fn modify(
         &self,
         mut account: Account,
@@ -125,7 +137,7 @@ impl Accounts {
             let (before, mut state) = (account.clone(), SyncState::of(&account)?);
             change(&mut account, &mut state)?;
             state.store_in(&mut account);
-            // Of many requests with the same news, one writes it.
+            // When many requests bring the same change, only the first one writes it.
             if account.is_same_as(&before) {
                 self.note_write(&account);
                 return Ok(account);
@@ -135,7 +147,7 @@ impl Accounts {
                     before.link.iter().for_each(|link| self.0.writes.note(link));
                     return Ok(account);
                 }
-                Written::Taken => return Err(address_taken()),
+                Written::Taken => return Err(email_taken()),
                 Written::Stale => account = self.get(account.id).await?,
             }
         }
@@ -151,7 +163,7 @@ impl Accounts {
         Ok(written)
     }
 
-    /// Outdates every cached copy of the account.
+    /// Invalidates every cached copy of the account.
     fn note_write(&self, account: &Account) {
         let legacy_ids = [Some(account.id.to_string()), account.legacy_id.clone()]
             .into_iter()
@@ -161,7 +173,8 @@ impl Accounts {
         }
     }
 
-    /// The account's user id in the realm that we administer, if we do.
+    /// Returns the id of the account's Keycloak user, if that user is in a realm that we
+    /// administer.
     pub(crate) fn subject_of<'a>(&self, account: &'a Account) -> Option<&'a str> {
         let link = account
             .link
@@ -181,12 +194,13 @@ impl Accounts {
         self.0.realm.now().as_secs() + 1
     }
 
-    /// Milliseconds since the epoch.
+    /// Returns the time in milliseconds since the epoch.
     pub(crate) fn now(&self) -> u64 {
         self.0.realm.now().as_millis() as u64
     }
 
-    /// Whether they were granted. With none configured they stay owed, for a process that has them.
+    /// Returns whether the roles were granted. If none are configured here, they stay owed until a
+    /// process that has them grants them.
     pub(crate) async fn grant_default_roles(&self, subject: &str) -> Result<bool> {
         match &self.0.feature_roles {
             Some(roles) => Ok(roles.grant_defaults(subject).await.map(|()| true)?),

@@ -16,7 +16,7 @@ use crate::{Accounts, FieldMap, LegacyTokens, UserStore};
 const MAX_CACHED_ACCOUNTS: usize = 10_000;
 const CHECKED_TOKENS_LIFETIME: Duration = Duration::from_secs(300);
 
-/// The settings of [`Accounts`].
+/// Configures [`Accounts`]. Get one from [`Accounts::builder`].
 #[must_use]
 pub struct AccountsBuilder {
     config: Config,
@@ -31,10 +31,11 @@ pub struct AccountsBuilder {
 }
 
 impl Accounts {
-    /// Accounts in `store`, beside the realm of `config`.
+    /// Returns a builder for accounts that are kept in `store`, and belong to the realm of
+    /// `config`.
     ///
     /// Registration, sync and migration act as the service account, which needs `manage-users`.
-    /// With no client secret, accounts follow the tokens' claims alone.
+    /// With no client secret, accounts are updated from the tokens' claims alone.
     pub fn builder(config: &Config, store: impl UserStore) -> AccountsBuilder {
         AccountsBuilder {
             config: config.clone(),
@@ -51,34 +52,36 @@ impl Accounts {
 }
 
 impl AccountsBuilder {
-    /// Which fields are synced, and who may write them.
+    /// Sets which fields are synced, and who may write them. The default is [`FieldMap::default`].
     pub fn fields(mut self, fields: FieldMap) -> Self {
         self.fields = fields;
         self
     }
 
-    /// Gives each user these defaults at registration, at migration and at their first request.
+    /// Gives each user the default feature roles once: at registration, at migration or at their
+    /// first request.
     pub fn feature_roles(mut self, roles: FeatureRoles) -> Self {
         self.feature_roles = Some(roles);
         self
     }
 
-    /// Whether a principal with no account gets one, as by default, or 403.
+    /// Sets whether a user with no account gets one at their first request, which is just-in-time
+    /// provisioning. It is on by default. With `false`, such a request gets 403.
     #[doc(alias = "just_in_time", alias = "provisioning")]
     pub fn create_at_first_sight(mut self, create: bool) -> Self {
         self.provisions_just_in_time = create;
         self
     }
 
-    /// How long an account is cached, and so how long a block takes to reach other replicas;
-    /// 5 seconds by default, and at most an hour.
+    /// Sets how long an account is cached, and so how long a block takes to reach other replicas.
+    /// The default is 5 seconds, and a value over an hour counts as an hour.
     pub fn cache_lifetime(mut self, lifetime: Duration) -> Self {
         self.cache_lifetime = lifetime.min(Duration::from_secs(3600));
         self
     }
 
-    /// Also accepts the application's old HS256 tokens. That of a user who has moved counts only
-    /// while Keycloak has that user enabled.
+    /// Also accepts the application's old HS256 tokens. Once a user has moved, their legacy token
+    /// is valid only while that user is enabled in Keycloak.
     pub fn legacy_tokens(mut self, tokens: LegacyTokens) -> Self {
         self.legacy_tokens = Some(tokens);
         self
@@ -94,8 +97,11 @@ impl AccountsBuilder {
         self
     }
 
-    /// With `false`, login and validation use legacy hashes and tokens alone, and nothing calls
-    /// Keycloak. That needs [`legacy_tokens`](Self::legacy_tokens) and a revocation list.
+    /// Sets whether Keycloak is used, as it is by default.
+    ///
+    /// With `false`, registration, login and validation use bcrypt hashes and legacy tokens alone,
+    /// and nothing calls Keycloak. That needs [`legacy_tokens`](Self::legacy_tokens), and a
+    /// revocation list to remember logouts.
     pub fn use_keycloak(mut self, uses: bool) -> Self {
         self.uses_keycloak = uses;
         self
@@ -111,7 +117,10 @@ impl AccountsBuilder {
         self.legacy_tokens.is_some()
     }
 
-    /// Checks the settings, and waits for nothing.
+    /// Builds the accounts, without a call to Keycloak or to the store.
+    ///
+    /// It fails if the `Config` is invalid, if the secret of the legacy tokens is empty, or if
+    /// [`use_keycloak(false)`](Self::use_keycloak) lacks what it needs.
     pub fn build(self) -> Result<Accounts, ConfigError> {
         let realm = Realm::new(&self.config)?;
         if !self.uses_keycloak && (self.legacy_tokens.is_none() || realm.revocations.is_none()) {
@@ -128,7 +137,8 @@ impl AccountsBuilder {
                 "with no client secret, a legacy token outlives a Keycloak user who is disabled or deleted"
             );
         }
-        // Whoever has Keycloak check each of its own tokens expects no less for the legacy ones.
+        // A service that introspects every Keycloak token expects legacy tokens to be checked as
+        // often.
         let users_lifetime = match realm.validation {
             Validation::Introspect => Duration::ZERO,
             _ => self.cache_lifetime,

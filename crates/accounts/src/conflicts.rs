@@ -1,4 +1,4 @@
-//! The links that only an operator can decide.
+//! Lists and settles the links that only an operator can decide.
 
 use std::fmt;
 
@@ -18,36 +18,37 @@ use crate::store::{AccountKey, Selection};
 
 const CONCURRENCY: usize = 4;
 
-/// A row and a Keycloak user who may be two people.
+/// An account and a Keycloak user that may belong to two different people.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Conflict {
-    /// What is in question.
+    /// Why the link is in question.
     pub kind: ConflictKind,
-    /// The row.
+    /// The application's row.
     pub account: Account,
-    /// The user who has the row's address, or whom it is linked to.
+    /// The Keycloak user who has the row's e-mail address, or to whom the row is linked.
     pub user: User,
-    /// The id of another account that the user has meanwhile.
+    /// The id of a second account that this Keycloak user has been given in the meantime.
     pub other_account: Option<Uuid>,
 }
 
-/// What is in question about a [`Conflict`]. It displays in kebab case.
+/// The reason for a [`Conflict`]. It is displayed in kebab case, such as `unverified-row`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ConflictKind {
-    /// The row never verified its address, and a Keycloak user has it. They are not linked.
+    /// The row's e-mail address was never verified, and a Keycloak user has it too. They are not
+    /// linked.
     UnverifiedRow,
-    /// The row is verified, but a Keycloak user who can log in has its address unverified. They are
-    /// not linked.
+    /// The row's e-mail address is verified, but a Keycloak user who can log in has it unverified.
+    /// They are not linked.
     UnverifiedUser,
-    /// The user was created for an unverified row, and someone has verified the address in Keycloak
-    /// before the row's password moved. That password no longer counts.
+    /// The user was created for an unverified row, and someone verified the e-mail address in
+    /// Keycloak before the row's password moved. That password no longer works.
     VerifiedSince,
-    /// An earlier version linked the row, which is unverified.
+    /// An earlier version of this library linked the row, and its e-mail address is unverified.
     LinkedUnverified,
-    /// An earlier version linked the row. It counts as verified, but that version copied the flag
-    /// from Keycloak, so only your old data can tell.
+    /// An earlier version of this library linked the row. The row counts as verified, but that
+    /// version copied the flag from Keycloak, so only your old data can tell whether it was.
     LinkedUnchecked,
 }
 
@@ -63,23 +64,29 @@ impl fmt::Display for ConflictKind {
     }
 }
 
-/// Lists and settles [`Conflict`]s. From [`Accounts::conflicts`].
+/// Lists and settles [`Conflict`]s. Get it from [`Accounts::conflicts`]. Requires the `accounts`
+/// feature.
 ///
 /// ```
-/// # use tower_keycloak_accounts::*;
+/// use tower_keycloak::Database;
+/// use tower_keycloak::accounts::{Account, Accounts, SqlUserStore, Uuid, Written};
+/// use tower_keycloak::admin::{AdminClient, NewUser};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let store = SqlUserStore::open(&tower_keycloak_sql::Database::new("sqlite::memory:")?).await?;
-/// # let accounts = Accounts::builder(&config, store).build()?;
-/// # let user = tower_keycloak_admin::NewUser::new("ada").email("ada@example.test").allow_incomplete();
-/// # tower_keycloak_admin::AdminClient::new(&config)?.users().create(&user).await?;
-/// # let mut ada = Account::new(Uuid::new_v4());
-/// # ada.email = Some("ada@example.test".into());
-/// # assert_eq!(accounts.store().insert(&ada).await?, Written::Done);
+/// let store = SqlUserStore::open(&Database::new("sqlite::memory:")?).await?;
+/// let accounts = Accounts::builder(&config, store).build()?;
+///
+/// // A Keycloak user and an unverified row have the same e-mail address.
+/// let user = NewUser::new("ada").email("ada@example.test").allow_incomplete();
+/// AdminClient::new(&config)?.users().create(&user).await?;
+/// let mut row = Account::new(Uuid::new_v4());
+/// row.email = Some("ada@example.test".into());
+/// assert_eq!(accounts.store().insert(&row).await?, Written::Done);
+///
 /// let mut ids = Vec::new();
 /// accounts.conflicts().list(|conflict| ids.push(conflict.account.id)).await?;
-///
 /// let approved = accounts.conflicts().approve(ids[0]).await?;
 /// assert!(approved.link.is_some());
 /// # Ok(()) }
@@ -88,18 +95,18 @@ impl fmt::Display for ConflictKind {
 pub struct Conflicts<'a>(&'a Accounts);
 
 impl Accounts {
-    /// The rows whose link to Keycloak an operator must decide.
+    /// Returns a handle on the accounts whose link to Keycloak an operator must decide.
     pub fn conflicts(&self) -> Conflicts<'_> {
         Conflicts(self)
     }
 }
 
 impl Conflicts<'_> {
-    /// Tells `on_each` of every conflict, and changes nothing. It asks Keycloak about each legacy
+    /// Calls `on_each` with every conflict, and changes nothing. It asks Keycloak about each legacy
     /// row that is not settled, so it also finds conflicts that no login has met yet.
     ///
-    /// A row whose address several Keycloak users share has no one user to be told with. Each is
-    /// logged, and the result is 409 once all the others have been told.
+    /// If several Keycloak users share a row's e-mail address, that row is logged and left out. The
+    /// result is then a 409, after all the other conflicts have been listed.
     pub async fn list(&self, mut on_each: impl FnMut(Conflict)) -> Result<()> {
         self.0.admin()?;
         let (mut after, mut outcome) = (None, Ok(()));
@@ -127,25 +134,27 @@ impl Conflicts<'_> {
         }
     }
 
-    /// Declares the row and the user one person, and links them. If the user cannot log in yet, the
-    /// row's password becomes theirs.
+    /// Declares that the row and the Keycloak user are one person, and links them. If the user
+    /// cannot log in yet, the row's password becomes theirs.
     ///
-    /// An interim account that the user got meanwhile is marked as deleted, and its fields move to
-    /// this one. It is 404 if the account has no conflict.
+    /// If the user was given an interim account in the meantime, that account is marked as deleted
+    /// and its fields move to this one. The error is a 404 if the account has no conflict.
     pub async fn approve(&self, id: Uuid) -> Result<Account> {
         self.approve_one(self.get(id).await?).await
     }
 
-    /// Declares them two people. The row loses its address and its link, and keeps all else. The
-    /// Keycloak user is not changed, and gets an account of their own.
+    /// Declares that the row and the Keycloak user are two people. The row loses its e-mail address
+    /// and its link, and keeps everything else. The Keycloak user is not changed, and gets an
+    /// account of their own.
     ///
-    /// A row that was linked may hold that user's data, so its legacy password and tokens end. It
-    /// is 404 if the account has no conflict.
+    /// A row that was linked may hold that user's data, so its legacy password and tokens stop
+    /// working. The error is a 404 if the account has no conflict.
     pub async fn detach(&self, id: Uuid) -> Result<Account> {
         self.detach_one(self.get(id).await?).await
     }
 
-    /// [Approves](Self::approve) every conflict that `picks` says yes to.
+    /// [Approves](Self::approve) every conflict for which `picks` returns true, and calls `on_each`
+    /// with each account's outcome.
     pub async fn approve_all(
         &self,
         picks: impl Fn(&Conflict) -> bool,
@@ -155,7 +164,8 @@ impl Conflicts<'_> {
             .await
     }
 
-    /// [Detaches](Self::detach) the row of every conflict that `picks` says yes to.
+    /// [Detaches](Self::detach) the row of every conflict for which `picks` returns true, and calls
+    /// `on_each` with each account's outcome.
     pub async fn detach_all(
         &self,
         picks: impl Fn(&Conflict) -> bool,
@@ -283,7 +293,7 @@ impl Conflicts<'_> {
         let detached = self.0.modify(conflict.account, detach).await?;
         tracing::info!(id = %detached.id, subject = conflict.user.id, "an operator detached a row");
         if let Some(id) = conflict.other_account {
-            // With nothing agreed, the sync takes the address that is now free.
+            // With no agreed value, the sync takes the e-mail address that is now free.
             let release = |other: &mut Account, state: &mut SyncState| {
                 if other.email.is_none() {
                     state.agree("email", "", "");

@@ -2,17 +2,18 @@ use std::borrow::Cow;
 
 use tower_keycloak_admin::{User, UserUpdate};
 
-/// Keycloak's limit for names and addresses.
+/// Keycloak's limit for names and e-mail addresses.
 pub(crate) const MAX_NAME_CHARS: usize = 255;
 /// Keycloak's stock profile refuses these in a name, and a user with no name cannot log in.
 const REFUSED_IN_NAMES: &str = "<>&\"$%!#?§;*~/\\|^=[]{}()";
 const NO_NAME: &str = "-";
 
-/// Which way a field's changes travel.
+/// The direction in which a field's changes are synced.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Direction {
-    /// Either way. If both sides changed since the last sync, the application's value wins.
+    /// Changes go both ways. If both sides changed since the last sync, the application's value
+    /// wins.
     Both,
     /// The application's value overwrites Keycloak's.
     ToKeycloak,
@@ -20,17 +21,17 @@ pub enum Direction {
     FromKeycloak,
 }
 
-/// Who writes a field.
+/// The kind of caller who changes a field.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Writer {
-    /// The user themselves.
+    /// The user whose account it is.
     User,
     /// An administrator, or the application. They may also write what users may.
     Admin,
 }
 
-/// A field that is kept in step with Keycloak.
+/// One entry of a [`FieldMap`]: a profile field that is synced with Keycloak.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct Field {
@@ -40,8 +41,8 @@ pub struct Field {
 }
 
 impl Field {
-    /// `email`, `first_name`, `last_name`, or the name of an attribute. It goes both ways, and the
-    /// user may write it.
+    /// Creates a field that is synced both ways, and that the user may write. `name` is `email`,
+    /// `first_name`, `last_name`, or the name of a Keycloak attribute.
     pub fn new(name: &str) -> Self {
         Self {
             name: name.into(),
@@ -50,13 +51,14 @@ impl Field {
         }
     }
 
-    /// Sets which way it goes.
+    /// Sets the direction in which the field is synced.
     pub fn direction(mut self, direction: Direction) -> Self {
         self.direction = direction;
         self
     }
 
-    /// Keeps users from writing it, through us and through Keycloak.
+    /// Lets only administrators write the field, both through this library and, once it is
+    /// [declared](crate::Accounts::declare_attributes), in Keycloak.
     pub fn admins_only(mut self) -> Self {
         self.writer = Writer::Admin;
         self
@@ -66,7 +68,7 @@ impl Field {
         !matches!(self.name.as_str(), "email" | "first_name" | "last_name")
     }
 
-    /// Its name in the realm's user profile.
+    /// Returns the field's name in the realm's user profile.
     pub(crate) fn keycloak_name(&self) -> &str {
         match self.name.as_str() {
             "first_name" => "firstName",
@@ -95,12 +97,12 @@ impl Field {
     }
 }
 
-/// For a user whose address cannot be their user name.
+/// Returns a user name for someone whose e-mail address cannot serve as one.
 pub(crate) fn generated_username() -> String {
     format!("user-{}", uuid::Uuid::new_v4().simple())
 }
 
-/// What Keycloak gets for one of our values. The account keeps the original.
+/// Returns the form of a value that Keycloak accepts. The account keeps the original.
 pub(crate) fn for_keycloak<'v>(field: &str, value: &'v str) -> Cow<'v, str> {
     match field {
         "email" => value.to_lowercase().into(),
@@ -120,35 +122,38 @@ pub(crate) fn for_keycloak<'v>(field: &str, value: &'v str) -> Cow<'v, str> {
     }
 }
 
-/// The fields that are kept in step with Keycloak. Whether an address is verified always comes
-/// from Keycloak.
+/// The profile fields that are synced with Keycloak. Whether an e-mail address is verified always
+/// comes from Keycloak.
 ///
-/// The default has `email`, `first_name`, `last_name`, `phone_number`, `country`, `city`,
-/// `address`, `zip_code` and `role` both ways, and `avatar` to Keycloak. Only admins write `role`.
+/// The default syncs `email`, `first_name`, `last_name`, `phone_number`, `country`, `city`,
+/// `address`, `zip_code` and `role` both ways, and sends `avatar` to Keycloak. Only administrators
+/// may write `role`. Requires the `accounts` feature.
 ///
 /// ```
-/// # use tower_keycloak_accounts::*;
+/// use tower_keycloak::accounts::{Field, FieldMap};
+///
 /// let fields = FieldMap::basic().with(Field::new("plan").admins_only());
 /// assert!(fields.names().eq(["email", "first_name", "last_name", "plan"]));
 /// ```
+#[doc(alias = "attributes", alias = "mapping")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct FieldMap(Vec<Field>);
 
 impl FieldMap {
-    /// `email`, `first_name` and `last_name`, and no attributes.
+    /// Returns a map with `email`, `first_name` and `last_name`, and no attributes.
     pub fn basic() -> Self {
         Self(["email", "first_name", "last_name"].map(Field::new).into())
     }
 
-    /// Adds a field, or replaces the one of its name.
+    /// Adds a field, or replaces the field with the same name.
     pub fn with(mut self, field: Field) -> Self {
         self.0.retain(|known| known.name != field.name);
         self.0.push(field);
         self
     }
 
-    /// The fields' names.
+    /// Returns the names of the fields.
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.iter().map(|field| field.name.as_str())
     }

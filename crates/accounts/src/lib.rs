@@ -1,4 +1,8 @@
-//! The application's own user rows beside Keycloak. Start at [`Accounts`].
+//! Keeps the application's own user rows beside Keycloak: just-in-time provisioning, registration,
+//! profile sync, search, and the migration from bcrypt hashes and home-made JWTs.
+//!
+//! Start at [`Accounts`]. Requires the `accounts` feature, and `postgres` or `sqlite` for the
+//! built-in store.
 
 // Each group imports only from the groups above it.
 
@@ -32,6 +36,7 @@ mod login;
 mod migration;
 mod registration;
 mod resolve;
+mod search;
 mod verify;
 
 #[doc(no_inline)]

@@ -13,7 +13,7 @@ use crate::rules::ownership::{Basis, RowFacts};
 use crate::state::SyncState;
 use crate::store::AccountKey;
 
-/// Applies a rule to a row.
+/// Applies an ownership rule to a row.
 pub(crate) fn by_rule<T>(account: &Account, rule: impl FnOnce(RowFacts<'_>) -> T) -> Result<T> {
     Ok(rule(RowFacts {
         email: &account.address(),
@@ -22,7 +22,7 @@ pub(crate) fn by_rule<T>(account: &Account, rule: impl FnOnce(RowFacts<'_>) -> T
     }))
 }
 
-/// Why the row does not get the user who has its address.
+/// Explains why the row is not linked to the Keycloak user who has its e-mail address.
 pub(crate) fn link_conflict(account: &Account) -> Refusal {
     let detail = if account.email_verified {
         "a Keycloak user who has not verified it has this address; have them verify it, or delete them"
@@ -42,13 +42,13 @@ fn changed_meanwhile() -> Refusal {
 }
 
 impl Accounts {
-    /// The basis, if any, of a link to the user who has the row's address.
+    /// Returns the basis for a link to the user who has the row's e-mail address, if there is one.
     pub(crate) async fn basis_for(&self, account: &Account, user: &User) -> Result<Option<Basis>> {
         let facts = self.facts_of(user).await?;
-        by_rule(account, |row| row.basis_for_address(&facts))
+        by_rule(account, |row| row.basis_for_email(&facts))
     }
 
-    /// Gives an account that has no link this one.
+    /// Links an account that has no link yet.
     pub(crate) async fn link(
         &self,
         account: Account,
@@ -84,8 +84,9 @@ impl Accounts {
         .await
     }
 
-    /// Links the account even if the user has been given a row meanwhile, provided that `may_go`
-    /// says so of that row. It is marked as deleted, and its fields move over.
+    /// Links the account even if the user has been given another row in the meantime, provided that
+    /// `may_go` returns true for that row. The other row is marked as deleted, and its fields move
+    /// over.
     pub(crate) async fn link_replacing(
         &self,
         mut account: Account,
@@ -106,7 +107,8 @@ impl Accounts {
                     Ok(())
                 };
                 check(&other, &SyncState::of(&other)?)?;
-                // Before the other row goes, so that a crash in between loses none of its fields.
+                // The fields are copied before the other row is retired, so that a crash in between
+                // loses none.
                 let take_fields = |account: &mut Account, _: &mut SyncState| {
                     if account.link.is_none() {
                         account.profile.extend(other.profile.clone());

@@ -27,7 +27,7 @@ impl<K: Hash + Eq> KeyedLocks<K> {
 
     fn lock_of(&self, key: K) -> Arc<Lock> {
         let mut locks = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        // Swept only when it would grow, so that a sweep's cost is spread over many calls.
+        // The map is swept only when it would grow, which spreads the cost over many calls.
         if locks.len() == locks.capacity() {
             locks.retain(|_, lock| lock.strong_count() > 0);
         }

@@ -94,7 +94,7 @@ impl TokenBackend for Accounts {
 }
 
 impl Accounts {
-    /// The account, if its password is still only a legacy hash.
+    /// Returns the account if its password is still only a legacy hash.
     async fn unmoved(&self, email: &str) -> Result<Option<Account>> {
         let account = self.0.store.find(AccountKey::Email(email)).await?;
         match account {
@@ -105,7 +105,8 @@ impl Accounts {
         }
     }
 
-    /// A session is good with no account, as a service account's may be, but not with a closed one.
+    /// Refuses a blocked or deleted account. A caller with no account passes, since a service
+    /// account may have none.
     pub(crate) async fn check_account(&self, user: &Principal) -> Result<()> {
         match self.resolve(user).await {
             Err(refusal) if refusal.cause() != Cause::NoAccount => Err(refusal),
@@ -113,7 +114,8 @@ impl Accounts {
         }
     }
 
-    /// Resolves past the cache, so that a block on another replica counts, and a new password too.
+    /// Resolves without the cache, so that a block on another replica or a new password counts at
+    /// once.
     async fn resolve_after_grant(
         &self,
         user: &Principal,
@@ -141,7 +143,8 @@ impl Accounts {
         Ok(account)
     }
 
-    /// Keycloak is asked first, and any failure but a clear "no" ends the login.
+    /// Logs in a user whose password has not moved. Keycloak is asked first, and any failure other
+    /// than wrong credentials ends the login.
     async fn move_at_login(&self, account: Account, email: &str, password: &str) -> Result<Tokens> {
         let was_linked = self.subject_of(&account).is_some();
         if was_linked {
@@ -163,7 +166,8 @@ impl Accounts {
         let mut account = self.with_password(Some(account), password).await?;
         if !was_linked {
             account = match self.move_account(account.clone(), Some(password)).await {
-                // The user exists apart. If the password is theirs too, a login beside ours spoilt the first try.
+                // The user exists apart from the row. If the password is theirs too, a concurrent
+                // login made the first try fail.
                 Err(refusal) if refusal.cause() == Cause::Conflict => {
                     let tokens = self.log_in_patiently(email, password).await;
                     let tokens = tokens.inspect_err(|_| report_conflict(&account))?;
@@ -206,7 +210,8 @@ impl Accounts {
         self.facts_of(&user).await
     }
 
-    /// `hash` is there if the move has only just happened, perhaps in a login that runs beside ours.
+    /// Logs in at Keycloak. `hash` is given if the password has only just moved, perhaps in a
+    /// concurrent login.
     async fn log_in_moved(
         &self,
         email: &str,
@@ -217,7 +222,7 @@ impl Accounts {
             Err(error) if error.kind() != GrantErrorKind::Unavailable => error,
             outcome => return Ok(outcome?),
         };
-        // With no hash too, or the time would tell who is a legacy user.
+        // This runs even with no hash, or the response time would reveal who is a legacy user.
         if self.0.hashes.verify(password, hash).await?
             && error.kind() == GrantErrorKind::WrongCredentials
         {
@@ -235,7 +240,7 @@ impl Accounts {
         }
     }
 
-    /// Twice, since the first retry may meet the other replica's next login.
+    /// Retries twice, since the first retry may collide with the other replica's next login.
     async fn retry_login(&self, email: &str, password: &str) -> Result<Tokens> {
         let client = self.client()?;
         pause_before_retry().await;
@@ -248,7 +253,8 @@ impl Accounts {
         })
     }
 
-    /// One password that opens both sides shows that they are one person, verified address or not.
+    /// Links the row if its password also opened the Keycloak user. That shows them to be one
+    /// person, whether or not the e-mail address is verified.
     async fn link_by_password(
         &self,
         account: Account,
@@ -312,7 +318,7 @@ impl Accounts {
     }
 }
 
-/// Partly random, so that logins which met do not meet again.
+/// The pause is partly random, so that logins which collided do not collide again.
 async fn pause_before_retry() {
     let spread = Duration::from_millis(u64::from(uuid::Uuid::new_v4().as_bytes()[0]) * 4);
     tokio::time::sleep(PAUSE_BEFORE_RETRY + spread).await;

@@ -26,7 +26,7 @@ fn password_set_at(credentials: &[StoredCredential]) -> Option<u64> {
     Some(password.created_at.map_or(0, milliseconds))
 }
 
-/// All but what takes more calls to learn.
+/// Returns the facts that need no further call to Keycloak.
 pub(crate) fn basic_facts(user: &User) -> UserFacts {
     UserFacts {
         email: user.email.clone().unwrap_or_default(),
@@ -40,7 +40,7 @@ pub(crate) fn basic_facts(user: &User) -> UserFacts {
 }
 
 impl Accounts {
-    /// `None` if Keycloak has deleted the user.
+    /// Returns `None` if Keycloak has deleted the user.
     pub(crate) async fn find_user(&self, subject: &str) -> Result<Option<User>> {
         match self.admin()?.users().get(subject).await {
             Err(AdminError::NotFound(_)) => Ok(None),
@@ -76,8 +76,9 @@ impl Accounts {
         .await
     }
 
-    /// If the holder's password has been replaced, the owner of the address may have taken the
-    /// account. That ends the legacy credentials, and the sessions that the old password opened.
+    /// Checks whether the holder's password has been replaced, since the owner of the e-mail
+    /// address may then have taken the account. If so, it ends the legacy credentials, and the
+    /// sessions that the old password opened.
     pub(crate) async fn check_for_new_owner(
         &self,
         account: Account,
@@ -126,8 +127,8 @@ impl Accounts {
         .await
     }
 
-    /// The owner may never log in through us, so each new token is a reason to look. The token
-    /// is good in itself, so an outage does not refuse it.
+    /// Checks for a new owner once for each token, because the owner may never log in through us.
+    /// The token itself is valid, so an outage does not refuse it.
     pub(crate) async fn check_for_new_owner_once(&self, id: Uuid, user: &Principal) -> Result<()> {
         let session = user.session_id().map(str::to_owned);
         let check = || {
@@ -153,8 +154,8 @@ impl Accounts {
             .await
     }
 
-    /// As [`check_for_new_owner`](Self::check_for_new_owner), for a caller whose token may be
-    /// older than the reset.
+    /// Works like [`check_for_new_owner`](Self::check_for_new_owner), but asks Keycloak whether the
+    /// e-mail address is verified, because the caller's token may be older than the reset.
     pub(crate) async fn ask_for_new_owner(&self, account: Account) -> Result<Account> {
         let state = SyncState::of(&account)?;
         let is_due = (state.notes.ownership).expects_new_owner(state.password_moved, true);
@@ -166,7 +167,8 @@ impl Accounts {
             .await
     }
 
-    /// Keycloak has a password for the account, which may be the row's own.
+    /// Notes that Keycloak has a password for the account, and erases the hash unless hashes are
+    /// kept. `is_rows_own` says whether that password is the legacy one.
     pub(crate) async fn retire_hash(
         &self,
         mut account: Account,

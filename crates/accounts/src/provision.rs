@@ -1,4 +1,4 @@
-//! Gives an account a user in Keycloak.
+//! Creates or adopts an account's user in Keycloak.
 
 use std::num::NonZeroU32;
 use std::time::{Duration, UNIX_EPOCH};
@@ -76,7 +76,7 @@ impl Accounts {
             Err(AdminError::InvalidFields(fields)) => {
                 fields.iter().any(|error| error.field == "username")
             }
-            // Someone who has since changed their address may keep the old one as their user name.
+            // Someone who has changed their e-mail address may keep the old one as their user name.
             Err(AdminError::Conflict(_)) => users.find_by_email(&email).await?.is_none(),
             _ => false,
         };
@@ -111,10 +111,11 @@ impl Accounts {
         Ok(())
     }
 
-    /// Links a legacy account to a new Keycloak user, or to the one with its address if the rules
-    /// allow that. It is 409 if they do not. Only a new user gets `password`.
+    /// Links a legacy account to a new Keycloak user, or to the user with its e-mail address if the
+    /// ownership rules allow that. The error is a 409 if they do not. Only a new user gets
+    /// `password`.
     ///
-    /// The link is written last, so after a crash the user is there, and is adopted.
+    /// The link is written last, so after a crash the next attempt finds the user and adopts them.
     pub(crate) async fn move_account(
         &self,
         mut account: Account,
@@ -124,7 +125,8 @@ impl Accounts {
             if let Some(adopted) = self.adopt(&account).await? {
                 return Ok(adopted);
             }
-            // A second back, so that nobody who is created from now on has the same time.
+            // The mark is a second in the past, so that no user who is created from now on has the
+            // same time.
             let mark = self.now().saturating_sub(1000);
             let note = |account: &mut Account, state: &mut SyncState| {
                 if account.link.is_none() {
@@ -150,7 +152,8 @@ impl Accounts {
         }
     }
 
-    /// `None` if no Keycloak user has the account's address.
+    /// Links the Keycloak user who has the account's e-mail address. Returns `None` if there is
+    /// none.
     async fn adopt(&self, account: &Account) -> Result<Option<Account>> {
         let address = account.address();
         let Some(user) = self.admin()?.users().find_by_email(&address).await? else {

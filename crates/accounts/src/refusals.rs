@@ -25,7 +25,8 @@ pub(crate) fn contended() -> Refusal {
     overloaded("too many writes to one account at once")
 }
 
-/// For work that authenticates nobody: a store's failure comes with the stock words of a 503.
+/// Rewords a store's failure for work that authenticates nobody, since the stock message of a 503
+/// speaks of authentication.
 pub(crate) fn about_accounts(failure: Refusal) -> Refusal {
     let has_stock_words = failure.message() == Refusal::new(Cause::Unavailable).message();
     if has_stock_words {
@@ -35,7 +36,7 @@ pub(crate) fn about_accounts(failure: Refusal) -> Refusal {
     }
 }
 
-/// Whether the same call may work later, with nothing put right.
+/// Returns whether the same call may work later without anyone correcting a setting.
 pub(crate) fn is_outage(failure: &Refusal) -> bool {
     matches!(failure.cause(), Cause::Unavailable | Cause::Overloaded)
 }
@@ -49,7 +50,7 @@ pub(crate) fn superseded() -> Refusal {
         .with_detail("the token is from before the account's password was replaced")
 }
 
-pub(crate) fn address_taken() -> Refusal {
+pub(crate) fn email_taken() -> Refusal {
     Refusal::new(Cause::Conflict).with_message("An account with this e-mail address already exists")
 }
 

@@ -1,4 +1,4 @@
-//! Runs over all accounts.
+//! Runs a job over all accounts, and counts the outcomes.
 
 use futures_util::{StreamExt, stream};
 use secrecy::SecretString;
@@ -13,31 +13,31 @@ const MAX_FAILURES_KEPT: usize = 1000;
 /// So many failures in a row are an outage or a missing right, and the rest would fail too.
 const MAX_FAILURES_IN_A_ROW: u32 = 50;
 
-/// What a migration or a reconciliation did with one account.
+/// What a migration, a sync or a bulk decision on conflicts did with one account.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// It changed something, or in a dry run would have.
+    /// The run changed something, or would have if it were not a dry run.
     Done,
-    /// It gave the user this temporary password, which is kept nowhere else.
+    /// The run gave the user this temporary password, which is kept nowhere else.
     TemporaryPassword(SecretString),
     /// There was nothing to do.
     Skipped,
-    /// It failed, and can be tried again.
+    /// The work on this account failed, and a later run tries it again.
     Failed(Refusal),
 }
 
-/// The sum of the outcomes.
+/// The totals of a run over all accounts.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Report {
-    /// Accounts for which something was done.
+    /// The number of accounts for which something was done.
     pub done: u64,
-    /// Accounts that needed nothing.
+    /// The number of accounts that needed nothing.
     pub skipped: u64,
-    /// Accounts that failed.
+    /// The number of accounts that failed.
     pub failed: u64,
-    /// The first 1,000 of those, with their reasons.
+    /// The ids of the first 1,000 accounts that failed, each with its reason.
     pub failures: Vec<(Uuid, Refusal)>,
 }
 
@@ -54,9 +54,10 @@ impl Accounts {
         .await
     }
 
-    /// Holds one page at a time, so memory does not grow with the number of accounts.
+    /// Runs `work` on each account. It holds one page at a time, so memory does not grow with the
+    /// number of accounts.
     ///
-    /// `work` gives [`Outcome::Failed`] if only a part failed, which is no reason to end the run.
+    /// `work` returns [`Outcome::Failed`] if only a part failed, which is no reason to end the run.
     pub(crate) async fn for_each<F: Future<Output = Result<Outcome>>>(
         &self,
         which: Selection,
@@ -100,7 +101,8 @@ impl Accounts {
                     outcome => report.add(account.id, outcome),
                 }
             }
-            // Only now has the password reached anyone. After a crash before this, there is a new one.
+            // Only now has the password been reported. After a crash before this point, the next
+            // run makes a new one.
             for id in told {
                 self.note_password_owed(self.get(id).await?, false).await?;
             }

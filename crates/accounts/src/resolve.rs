@@ -1,4 +1,5 @@
-//! Finds a principal's account: by its link, by an address that both sides verified, or by making one.
+//! Finds a principal's account by its link or by an e-mail address that both sides verified, or
+//! else creates one.
 
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
@@ -14,12 +15,16 @@ use crate::link::{by_rule, report_conflict};
 use crate::refusals::{contended, no_account, superseded};
 use crate::rules::ownership::{Basis, UserFacts};
 use crate::state::SyncState;
-use crate::sync::claims::{has_news, issue_second, take_news, verified};
+use crate::sync::claims::{apply_claims, has_newer_claims, issue_second, verified};
 use crate::{Account, AccountKey, Accounts, Result, Written};
 
 impl Accounts {
-    /// The principal's account, kept current from its claims; 403 if it is blocked or deleted.
-    /// [`layer`](Self::layer) calls this for each request. A warm call makes no query.
+    /// Returns the principal's account, updated from the token's claims. By default, a user's first
+    /// request creates it.
+    ///
+    /// The error is a 403 if the account is blocked or deleted, or if there is none and none may be
+    /// created. [`layer`](Self::layer) calls this for each request, and a call that hits the cache
+    /// makes no query.
     pub async fn resolve(&self, principal: &Principal) -> Result<Account> {
         let resolved = self.current(principal).await.and_then(|account| {
             account.check_status()?;
@@ -58,7 +63,7 @@ impl Accounts {
         if *principal.origin() == Origin::Legacy {
             return self.noting_legacy_token(&cached, principal).await;
         }
-        // The row's flag shows no reset if the address was verified before it.
+        // The row's flag does not reveal a reset if the e-mail address was already verified.
         if cached.account.email_verified
             && principal.email_verified()
             && cached.state.notes.ownership.expects_new_owner(false, false)
@@ -73,8 +78,8 @@ impl Accounts {
                 Box::pin(self.check_for_new_owner(account, true, principal.session_id())).await?;
             check_not_superseded(principal, &SyncState::of(&account)?)?;
         }
-        if has_news(&self.0.fields, &account, &cached.state, principal) {
-            account = Box::pin(self.with_news(&account, principal)).await?;
+        if has_newer_claims(&self.0.fields, &account, &cached.state, principal) {
+            account = Box::pin(self.with_newer_claims(&account, principal)).await?;
         }
         Ok(account)
     }
@@ -96,19 +101,19 @@ impl Accounts {
         .await
     }
 
-    async fn with_news(&self, known: &Account, principal: &Principal) -> Result<Account> {
+    async fn with_newer_claims(&self, known: &Account, principal: &Principal) -> Result<Account> {
         let fields = &self.0.fields;
-        let update = |keeps_address: bool| {
+        let update = |keeps_email: bool| {
             self.modify(known.clone(), move |account, state| {
                 // An operator has taken the row from this user since it was cached.
                 if account.link != known.link {
                     return Err(contended());
                 }
                 let address = (account.email.clone(), account.email_verified);
-                if has_news(fields, account, state, principal) {
-                    take_news(fields, account, state, principal);
+                if has_newer_claims(fields, account, state, principal) {
+                    apply_claims(fields, account, state, principal);
                 }
-                if keeps_address {
+                if keeps_email {
                     (account.email, account.email_verified) = address;
                     state.agree(
                         "email",
@@ -122,7 +127,7 @@ impl Accounts {
             })
         };
         match update(false).await {
-            // The new address is another account's.
+            // The new e-mail address belongs to another account.
             Err(refusal) if refusal.cause() == Cause::Conflict => update(true).await,
             updated => updated,
         }
@@ -161,7 +166,8 @@ impl Accounts {
         Err(contended())
     }
 
-    /// The account of a principal whose address a row with no link has.
+    /// Finds or creates the account of a principal whose e-mail address is held by a row with no
+    /// link.
     async fn beside_legacy_row(
         &self,
         row: Account,
@@ -169,7 +175,8 @@ impl Accounts {
     ) -> Result<Option<Account>> {
         if let Some(basis) = self.basis_for_principal(&row, principal).await? {
             let linked = self.link(row, &principal.identity(), basis).await?;
-            // Before the sync does it, which cannot tell the owner's new session from the holder's.
+            // This check comes before the sync's, which cannot tell the owner's new session from
+            // the holder's.
             let (is_verified, session) = (principal.email_verified(), principal.session_id());
             let checked = Box::pin(self.check_for_new_owner(linked, is_verified, session));
             return checked.await.map(Some);
@@ -180,7 +187,7 @@ impl Accounts {
             let message = "Verify your e-mail address to reach the account that has it";
             return Err(no_account().with_message(message));
         }
-        // It may be theirs, and a new account must be no way round a block.
+        // The row may be this user's, and a new account must not get round a block.
         row.check_status()?;
         self.create(principal, Some(&row)).await
     }
@@ -201,25 +208,26 @@ impl Accounts {
             can_log_in: true,
             ..UserFacts::default()
         };
-        by_rule(row, |row| row.basis_for_address(&user))
+        by_rule(row, |row| row.basis_for_email(&user))
     }
 
-    /// `None` if another request was quicker. `namesake` is the row that has the principal's address.
+    /// Returns `None` if another request created the account first. `same_email` is the row that
+    /// has the principal's e-mail address.
     async fn create(
         &self,
         principal: &Principal,
-        namesake: Option<&Account>,
+        same_email: Option<&Account>,
     ) -> Result<Option<Account>> {
         if !self.0.provisions_just_in_time {
             return Err(no_account());
         }
         let (mut account, mut state) = (Account::new(Uuid::new_v4()), SyncState::default());
         account.link = Some(principal.identity());
-        take_news(&self.0.fields, &mut account, &mut state, principal);
-        if let Some(namesake) = namesake {
+        apply_claims(&self.0.fields, &mut account, &mut state, principal);
+        if let Some(same_email) = same_email {
             account.set_field("email", "");
             state.agree("email", "", principal.email().unwrap_or_default());
-            state.notes.is_interim = namesake.link.is_none();
+            state.notes.is_interim = same_email.link.is_none();
         }
         let is_person = principal.session_id().is_some();
         state.owes_roles = is_person && self.subject_of(&account).is_some();

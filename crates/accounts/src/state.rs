@@ -26,7 +26,8 @@ enum Versioned<T> {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct SyncState {
-    /// Each field's values when the two sides last agreed. Against these, a change shows its side.
+    /// Each field's values when the two sides last agreed. Comparing with them shows which side has
+    /// changed.
     agreed: BTreeMap<String, Agreed>,
     /// Tokens issued before this second carry outdated claims.
     pub(crate) claims_from: u64,
@@ -51,16 +52,16 @@ pub(crate) struct Notes {
     /// a crash it tells that user from one who exists apart.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) creation_mark: Option<u64>,
-    /// This row was made because an unverified row has its user's address.
+    /// This row was made because an unverified row has its user's e-mail address.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) is_interim: bool,
-    /// An operator took the row's address and link away.
+    /// An operator took the row's e-mail address and link away.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) is_detached: bool,
     /// The latest expiry, in seconds, of a legacy token that has opened the row.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) legacy_token_expiry: u64,
-    /// An address that the user has given up, and that may still be their user name.
+    /// An e-mail address that the user has given up, and that may still be their user name.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) former_address: Option<String>,
     #[serde(skip_serializing_if = "is_default")]
@@ -76,7 +77,7 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-/// They differ where Keycloak was given a cleaned name. Empty means absent.
+/// The two values differ where Keycloak was given a cleaned name. An empty value is an absent one.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Agreed {
     ours: String,
@@ -91,7 +92,7 @@ impl SyncState {
                 "the sync state of the user {id} is unreadable: {error}"
             ))
         })?;
-        // Noted before any sync replaces the row's flag with Keycloak's.
+        // This is noted before any sync replaces the row's flag with Keycloak's.
         if account.link.is_some() && !account.email_verified && state.is_legacy(account) {
             state.notes.ownership.basis.get_or_insert(Basis::Unproven);
         }
@@ -117,17 +118,17 @@ impl SyncState {
         account.sync_state = json!(Versioned::One(stored)).to_string();
     }
 
-    /// Whether the row is from before Keycloak.
+    /// Returns whether the row is from before Keycloak.
     pub(crate) fn is_legacy(&self, account: &Account) -> bool {
         account.legacy_id.is_some() || account.legacy_password_hash.is_some() || self.password_moved
     }
 
-    /// Whether the row's password is still only a legacy hash.
+    /// Returns whether the row's password is still only a legacy hash.
     pub(crate) fn awaits_password(&self, account: &Account) -> bool {
         account.legacy_password_hash.is_some() && !self.password_moved
     }
 
-    /// Ours and Keycloak's.
+    /// Returns the field's last agreed values: ours, and then Keycloak's.
     pub(crate) fn agreed(&self, field: &str) -> (&str, &str) {
         self.agreed
             .get(field)
@@ -145,7 +146,7 @@ impl SyncState {
         }
     }
 
-    /// Forgets all that was about the row's Keycloak user.
+    /// Forgets everything about the row's Keycloak user.
     pub(crate) fn forget_user(&mut self) {
         let (password_moved, is_superseded) =
             (self.password_moved, self.notes.ownership.is_superseded);

@@ -44,7 +44,8 @@ impl Verifier for Accounts {
 }
 
 impl Accounts {
-    /// A token has one kind, and so one verifier.
+    /// Returns the legacy verifier for an HS256 token, or for any token while Keycloak is switched
+    /// off. No token is tried on both verifiers.
     fn legacy_verifier(&self, credential: Credential<'_>) -> Option<&Legacy> {
         self.0
             .legacy
@@ -56,7 +57,8 @@ impl Accounts {
         self.verify(Credential::bearer(token)).await
     }
 
-    /// Keycloak is asked, since a revocation list may be absent, and forgets.
+    /// Checks that the token's user still has access. It asks Keycloak, because a revocation list
+    /// may be absent, and forgets old entries.
     async fn check_legacy_user(&self, principal: &Principal) -> Result<()> {
         let issued_at = issue_second(principal);
         let row = match self.cached(principal).await {
@@ -106,7 +108,7 @@ impl Accounts {
                 Ok(Some(Arc::new(facts)))
             })
         };
-        // Only a fresh answer can say no.
+        // A cached answer can accept a token, but only a fresh one can refuse it.
         let user = self
             .0
             .users

@@ -1,4 +1,5 @@
-//! Ends what the holder of a row could still use in Keycloak once its owner has set a password.
+//! Ends the sessions and logins that a row's holder could still use in Keycloak once its owner has
+//! set a password.
 
 use serde::Deserialize;
 use tower_keycloak_admin::{AdminError, Method, StoredCredential, UserSession};
@@ -31,7 +32,7 @@ struct ProviderLink {
 }
 
 impl Accounts {
-    /// Ends the sessions that the earlier password may have opened, and gives their ids.
+    /// Ends the sessions that the earlier password may have opened, and returns their ids.
     pub(crate) async fn end_earlier_sessions(
         &self,
         subject: &str,

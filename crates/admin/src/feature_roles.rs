@@ -3,30 +3,37 @@ use std::time::Duration;
 
 use http::Method;
 use tower_keycloak_core::internal::{SharedCache, owned};
+use tower_keycloak_core::{ConfigError, Variables};
 
 use crate::roles::Resolved;
 use crate::{AdminClient, AdminError, Holder, Result, Roles};
 
-/// Roles of one client that switch product features on: a default set for every user, and an
-/// allowlist that administrators may grant and remove.
+/// The roles of one client that switch product features on: a default set that every user gets, and
+/// an allowlist that administrators may grant and remove.
 ///
-/// It needs `manage-users` and `view-clients`. The roles must exist on the client.
+/// The service account needs `manage-users` and `view-clients`, and the roles must exist on the
+/// client. Requires the `admin` feature.
 ///
 /// ```
-/// # use tower_keycloak_admin::*;
+/// use tower_keycloak::admin::{AdminClient, FeatureRoles, NewUser};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let admin = AdminClient::new(&config)?;
-/// # let user_id = admin.users().create(&NewUser::new("ada").email("ada@example.test").first_name("Ada").last_name("King")).await?;
-/// # for role in ["sites:read", "webhook:read"] { admin.client_roles("api").create(role).await?; }
-/// let features = FeatureRoles::new(admin, "api").defaults(["sites:read"]).grantable(["webhook:read"]);
+/// let admin = AdminClient::new(&config)?;
+/// for role in ["sites:read", "webhook:read"] {
+///     admin.client_roles("api").create(role).await?;
+/// }
+/// let ada = NewUser::new("ada").email("ada@example.test").first_name("Ada").last_name("King");
+/// let user_id = admin.users().create(&ada).await?;
 ///
+/// let features = FeatureRoles::new(admin, "api").defaults(["sites:read"]).grantable(["webhook:read"]);
 /// features.grant_defaults(&user_id).await?;
 /// features.grant(&user_id, ["webhook:read"]).await?;
 /// assert_eq!(features.of(&user_id).await?, ["sites:read", "webhook:read"]);
 /// # Ok(()) }
 /// ```
+#[doc(alias = "entitlements", alias = "feature flags")]
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct FeatureRoles {
@@ -34,12 +41,12 @@ pub struct FeatureRoles {
     client_id: Arc<str>,
     defaults: Arc<[String]>,
     grantable: Arc<[String]>,
-    /// Kept briefly, so that each new user costs one call.
+    /// The roles' ids are cached briefly, so that each new user costs one call.
     resolved_defaults: Arc<SharedCache<Arc<[String]>, Arc<Resolved>, AdminError>>,
 }
 
 impl FeatureRoles {
-    /// No defaults, and nothing grantable, yet.
+    /// Creates the feature roles of this client, with no defaults and an empty allowlist.
     pub fn new(admin: AdminClient, client_id: &str) -> Self {
         Self {
             admin,
@@ -50,24 +57,46 @@ impl FeatureRoles {
         }
     }
 
-    /// Sets what [`grant_defaults`](Self::grant_defaults) gives.
+    /// Reads the settings from the variables that the `tower-keycloak` command reads too.
+    ///
+    /// | Variable | Sets | Default |
+    /// | --- | --- | --- |
+    /// | `FEATURE_ROLES_CLIENT_ID` | The client that has the roles | `KEYCLOAK_CLIENT_ID` |
+    /// | `DEFAULT_FEATURE_ROLES` | The [`defaults`](Self::defaults), separated by commas | None |
+    /// | `GRANTABLE_FEATURE_ROLES` | The [`grantable`](Self::grantable) roles, likewise | None |
+    ///
+    /// It is an error if neither variable names a client.
+    #[doc(alias = "from_env")]
+    pub fn from_vars(admin: AdminClient, variables: &Variables) -> Result<Self, ConfigError> {
+        let named = variables.get("FEATURE_ROLES_CLIENT_ID");
+        let Some(client_id) = named.or(variables.get("KEYCLOAK_CLIENT_ID")) else {
+            let problem = "is missing, and so is KEYCLOAK_CLIENT_ID, which is its default";
+            return Err(ConfigError::new("FEATURE_ROLES_CLIENT_ID", problem));
+        };
+        Ok(Self::new(admin, client_id)
+            .defaults(variables.list("DEFAULT_FEATURE_ROLES"))
+            .grantable(variables.list("GRANTABLE_FEATURE_ROLES")))
+    }
+
+    /// Sets the roles that [`grant_defaults`](Self::grant_defaults) gives.
     pub fn defaults(mut self, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.defaults = owned(roles).into();
         self
     }
 
-    /// Sets the allowlist.
+    /// Sets the allowlist of roles that [`grant`](Self::grant) and [`remove`](Self::remove) accept.
     pub fn grantable(mut self, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.grantable = owned(roles).into();
         self
     }
 
-    /// Whether [`grant_defaults`](Self::grant_defaults) gives anything.
+    /// Returns whether [`grant_defaults`](Self::grant_defaults) gives any role.
     pub fn has_defaults(&self) -> bool {
         !self.defaults.is_empty()
     }
 
-    /// The client's roles that a user holds, directly or not, in order.
+    /// Returns the client's roles that a user holds, sorted by name. Roles that come through a group
+    /// or a composite role count too.
     pub async fn of(&self, user_id: &str) -> Result<Vec<String>> {
         let roles = self.roles().effective(Holder::User(user_id)).await?;
         let mut names: Vec<_> = roles.into_iter().map(|role| role.name).collect();
@@ -75,7 +104,7 @@ impl FeatureRoles {
         Ok(names)
     }
 
-    /// Gives a user the default set.
+    /// Gives a user the default roles.
     pub async fn grant_defaults(&self, user_id: &str) -> Result<()> {
         let resolve = || {
             let this = self.clone();
@@ -88,7 +117,8 @@ impl FeatureRoles {
         resolved.apply(Method::POST, Holder::User(user_id)).await
     }
 
-    /// Gives roles from the allowlist. With any other among them, nothing changes.
+    /// Gives a user roles. If one is not on the allowlist, nothing changes and the error is
+    /// [`AdminError::NotGrantable`].
     pub async fn grant(
         &self,
         user_id: &str,
@@ -97,7 +127,8 @@ impl FeatureRoles {
         self.change(Method::POST, user_id, owned(roles)).await
     }
 
-    /// Takes roles on the allowlist away. With any other among them, nothing changes.
+    /// Takes roles from a user. If one is not on the allowlist, nothing changes and the error is
+    /// [`AdminError::NotGrantable`].
     pub async fn remove(
         &self,
         user_id: &str,

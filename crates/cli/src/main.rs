@@ -15,8 +15,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-
-use crate::variables::Variables;
+use tower_keycloak::Variables;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -49,12 +48,12 @@ enum Command {
 
 /// Whether all went well.
 async fn run(arguments: Arguments) -> Result<bool> {
-    let variables = Variables::load(arguments.env_file.as_deref())?;
+    let variables = variables::load(arguments.env_file.as_deref())?;
     match arguments.command {
         Command::Doctor(options) => doctor::run(&variables, options).await,
         Command::Setup(options) => setup::run(&variables, *options).await,
         Command::MigrateDatabase => {
-            tower_keycloak::migrate(&variables.database()?).await?;
+            tower_keycloak::migrate(&variables::database(&variables)?).await?;
             println!("the tables are up to date");
             Ok(true)
         }

@@ -2,12 +2,13 @@
 
 use clap::{Args, ValueEnum};
 use indicatif::ProgressBar;
-use tower_keycloak::ExposeSecret;
 use tower_keycloak::accounts::{
     Account, Accounts, Field, FieldMap, Outcome, Passwords, Report, SqlUserStore,
 };
 use tower_keycloak::admin::{AdminClient, EditableBy, FeatureRoles};
+use tower_keycloak::{Config, ExposeSecret};
 
+use crate::variables::database;
 use crate::{Result, Variables};
 
 #[derive(Args)]
@@ -37,25 +38,18 @@ enum PasswordChoice {
 }
 
 pub(crate) async fn accounts(variables: &Variables) -> Result<Accounts> {
-    let config = variables.config()?;
-    let database = variables.database()?;
-    let client = variables
-        .get("FEATURE_ROLES_CLIENT_ID")
-        .or(variables.get("KEYCLOAK_CLIENT_ID"));
+    let config = Config::from_vars(variables)?;
+    let database = database(variables)?;
     let admin = AdminClient::new(&config)?;
     let fields = fields_of(&admin).await?;
-    let roles = FeatureRoles::new(admin, client.unwrap_or_default());
-    let mut builder =
-        Accounts::builder(&config, SqlUserStore::open(&database).await?).fields(fields);
-    match variables.list("DEFAULT_FEATURE_ROLES") {
-        defaults if defaults.is_empty() => {
-            eprintln!(
-                "DEFAULT_FEATURE_ROLES is not set, so users get no feature roles until a run that has it"
-            )
-        }
-        defaults => builder = builder.feature_roles(roles.defaults(defaults)),
+    let roles = FeatureRoles::from_vars(admin, variables)?;
+    if !roles.has_defaults() {
+        eprintln!(
+            "DEFAULT_FEATURE_ROLES is not set, so users get no feature roles until a run that has it"
+        );
     }
-    Ok(builder.build()?)
+    let builder = Accounts::builder(&config, SqlUserStore::open(&database).await?);
+    Ok(builder.fields(fields).feature_roles(roles).build()?)
 }
 
 /// The default map, except that what the realm keeps from users stays kept from them.

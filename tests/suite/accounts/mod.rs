@@ -11,6 +11,7 @@ mod paused;
 mod registering;
 mod replicas;
 mod resolving;
+mod searching;
 mod syncing;
 mod takeover;
 

@@ -4,7 +4,7 @@ use tower_keycloak::accounts::UserStore;
 use tower_keycloak::admin::ActionEmail;
 use tower_keycloak::{Cause, Refusal};
 use tower_keycloak_tests::{
-    Call, Keycloak, SmtpSink, eventually, on_every_keycloak, on_real_keycloak,
+    Call, Keycloak, Logs, SmtpSink, eventually, on_every_keycloak, on_real_keycloak,
 };
 
 use super::*;
@@ -209,4 +209,73 @@ async fn reset_emails_under_way_are_bounded() {
             .await
             .expect(if number <= 64 { 200 } else { 503 });
     }
+}
+
+fn register_with(name: &str, value: Value) -> Call {
+    let mut body =
+        json!({"email": "a@x.test", "password": NEW_PASSWORD, "first_name": "A", "last_name": "K"});
+    body[name] = value;
+    Call::post("/register").json(body)
+}
+
+#[tokio::test]
+async fn a_further_field_is_kept_or_refused() {
+    let world = World::new(&Keycloak::stand_in().await).await;
+    let app = router_with(&world.accounts(), RegistrationRoutes::profile_fields);
+    for (name, value, status, words) in [
+        ("phone", json!("1"), 400, "is unknown"),
+        ("email_verified", json!(true), 400, "is unknown"),
+        ("role", json!("admin"), 403, "not yours"),
+        ("phone_number", json!(1), 400, "must be a string"),
+        ("country", json!("I\0E"), 400, "must be text"),
+        ("country", json!("x".repeat(2049)), 400, "at most 2048"),
+        ("country", json!("x".repeat(65_536)), 413, "over 65536"),
+    ] {
+        let answer = register_with(name, value).to(&app).await.expect(status);
+        assert!(answer.text.contains(words), "{name}: {answer:?}");
+    }
+    assert!(world.user("a@x.test").await.is_none());
+
+    register_with("country", json!(" IE "))
+        .to(&app)
+        .await
+        .expect(200);
+    let (row, user) = (world.row("a@x.test").await, world.user("a@x.test").await);
+    assert_eq!(row.field("country"), Some("IE"));
+    assert_eq!(user.unwrap().attribute("country"), Some("IE"));
+}
+
+#[tokio::test]
+async fn by_default_a_further_field_is_ignored_with_a_warning() {
+    let world = World::new(&Keycloak::stand_in().await).await;
+    let (logs, app) = (Logs::capture(), router(&world.accounts()));
+    register_with("password_again", json!(NEW_PASSWORD))
+        .to(&app)
+        .await
+        .expect(200);
+    assert_eq!(logs.lines_with("password_again").len(), 1);
+    assert_eq!(logs.lines_with(NEW_PASSWORD), [""; 0]);
+}
+
+#[tokio::test]
+async fn without_keycloak_a_password_that_bcrypt_would_cut_is_refused() {
+    let world = World::new(&Keycloak::stand_in().await).await;
+    let list = tower_keycloak::revocation::RevocationList::builder().build();
+    let accounts = Accounts::builder(
+        &world.realm.config("api").revocations(list),
+        world.store.clone(),
+    );
+    let accounts = accounts
+        .use_keycloak(false)
+        .legacy_tokens(LegacyTokens::new(SECRET));
+    let app = router(&accounts.build().unwrap());
+    let longest = "éabcd".repeat(12);
+    let refused = register("a@x.test", &format!("{longest}x")).to(&app).await;
+    refused.expect_error(400, "Field `password` must have at most 72 bytes");
+    register("a@x.test", &longest).to(&app).await.expect(200);
+
+    let row = world.row("a@x.test").await;
+    assert!(!row.email_verified && row.link.is_none());
+    let token = access_token(&app, "a@x.test", &longest).await;
+    assert_eq!(id_for(&app, &token).await.text, row.id.to_string());
 }

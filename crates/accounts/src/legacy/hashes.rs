@@ -1,4 +1,4 @@
-//! Checks bcrypt hashes off the async threads, a bounded number at a time.
+//! Computes bcrypt hashes off the async threads, a bounded number at a time.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -6,17 +6,24 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::Semaphore;
 use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_routes::bad_request;
+use uuid::Uuid;
 
 use crate::Result;
+use crate::refusals::misconfigured;
 
 const MAX_WAITING: usize = 256;
 /// Each step doubles the time: 16 takes seconds, and a corrupt 31 would take days.
 const MAX_COST: u32 = 16;
+/// This is the usual default, so a new hash takes as long to check as most imported ones.
+const COST_OF_NEW_HASHES: u32 = 10;
+/// bcrypt ignores the rest of a longer password.
+const MAX_PASSWORD_BYTES: usize = 72;
 
 pub(crate) struct Hashes {
     running: Arc<Semaphore>,
     waiting: Semaphore,
-    /// The cost of the last real hash; zero before there has been one.
+    /// The cost of the last real hash that was checked, or zero before the first.
     usual_cost: AtomicU32,
 }
 
@@ -33,7 +40,8 @@ impl Default for Hashes {
 }
 
 impl Hashes {
-    /// With no hash it says no, after as much work as a real one takes.
+    /// Returns whether the password matches. With no hash it returns false after as much work as a
+    /// real hash takes, so that the time does not reveal who has an account.
     pub(crate) async fn verify(&self, password: &str, hash: Option<&SecretString>) -> Result<bool> {
         let password = password.to_owned();
         let Some(hash) = hash.map(|hash| hash.expose_secret().trim().to_owned()) else {
@@ -59,6 +67,19 @@ impl Hashes {
         self.usual_cost.store(cost, Ordering::Relaxed);
         self.off_thread(move || bcrypt::verify(password, &hash).unwrap_or(false))
             .await
+    }
+
+    /// Hashes a new password, for a registration while Keycloak is switched off.
+    pub(crate) async fn hash(&self, password: &str) -> Result<SecretString> {
+        if password.len() > MAX_PASSWORD_BYTES {
+            return Err(bad_request(format!(
+                "Field `password` must have at most {MAX_PASSWORD_BYTES} bytes"
+            )));
+        }
+        let (password, salt) = (password.to_owned(), Uuid::new_v4().into_bytes());
+        let work = move || bcrypt::hash_with_salt(password, COST_OF_NEW_HASHES, salt);
+        let hash = self.off_thread(work).await?.map_err(misconfigured)?;
+        Ok(hash.format_for_version(bcrypt::Version::TwoB).into())
     }
 
     pub(crate) async fn off_thread<T: Send + 'static>(

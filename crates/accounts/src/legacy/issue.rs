@@ -19,7 +19,7 @@ use crate::{Account, Result};
 const ACCESS_LIFETIME: Duration = Duration::from_secs(900);
 const MAX_SESSION_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
-/// The claims of both tokens. A stored format, since clients hold them.
+/// The claims of the access and refresh tokens. This is a stored format, since clients hold them.
 #[derive(Clone, Serialize, Deserialize)]
 struct Claims {
     #[serde(rename = "userId")]
@@ -51,7 +51,8 @@ impl Legacy {
         })
     }
 
-    /// New tokens, and whom to check them against: the user as of their login, which a revocation covers.
+    /// Returns new tokens, and the principal to check before handing them out. That principal has
+    /// the time of the login, so a later revocation covers it.
     pub(crate) fn refresh(&self, refresh_token: &str) -> Result<(Tokens, Principal)> {
         let session = self.session_of(refresh_token)?;
         let mut claims = json!(session);
@@ -95,7 +96,8 @@ impl Legacy {
         )
     }
 
-    /// Another key, so that nothing which knows the secret takes a refresh token for an access token.
+    /// Derives a second key, so that nothing which knows the secret takes a refresh token for an
+    /// access token.
     fn refresh_key(&self) -> hmac::Key {
         hmac::Key::new(
             hmac::HMAC_SHA256,

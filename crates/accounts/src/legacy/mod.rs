@@ -21,15 +21,17 @@ pub(crate) use hashes::Hashes;
 use crate::Result;
 
 const ISSUER: &str = LegacyTokens::ISSUER;
-/// A request that was let in can take its time over its body.
+/// An accepted request can take this long to send its body.
 const LONGEST_REQUEST_SECONDS: u64 = 3600;
 
-/// The application's allow list or deny list for legacy tokens.
+/// The application's own check of each legacy token, such as an allowlist or a denylist.
 ///
-/// Closures implement it; to wait, as for a database, implement it with `#[async_trait]`.
+/// Closures implement it. If the check must wait, for a database say, implement it with
+/// `#[async_trait]`.
 #[async_trait]
 pub trait LegacyTokenCheck: Send + Sync + 'static {
-    /// Whether a token with a good signature may still be used.
+    /// Returns whether a token with a valid signature may still be used. With `false`, the request
+    /// gets 401.
     async fn allows(&self, token: &str, user: &Principal) -> Result<bool, Refusal>;
 }
 
@@ -40,15 +42,22 @@ impl<F: Fn(&str, &Principal) -> bool + Send + Sync + 'static> LegacyTokenCheck f
     }
 }
 
-/// The application's own HS256 tokens, whose `userId` is an account's legacy id or its id.
+/// The settings for the HS256 JWTs that the application issued before it used Keycloak.
+///
+/// A token's `userId` claim must be an account's legacy id or its id. Pass the settings to
+/// [`AccountsBuilder::legacy_tokens`](crate::AccountsBuilder::legacy_tokens). Requires the
+/// `accounts` feature.
 ///
 /// ```
-/// # use std::time::*;
-/// # use tower_keycloak_accounts::*;
-/// # let jwt_secret = "the secret of the application's old tokens";
+/// use std::time::{Duration, UNIX_EPOCH};
+///
+/// use tower_keycloak::accounts::LegacyTokens;
+///
+/// let jwt_secret = "the secret of the application's old tokens";
 /// let end = UNIX_EPOCH + Duration::from_secs(1_830_000_000);
 /// let tokens = LegacyTokens::new(jwt_secret).until(end).roles(["user"]);
 /// ```
+#[doc(alias = "HS256", alias = "JWT_SECRET")]
 #[must_use]
 pub struct LegacyTokens {
     secret: SecretString,
@@ -58,10 +67,11 @@ pub struct LegacyTokens {
 }
 
 impl LegacyTokens {
-    /// Their principals' issuer, for revoking them.
+    /// The issuer of every legacy token's principal. Use it to revoke such tokens.
     pub const ISSUER: &str = "urn:tower-keycloak:legacy";
 
-    /// Tokens signed with this secret.
+    /// Accepts the tokens that were signed with this secret. An empty secret is an error when the
+    /// accounts are built, and one of under 32 bytes logs a warning.
     pub fn new(secret: impl Into<SecretString>) -> Self {
         Self {
             secret: secret.into(),
@@ -71,20 +81,22 @@ impl LegacyTokens {
         }
     }
 
-    /// The end date, after which none passes. Only with one may a token lack `exp`.
+    /// Sets the time after which no legacy token is accepted. A token without `exp` is accepted
+    /// only if this is set.
     pub fn until(mut self, end: SystemTime) -> Self {
         self.until = Some(end);
         self
     }
 
-    /// The realm roles that every legacy principal has; none by default.
+    /// Sets the realm roles that every legacy token gives. There are none by default, and the
+    /// token's own `realm_access` and `resource_access` are ignored.
     pub fn roles(mut self, roles: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.roles = owned(roles);
         self
     }
 
-    /// Asks the application about each token. Without it, any token that the secret signed and that
-    /// has a `userId` passes, an old reset or refresh token too.
+    /// Adds the application's own check of each token. Without one, any token that was signed with
+    /// the secret and has a `userId` is accepted, even an old reset or refresh token.
     pub fn check(mut self, check: impl LegacyTokenCheck) -> Self {
         self.check = Some(Box::new(check));
         self
@@ -134,7 +146,7 @@ impl Legacy {
         })
     }
 
-    /// Whether a token with this expiry, in seconds, may still be behind a request.
+    /// Returns whether a request may still be running with a token that expires in this second.
     pub(crate) fn may_be_in_use(&self, expiry: u64) -> bool {
         let end = self
             .settings

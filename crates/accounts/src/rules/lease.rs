@@ -61,7 +61,7 @@ impl Unconfirmed {
         values.is_some_and(|values| values.iter().any(|known| known == value))
     }
 
-    /// What must still be remembered after a sync that read the user at `read_at`.
+    /// Returns what must still be remembered after a sync that read the user at `read_at`.
     pub(crate) fn after_sync(self, read_at: u64) -> Self {
         if read_at < self.until {
             self

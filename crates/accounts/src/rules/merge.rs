@@ -1,4 +1,4 @@
-//! Which side of a field wins.
+//! Decides whether a field takes the application's value or Keycloak's.
 
 use crate::fields::Direction;
 
@@ -37,7 +37,7 @@ pub(crate) fn decide(direction: Direction, sides: Sides<'_>) -> Action {
     }
 }
 
-/// What to do in place of [`Action::Take`] when Keycloak's value cannot be trusted.
+/// Returns the action that replaces [`Action::Take`] when Keycloak's value cannot be trusted.
 pub(crate) fn without_trust(direction: Direction) -> Action {
     match direction {
         Direction::FromKeycloak => Action::Agree,

@@ -1,21 +1,22 @@
-//! Who may have a row, and which Keycloak user goes with it.
+//! Decides who may use a row, and which Keycloak user goes with it.
 //!
 //! A row's *holder* has its legacy password or a legacy token. The *owner* has the mailbox. Where
-//! the old application never verified the address, they may be two people.
+//! the old application never verified the e-mail address, they may be two people.
 
 use serde::{Deserialize, Serialize};
 
 const MAX_ENDED_SESSIONS: usize = 64;
-/// Opening Keycloak's reset e-mail verifies the address, and the password follows within this time.
+/// Opening Keycloak's reset e-mail verifies the e-mail address, and the password follows within
+/// this time.
 const LONGEST_RESET_MILLISECONDS: u64 = 3_600_000;
 
 /// Why a legacy row is linked to its user. The first release noted no reason.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Basis {
-    /// The holder owns this address: it was verified, or an operator said so.
+    /// The holder owns this e-mail address: it was verified, or an operator said so.
     Proven(String),
-    /// The user is the holder's, but nobody has shown that the address is.
+    /// The Keycloak user is the holder's, but nobody has shown that the e-mail address is.
     Presumed,
     /// The row is unverified, and was linked with no check. The user may exist apart from it.
     Unproven,
@@ -28,12 +29,14 @@ pub(crate) struct Ownership {
     /// When, in milliseconds, Keycloak got the latest password that may be a stranger's. Until the
     /// row is superseded, that is the legacy password.
     pub(crate) password_set_at: Option<u64>,
-    /// When, in milliseconds, the address was seen verified with the password still unchanged.
+    /// When, in milliseconds, the e-mail address was seen verified with the password still
+    /// unchanged.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) verified_at: Option<u64>,
     /// Someone else may have the account now, so the legacy password and tokens have ended.
     pub(crate) is_superseded: bool,
-    /// A new password has come with a verified address, so later ones mean nothing.
+    /// A new password has come with a verified e-mail address, so later passwords show no change of
+    /// owner.
     pub(crate) is_owners: bool,
     /// The sessions that were ended then. Their access tokens still have good signatures.
     pub(crate) ended_sessions: Vec<String>,
@@ -51,11 +54,11 @@ pub(crate) struct UserFacts {
     pub(crate) created_at: Option<u64>,
     /// In milliseconds.
     pub(crate) password_set_at: Option<u64>,
-    /// It has a credential or an identity provider.
+    /// The user has a credential or an identity provider.
     pub(crate) can_log_in: bool,
 }
 
-/// What they need to know of a row with no link.
+/// What the rules need to know of a row with no link.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct RowFacts<'a> {
     /// In lower case.
@@ -65,7 +68,7 @@ pub(crate) struct RowFacts<'a> {
 }
 
 impl RowFacts<'_> {
-    /// The basis of a link to a user that we have just created for the row.
+    /// Returns the basis of a link to a user that we have just created for the row.
     pub(crate) fn basis_for_new_user(self) -> Basis {
         if self.is_verified {
             Basis::Proven(self.email.into())
@@ -74,18 +77,19 @@ impl RowFacts<'_> {
         }
     }
 
-    /// The basis, if any, of a link to the user who has the row's address.
-    pub(crate) fn basis_for_address(self, user: &UserFacts) -> Option<Basis> {
+    /// Returns the basis for a link to the user who has the row's e-mail address, if there is one.
+    pub(crate) fn basis_for_email(self, user: &UserFacts) -> Option<Basis> {
         let is_ours = self.creation_mark.is_some() && self.creation_mark == user.created_at;
-        // An unverified user who can log in may be a stranger who only typed the address.
+        // An unverified user who can log in may be a stranger who only typed the e-mail address.
         let is_owners = user.is_verified || !user.can_log_in;
         (is_ours || self.is_verified && is_owners).then(|| self.basis_for_new_user())
     }
 
-    /// The basis of a link to a user whom the row's password opens.
-    pub(crate) fn basis_for_password(self, verified_address: Option<&str>) -> Basis {
-        // That we gave a user the row's password shows nothing about the address.
-        if self.creation_mark.is_none() && verified_address == Some(self.email) {
+    /// Returns the basis of a link to a user whom the row's password opens.
+    pub(crate) fn basis_for_password(self, verified_email: Option<&str>) -> Basis {
+        // If we gave the user the row's password ourselves, it proves nothing about the e-mail
+        // address.
+        if self.creation_mark.is_none() && verified_email == Some(self.email) {
             Basis::Proven(self.email.into())
         } else {
             self.basis_for_new_user()
@@ -94,18 +98,19 @@ impl RowFacts<'_> {
 }
 
 impl Ownership {
-    /// Whether the user's credentials say anything about the holder.
-    pub(crate) fn depends_on_credentials(&self, users_address: &str) -> bool {
-        !matches!(&self.basis, Some(Basis::Proven(address)) if address == users_address)
+    /// Returns whether the user's credentials say anything about the holder.
+    pub(crate) fn depends_on_credentials(&self, users_email: &str) -> bool {
+        !matches!(&self.basis, Some(Basis::Proven(address)) if address == users_email)
     }
 
-    /// Whether the holder may still use the linked user. `awaits_password` says that the legacy
-    /// password has never opened that user.
+    /// Returns whether the holder may still use the linked user. `awaits_password` says that the
+    /// legacy password has never opened that user.
     pub(crate) fn admits_holder(&self, user: &UserFacts, awaits_password: bool) -> bool {
         let is_anothers = awaits_password && user.can_log_in;
         match (&self.basis, self.password_set_at) {
             _ if self.is_superseded => false,
-            // The holder could have typed anyone's address, which that person has now confirmed.
+            // The holder could have typed anyone's e-mail address, which that person has now
+            // confirmed.
             (Some(Basis::Proven(address)), _) => {
                 *address == user.email || !(user.is_verified && user.can_log_in)
             }
@@ -116,7 +121,7 @@ impl Ownership {
         }
     }
 
-    /// Whether a legacy token that was issued in this second still counts.
+    /// Returns whether a legacy token that was issued in this second is still valid.
     pub(crate) fn admits_token(
         &self,
         user: &UserFacts,
@@ -126,14 +131,14 @@ impl Ownership {
         user.is_enabled && issued_at >= user.not_before && self.admits_holder(user, awaits_password)
     }
 
-    /// Whether the holder's ways in last only as long as the password that they know.
+    /// Returns whether the holder's access lasts only as long as the password that they know.
     pub(crate) fn rests_on_password(&self) -> bool {
         matches!(self.basis, Some(Basis::Presumed | Basis::Unproven)) && !self.is_superseded
     }
 
-    /// Whether to look for a new password, which ends the sessions of the old one. For a password
-    /// that the first release or an interrupted login moved there is no time to compare, so a newly
-    /// verified address counts.
+    /// Returns whether to look for a new password, which ends the sessions of the old one. For a
+    /// password that the first release or an interrupted login moved there is no time to compare,
+    /// so a newly verified e-mail address counts.
     pub(crate) fn expects_new_owner(&self, password_moved: bool, is_newly_verified: bool) -> bool {
         match self.basis {
             _ if self.is_owners => false,
@@ -145,16 +150,17 @@ impl Ownership {
         }
     }
 
-    /// Whether a new password of a verified address came with the verification, and follows one
-    /// of the holder's. Someone who verified long before has only changed their password.
+    /// Returns whether a new password came with the verification of the e-mail address, and
+    /// replaces one of the holder's. Someone who verified long before has only changed their
+    /// password.
     pub(crate) fn is_reset_by_email(&self, password_moved: bool, set_at: u64) -> bool {
         let is_recent = |verified_at| set_at < verified_at + LONGEST_RESET_MILLISECONDS;
         let had_password = self.password_set_at.is_some() || password_moved && !self.is_superseded;
         had_password && self.verified_at.is_none_or(is_recent)
     }
 
-    /// Notes that the password has been replaced. The holder can do that too, so the watch goes on
-    /// until the address is verified.
+    /// Notes that the password has been replaced. The holder can do that too, so the checks go on
+    /// until the e-mail address is verified.
     pub(crate) fn note_new_password(
         &mut self,
         set_at: Option<u64>,
@@ -167,7 +173,7 @@ impl Ownership {
         self.ended_sessions.truncate(MAX_ENDED_SESSIONS);
     }
 
-    /// Whether a token is one of the holder's that have ended.
+    /// Returns whether a token is one of the holder's that have ended.
     pub(crate) fn has_ended(&self, is_legacy: bool, session: Option<&str>) -> bool {
         self.is_superseded && is_legacy
             || self
@@ -182,8 +188,9 @@ impl Ownership {
     }
 }
 
-/// Whether a session may have been opened with the earlier password. Keycloak gives a session's
-/// start in whole seconds, so in the second of the change only the caller's own is spared.
+/// Returns whether a session may have been opened with the earlier password. Keycloak gives a
+/// session's start in whole seconds, so in the second of the change only the caller's own is
+/// spared.
 pub(crate) fn predates_password(started_at: u64, password_set_at: u64, is_callers: bool) -> bool {
     let (session, password) = (started_at / 1000, password_set_at / 1000);
     session < password || session == password && !is_callers
@@ -246,7 +253,7 @@ mod tests {
 
     #[test]
     fn an_address_links_a_verified_row_or_the_user_that_we_made() {
-        let links = |row: RowFacts<'_>| users().map(|user| row.basis_for_address(&user));
+        let links = |row: RowFacts<'_>| users().map(|user| row.basis_for_email(&user));
         assert_eq!(
             links(row(true, None)),
             [Some(proven()), None, Some(proven()), Some(proven())]
@@ -256,7 +263,7 @@ mod tests {
             assert_eq!(links(row(false, mark)), [const { None }; 4]);
         }
         assert_eq!(
-            row(false, None).basis_for_address(&UserFacts::default()),
+            row(false, None).basis_for_email(&UserFacts::default()),
             None
         );
     }

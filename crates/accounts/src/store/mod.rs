@@ -1,3 +1,4 @@
+mod search;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 mod sql;
 
@@ -9,26 +10,30 @@ use uuid::Uuid;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub use sql::SqlUserStore;
 
+use self::search::{BATCH_SIZE, SearchWords};
 use crate::Account;
 
-/// Where accounts are kept. Implement it over your own table with `#[async_trait]`, and check it
-/// with the test kit's `conformance::user_store`.
+/// The storage for accounts. Implement it with `#[async_trait]` to keep them in a table of your
+/// own, and check it with the test kit's `conformance::user_store`.
 ///
-/// Report a failure as [`Cause::Unavailable`](tower_keycloak_core::Cause::Unavailable), never as
-/// a missing account.
+/// Report a failure as [`Cause::Unavailable`](tower_keycloak_core::Cause::Unavailable), and never
+/// as a missing account, which could create a second one. Requires the `accounts` feature.
+#[doc(alias = "repository")]
 #[async_trait]
 pub trait UserStore: Send + Sync + 'static {
-    /// The account with this key.
+    /// Returns the account with this key, if there is one.
     async fn find(&self, key: AccountKey<'_>) -> Result<Option<Account>, Refusal>;
 
-    /// Adds an account, unless its id, address, link or legacy id is taken.
+    /// Adds an account. Returns [`Written::Taken`] if another one has its id, e-mail address, link
+    /// or legacy id.
     async fn insert(&self, account: &Account) -> Result<Written, Refusal>;
 
-    /// Replaces the account if the stored version is still `account.version`, and stores the next
-    /// version, as one atomic step.
+    /// Replaces the account and increments its version, in one atomic step. Returns
+    /// [`Written::Stale`] if the stored version is no longer `account.version`, and
+    /// [`Written::Taken`] if another account has one of its unique values.
     async fn update(&self, account: &Account) -> Result<Written, Refusal>;
 
-    /// Up to `limit` accounts in the order of their ids, from after this one.
+    /// Returns up to `limit` accounts in the order of their ids, starting after the id `after`.
     async fn page(
         &self,
         which: Selection,
@@ -36,41 +41,59 @@ pub trait UserStore: Send + Sync + 'static {
         limit: u32,
     ) -> Result<Vec<Account>, Refusal>;
 
-    /// How many accounts there are.
+    /// Returns the number of accounts.
     async fn count(&self) -> Result<u64, Refusal>;
+
+    /// Returns the first `limit` accounts after the id `after` that match `text`, in the order of
+    /// [`page`](Self::page). [`Accounts::search`](crate::Accounts::search) says what matches.
+    ///
+    /// The default reads pages until it has enough matches, so a search that finds little reads
+    /// every account. Override it if your table is large and your database can do the work.
+    async fn search(
+        &self,
+        text: &str,
+        after: Option<Uuid>,
+        limit: u32,
+    ) -> Result<Vec<Account>, Refusal> {
+        let candidates = |after| self.page(Selection::All, after, BATCH_SIZE);
+        let words = SearchWords::new(text);
+        words.first_matches(after, limit, candidates).await
+    }
 }
 
-/// A way to find one account. A store must know every one, so there will be no more.
+/// A unique key by which to find an account. Every store must handle every key, so none will be
+/// added.
 #[derive(Debug, Clone, Copy)]
 pub enum AccountKey<'a> {
-    /// By [`Account::id`].
+    /// The [`Account::id`].
     Id(Uuid),
-    /// By address. It is given in lower case, and matches in any.
+    /// The e-mail address. It is given in lower case, and must match a stored one in any case.
     Email(&'a str),
-    /// By [`Account::link`].
+    /// The [`Account::link`].
     Link(&'a Identity),
-    /// By [`Account::legacy_id`].
+    /// The [`Account::legacy_id`].
     LegacyId(&'a str),
 }
 
-/// Which accounts to page through. A store must know every choice, so there will be no more.
+/// The accounts that [`UserStore::page`] returns. Every store must handle every choice, so none
+/// will be added.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Selection {
-    /// Every one.
+    /// Every account.
     All,
-    /// Those with [`Account::needs_sync`].
+    /// The accounts that have [`Account::needs_sync`] set.
     NeedingSync,
 }
 
-/// What became of a write.
+/// The result of a write to a [`UserStore`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[must_use]
 #[non_exhaustive]
 pub enum Written {
-    /// It was made.
+    /// The account was stored.
     Done,
-    /// Another account has one of its unique values.
+    /// Nothing was stored, because another account has one of this account's unique values.
     Taken,
-    /// The stored version is another one.
+    /// Nothing was stored, because the account has changed since it was read.
     Stale,
 }

@@ -7,6 +7,7 @@ use tower_keycloak_sql::Database;
 use tower_keycloak_sql::internal::{Row, SqlError, Step, Value, migrate, query};
 use uuid::Uuid;
 
+use super::search::{BATCH_SIZE, SearchWords};
 use super::{AccountKey, Selection, UserStore, Written};
 use crate::refusals::about_accounts;
 use crate::{Account, Result};
@@ -18,11 +19,17 @@ const MIGRATIONS: &[Step] = &[Step {
     sqlite: USERS,
 }];
 
-/// Accounts in the table `tower_keycloak_users`, on PostgreSQL or SQLite.
+/// A [`UserStore`] that keeps accounts in the table `tower_keycloak_users`, on PostgreSQL or
+/// SQLite.
+///
+/// A search uses no index. The database narrows the rows by the ASCII letters and digits of one
+/// word, and the rest of the comparison happens here, so a search in another script can read every
+/// row. Requires the `accounts` feature, and `postgres` or `sqlite`.
 ///
 /// ```
-/// # use tower_keycloak_accounts::*;
-/// # use tower_keycloak_sql::Database;
+/// use tower_keycloak::Database;
+/// use tower_keycloak::accounts::{Account, SqlUserStore, UserStore, Uuid, Written};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let store = SqlUserStore::open(&Database::new("sqlite::memory:")?).await?;
 ///
@@ -35,8 +42,8 @@ const MIGRATIONS: &[Step] = &[Step {
 pub struct SqlUserStore(Database);
 
 impl SqlUserStore {
-    /// Creates or upgrades the table. Its migrations are listed in a table of their own, so they
-    /// coexist with yours.
+    /// Opens the store, and creates or upgrades its table. Its migrations are listed in a table of
+    /// their own, so they coexist with yours. The error is a 503 if the database fails.
     pub async fn open(database: &Database) -> Result<Self> {
         migrate(database, "tower_keycloak_users_migrations", MIGRATIONS)
             .await
@@ -159,13 +166,29 @@ impl UserStore for SqlUserStore {
         let total = rows.first().map(|row| row.integer("total")).transpose()?;
         Ok(total.flatten().unwrap_or_default().unsigned_abs())
     }
+
+    async fn search(&self, text: &str, after: Option<Uuid>, limit: u32) -> Result<Vec<Account>> {
+        let sql = select!(
+            "id > $1 AND lower(coalesce(email, '') || ' ' || coalesce(username, '') || ' ' || profile) \
+             LIKE $2 ORDER BY id LIMIT $3"
+        );
+        let words = SearchWords::new(text);
+        let pattern = &words.like_pattern();
+        let candidates = |after: Option<Uuid>| async move {
+            let after = after.map(|id| id.to_string()).unwrap_or_default();
+            let batch_size = Value::Integer(BATCH_SIZE.into());
+            let values = [after.as_str().into(), pattern.as_str().into(), batch_size];
+            self.read(sql, &values).await
+        };
+        words.first_matches(after, limit, candidates).await
+    }
 }
 
 fn account_from(row: &Row) -> Result<Account, SqlError> {
     let required = |column| Ok::<_, SqlError>(row.text(column)?.unwrap_or_default());
     let id = required("id")?;
     let unreadable = |what| SqlError::Other(format!("the user {id:?} has no valid {what}"));
-    // Another spelling would be found by no later query.
+    // No later query would find an id in another spelling.
     let uuid = Uuid::parse_str(&id)
         .ok()
         .filter(|uuid| uuid.to_string() == id);

@@ -15,16 +15,16 @@ pub(crate) fn issue_second(principal: &Principal) -> u64 {
     since_epoch.unwrap_or_default().as_secs()
 }
 
-/// Only our own realm's word on an address counts.
+/// Returns the token's e-mail address, but only if the token is from our own realm.
 fn email_of(principal: &Principal) -> Option<&str> {
     principal
         .email()
         .filter(|_| *principal.origin() == Origin::Own)
 }
 
-/// The fields in which the token says something new. One that we changed ourselves is left alone,
-/// and a claim that is absent says nothing.
-fn news<'p>(
+/// Returns the fields for which the token has a new value. A field that we changed ourselves is
+/// left alone, and an absent claim changes nothing.
+fn newer_claims<'p>(
     fields: &FieldMap,
     account: &Account,
     state: &SyncState,
@@ -47,21 +47,24 @@ fn news<'p>(
     })
 }
 
-/// `None` unless the token speaks of the account's address.
+/// Returns the token's `email_verified`, or `None` unless the token has the account's e-mail
+/// address.
 pub(crate) fn verified(account: &Account, principal: &Principal) -> Option<bool> {
     email_of(principal)?
         .eq_ignore_ascii_case(account.email.as_deref()?)
         .then(|| principal.email_verified())
 }
 
-pub(crate) fn has_news(
+pub(crate) fn has_newer_claims(
     fields: &FieldMap,
     account: &Account,
     state: &SyncState,
     principal: &Principal,
 ) -> bool {
     issue_second(principal) >= state.claims_from
-        && (news(fields, account, state, principal).next().is_some()
+        && (newer_claims(fields, account, state, principal)
+            .next()
+            .is_some()
             || verified(account, principal)
                 .is_some_and(|verified| verified != account.email_verified)
             || principal
@@ -69,13 +72,13 @@ pub(crate) fn has_news(
                 .is_some_and(|name| account.username.as_deref() != Some(name)))
 }
 
-pub(crate) fn take_news(
+pub(crate) fn apply_claims(
     fields: &FieldMap,
     account: &mut Account,
     state: &mut SyncState,
     principal: &Principal,
 ) {
-    for (name, value) in news(fields, account, state, principal).collect::<Vec<_>>() {
+    for (name, value) in newer_claims(fields, account, state, principal).collect::<Vec<_>>() {
         account.set_field(name, value);
         state.agree(name, account.field(name).unwrap_or_default(), value);
     }

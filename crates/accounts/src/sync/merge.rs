@@ -7,7 +7,7 @@ use crate::Result;
 use crate::account::Account;
 use crate::accounts::Accounts;
 use crate::fields::{Direction, Field, Writer, for_keycloak, generated_username};
-use crate::refusals::address_taken;
+use crate::refusals::email_taken;
 use crate::rules::merge::{Action, Sides, decide, without_trust};
 use crate::state::SyncState;
 use crate::store::AccountKey;
@@ -15,16 +15,16 @@ use crate::store::AccountKey;
 /// A field, our value, and what Keycloak gets for it.
 pub(super) type Change<'f> = (&'f Field, String, String);
 
-/// Keycloak's no to a write, which no retry would change.
+/// Keycloak's refusal of a write, which no retry would change.
 enum Refused {
-    /// It will never take this value.
+    /// Keycloak will never accept this value.
     Value(Refusal),
-    /// It takes nothing for this field until an administrator has changed a setting.
+    /// Keycloak accepts nothing for this field until an administrator has changed a setting.
     Setting(Refusal),
 }
 
 impl Accounts {
-    /// Takes Keycloak's changes, and gives ours.
+    /// Applies Keycloak's changes to the account, and returns the changes that we must send.
     pub(super) async fn take_changes(
         &self,
         account: &mut Account,
@@ -69,7 +69,7 @@ impl Accounts {
         Ok(outgoing)
     }
 
-    /// Sends our changes, and gives the fields that Keycloak refused.
+    /// Sends our changes, and returns the fields that Keycloak refused.
     pub(super) async fn send_changes(
         &self,
         account: &mut Account,
@@ -78,7 +78,8 @@ impl Accounts {
         outgoing: &[Change<'_>],
     ) -> Result<Vec<(String, Refusal)>> {
         let mut refusals = Vec::new();
-        // All at once, or if Keycloak refuses that, one by one, so that a bad value costs no other.
+        // The changes go all at once. If Keycloak refuses that they go one by one, so that a bad
+        // value holds up no other.
         let is_delivered = outgoing.len() > 1 && self.push(user, outgoing).await?.is_none();
         for change @ (field, ours, sent) in outgoing {
             let refused = if is_delivered {
@@ -113,7 +114,7 @@ impl Accounts {
                 .any(|(field, ..)| field.keycloak_name() == name)
         };
         Ok(Some(match &error {
-            AdminError::Conflict(_) if is_sent("email") => Refused::Value(address_taken()),
+            AdminError::Conflict(_) if is_sent("email") => Refused::Value(email_taken()),
             AdminError::InvalidFields(errors)
                 if errors.iter().any(|error| is_sent(&error.field)) =>
             {
@@ -127,7 +128,8 @@ impl Accounts {
         }))
     }
 
-    /// Replaces a user name that is a former address, and gives the new one if the realm allows that.
+    /// Replaces a user name that is a former e-mail address. Returns the new name if the realm
+    /// allows the change.
     pub(super) async fn rename(&self, user: &User, address: &str) -> Result<Option<String>> {
         let users = self.admin()?.users();
         for name in [address.to_owned(), generated_username()] {
@@ -198,8 +200,9 @@ impl Accounts {
         Ok(())
     }
 
-    /// Keycloak's value of an admins' field counts only if users cannot write it there. It also
-    /// leaves out a name or an attribute that is not declared, which nobody has cleared.
+    /// Returns whether to believe Keycloak's value. For an admins-only field, users must be unable
+    /// to write it there. An empty value counts only for a declared field, since Keycloak leaves
+    /// the others out even though nobody has cleared them.
     async fn can_trust(&self, field: &Field, theirs: &str) -> Result<bool> {
         if field.writer == Writer::User && !theirs.is_empty() {
             return Ok(true);

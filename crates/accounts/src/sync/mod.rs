@@ -1,4 +1,4 @@
-//! Keeps accounts and Keycloak's users in step.
+//! Keeps accounts and Keycloak's users in sync.
 
 pub(crate) mod claims;
 mod merge;
@@ -21,11 +21,12 @@ use crate::store::Selection;
 const CONCURRENCY: usize = 4;
 
 impl Accounts {
-    /// Declares the map's attributes in the realm's user profile, or Keycloak would drop them.
-    /// If any is missing, that needs `manage-realm`.
+    /// Declares the attributes of the [`FieldMap`](crate::FieldMap) in the realm's user profile,
+    /// without which Keycloak drops them. If any is missing, the service account needs
+    /// `manage-realm`.
     ///
-    /// If users could write an admins' field until now, clear its values in Keycloak first: from
-    /// then on they count as an administrator's.
+    /// If users could write an admins-only field until now, clear its values in Keycloak first.
+    /// After this call, those values count as an administrator's.
     pub async fn declare_attributes(&self) -> Result<()> {
         let attributes = self
             .0
@@ -51,7 +52,9 @@ impl Accounts {
             .await?)
     }
 
-    /// Reconciles every account with Keycloak, and tells `on_each` of each outcome.
+    /// Syncs every account with Keycloak, and calls `on_each` with each outcome. Fifty outages in a
+    /// row end the run with an error, since the rest would fail too.
+    #[doc(alias = "reconcile")]
     pub async fn sync_all(&self, on_each: impl FnMut(&Account, &Outcome)) -> Result<Report> {
         self.admin()?;
         self.for_each(
@@ -63,8 +66,9 @@ impl Accounts {
         .await
     }
 
-    /// Delivers, at this interval, the changes that Keycloak missed while it was down. Logins and
-    /// [`sync_all`](Self::sync_all) deliver them too.
+    /// Starts a task that delivers, at this interval, the changes that Keycloak missed while it was
+    /// down. The task ends when the handle is dropped. Logins and [`sync_all`](Self::sync_all)
+    /// deliver those changes too.
     pub fn spawn_delivery(&self, interval: Duration) -> TaskHandle {
         let this = self.clone();
         spawn_owned(async move {

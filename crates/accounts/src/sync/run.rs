@@ -1,4 +1,5 @@
-//! One sync of one account, under this replica's lock and, to write, the row's lease.
+//! Syncs one account. It holds this replica's lock, and takes the row's lease before it writes to
+//! Keycloak.
 
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// A sync that ran to its end, though parts of it may have failed.
 pub(crate) struct Synced {
     pub(crate) account: Account,
-    /// By field.
+    /// Keycloak's refusals, each with the name of its field.
     refusals: Vec<(String, Refusal)>,
     failed_grant: Option<Refusal>,
 }
@@ -42,7 +43,7 @@ impl Synced {
         found.map(|(_, refusal)| refusal)
     }
 
-    /// The account, for a caller who has nobody to report a failure to.
+    /// Logs any failure and returns the account, for a caller who has nobody to report to.
     pub(crate) fn logged(self) -> Account {
         if let Some(failure) = self.failure() {
             tracing::warn!(id = %self.account.id, %failure, "a part of the account was not synced with Keycloak");
@@ -65,11 +66,12 @@ impl Accounts {
     /// Delivers what the account owes Keycloak, and takes Keycloak's changes.
     pub(crate) async fn sync(&self, id: Uuid) -> Result<Synced> {
         let lock = self.0.syncs.lock(id).await?;
-        // Read after the wait: an outdated copy would send outdated values.
+        // The row is read after the wait, because an outdated copy would send outdated values.
         self.sync_locked(&lock, self.get(id).await?).await
     }
 
-    /// A failure is logged, and leaves the debt noted in the account.
+    /// Syncs the account. A failure is logged, and the account still records what it has to
+    /// deliver.
     pub(crate) async fn synced_or_logged(&self, account: Account) -> Account {
         match self.sync(account.id).await {
             Ok(synced) => synced.logged(),
@@ -115,8 +117,9 @@ impl Accounts {
         Err(contended())
     }
 
-    /// `None` if the row has changed meanwhile. Taking the lease changes it, so a sync that only
-    /// reads needs none: it cannot store what it read in the middle of another's write.
+    /// Returns `None` if the row has changed in the meantime. Taking the lease changes the row, so
+    /// a sync that only reads needs no lease: it cannot store what it read in the middle of
+    /// another's write.
     async fn attempt_sync(
         &self,
         mut account: Account,
@@ -159,7 +162,7 @@ impl Accounts {
 
         let outgoing = self.take_changes(&mut account, &mut state, &user).await?;
         let mut refusals = Vec::new();
-        if !outgoing.is_empty() || has_former_address_as_name(&state, &user) {
+        if !outgoing.is_empty() || has_former_email_as_username(&state, &user) {
             if !self
                 .take_lease(&mut account, &mut state, &user, &outgoing)
                 .await?
@@ -172,11 +175,11 @@ impl Accounts {
                 .await?;
         }
         let mut username = None;
-        if has_former_address_as_name(&state, &user) {
+        if has_former_email_as_username(&state, &user) {
             username = self.rename(&user, state.agreed("email").1).await?;
         }
         account.username = username.or(Some(user.username));
-        // Keycloak's flag is about the address that it had when we asked.
+        // Keycloak's flag is about the e-mail address that it had when we asked.
         if account.email.as_deref().map(str::to_lowercase) == user.email {
             account.email_verified = user.email_verified;
         }
@@ -200,13 +203,13 @@ impl Accounts {
         }))
     }
 
-    /// Whether another replica has the lease.
+    /// Returns whether another replica has the lease.
     pub(super) fn is_leased(&self, state: &SyncState) -> bool {
         let lease = state.notes.lease.as_ref();
         lease.is_some_and(|lease| lease.keeps_out(&self.0.replica, self.now()))
     }
 
-    /// The row once no other replica has its lease, or as it is at the deadline.
+    /// Returns the row once no other replica has its lease, or as it is at the deadline.
     pub(super) async fn await_lease(
         &self,
         mut account: Account,
@@ -261,7 +264,7 @@ impl Accounts {
     }
 }
 
-fn has_former_address_as_name(state: &SyncState, user: &User) -> bool {
+fn has_former_email_as_username(state: &SyncState, user: &User) -> bool {
     let address = state.agreed("email").1;
     state.notes.former_address.as_ref() == Some(&user.username)
         && address != user.username

@@ -1,4 +1,4 @@
-//! A change to a profile: stored first, then delivered.
+//! Changes a profile. A change is stored first, and then delivered to Keycloak.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::Result;
 use crate::account::Account;
 use crate::accounts::{Accounts, MAX_ATTEMPTS};
 use crate::fields::{Direction, MAX_NAME_CHARS, Writer};
-use crate::refusals::{address_taken, check_email, contended, is_outage, superseded};
+use crate::refusals::{check_email, contended, email_taken, is_outage, superseded};
 use crate::rules::lease::Lease;
 use crate::state::SyncState;
 use crate::store::Written;
@@ -24,7 +24,7 @@ const LONGEST_WAIT_TO_STORE: Duration = Duration::from_secs(3);
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Author<'a> {
     Admin,
-    /// With its session.
+    /// The user, with a Keycloak token of this session.
     KeycloakToken(Option<&'a str>),
     LegacyToken,
     /// The user, with a token that we have not been shown.
@@ -48,15 +48,18 @@ impl Stored {
 }
 
 impl Accounts {
-    /// Changes fields, by their names in the [`FieldMap`](crate::FieldMap); an empty value clears
-    /// one. A field that is unknown, or not `writer`'s to write, refuses the whole change.
+    /// Changes fields by their names in the [`FieldMap`](crate::FieldMap), and returns the account.
+    /// An empty value clears a field.
     ///
-    /// If Keycloak is down the change is kept, and delivered later. What Keycloak refuses is set
-    /// back, and that refusal is the error.
+    /// Nothing changes if a field is unknown or too long (400), or if `writer` may not write it
+    /// (403). A name may have 255 characters, and an attribute 2,048. If Keycloak is down, the
+    /// change is kept and delivered later. If Keycloak refuses a value, the field is set back and
+    /// that refusal is the error.
     ///
-    /// A legacy token never changes the address. This method cannot see the caller's token, so it
-    /// refuses [`Writer::User`] a new address while a legacy token that has opened the account is
-    /// still valid. [`update_own_profile`](Self::update_own_profile) tells the two kinds apart.
+    /// A legacy token never changes the e-mail address. This method cannot see the caller's token,
+    /// so it refuses [`Writer::User`] a new e-mail address while any legacy token that has opened
+    /// the account is still valid. [`update_own_profile`](Self::update_own_profile) tells the two
+    /// kinds of token apart.
     pub async fn update_profile(
         &self,
         id: Uuid,
@@ -71,8 +74,8 @@ impl Accounts {
         self.update(id, &changes, author).await
     }
 
-    /// As [`update_profile`](Self::update_profile) with [`Writer::User`], for the caller's own
-    /// account. A new address is 403 with a legacy token.
+    /// Changes the caller's own account, as [`update_profile`](Self::update_profile) does with
+    /// [`Writer::User`]. A caller with a legacy token gets 403 for a new e-mail address.
     pub async fn update_own_profile(
         &self,
         user: &Principal,
@@ -126,7 +129,8 @@ impl Accounts {
         Err(refusal)
     }
 
-    /// A holder's access token outlasts the owner's reset, and a new address would win the account back.
+    /// Refuses a former holder. Their access token outlasts the owner's reset, and a new e-mail
+    /// address would win the account back.
     async fn check_author_remains(&self, id: Uuid, author: Author<'_>) -> Result<()> {
         let before = self.get(id).await?;
         let ended_before = SyncState::of(&before)?.notes.ownership.ended_sessions;
@@ -160,7 +164,7 @@ impl Accounts {
                 .iter()
                 .for_each(|(name, value)| after.set_field(name, value));
             if after.address() != before.address() {
-                self.check_new_address(&before, &state, author)?;
+                self.check_new_email(&before, &state, author)?;
             }
             after.needs_sync = self.subject_of(&after).is_some();
             if after.needs_sync && lease_deadline.is_some() && !self.is_leased(&state) {
@@ -170,14 +174,14 @@ impl Accounts {
             state.store_in(&mut after);
             match self.save(&mut after).await? {
                 Written::Done => return Ok(Stored { before, after }),
-                Written::Taken => return Err(address_taken()),
+                Written::Taken => return Err(email_taken()),
                 Written::Stale => {}
             }
         }
         Err(contended())
     }
 
-    fn check_new_address(
+    fn check_new_email(
         &self,
         account: &Account,
         state: &SyncState,
@@ -191,7 +195,7 @@ impl Accounts {
                 .is_some_and(|legacy| legacy.may_be_in_use(state.notes.legacy_token_expiry));
         let message = match author {
             Author::Admin => return Ok(()),
-            // The address of a row with no link decides whose Keycloak user it gets.
+            // The e-mail address of a row with no link decides which Keycloak user it gets.
             _ if account.link.is_none() => {
                 "Your address cannot be changed until your account has moved to the new login"
             }
@@ -240,7 +244,12 @@ impl Accounts {
             .collect()
     }
 
-    fn check_change(&self, name: &str, value: &str, writer: Writer) -> Result<(String, String)> {
+    pub(crate) fn check_change(
+        &self,
+        name: &str,
+        value: &str,
+        writer: Writer,
+    ) -> Result<(String, String)> {
         let Some(field) = self.0.fields.get(name) else {
             return Err(bad_request(format!(
                 "Field {:?} is unknown",

@@ -3,7 +3,7 @@
 use tower_keycloak::Principal;
 use tower_keycloak::admin::{AdminClient, AdminError, Holder, RoleDefinition, Roles};
 use tower_keycloak::oauth::ServiceAccount;
-use tower_keycloak::roles::Source;
+use tower_keycloak::roles::{AdminRole, Source};
 use tower_keycloak_core::internal::with_unverified_claims;
 
 use super::Doctor;
@@ -84,8 +84,12 @@ impl Doctor {
         })
     }
 
-    /// Says where each of the user's roles comes from, and gives those that the token lacks.
+    /// Reports the token's admin level, and where each of the user's roles comes from. Returns the
+    /// roles that the token lacks.
     pub(super) async fn trace_roles(&mut self, principal: &Principal) -> Vec<String> {
+        if let Ok(level) = principal.require_admin(AdminRole::Viewer) {
+            self.report.ok("admin level", level.to_string());
+        }
         let Some(admin) = &self.admin else {
             return Vec::new();
         };

@@ -21,6 +21,7 @@ use tower_keycloak_core::internal::Realm;
 use self::report::{Report, problem};
 use crate::env_file::read_text;
 use crate::parts::Parts;
+use crate::variables::misspellings;
 use crate::{Result, Variables};
 
 #[derive(Args)]
@@ -104,7 +105,7 @@ pub(crate) async fn run(variables: &Variables, options: Options) -> Result<bool>
             report
         }
     };
-    for misspelling in variables.misspellings() {
+    for misspelling in misspellings(variables) {
         let unread = problem(
             "a name that the service reads",
             misspelling,
@@ -124,8 +125,8 @@ impl Doctor {
         let policy = options
             .roles_of
             .iter()
-            .fold(RolePolicy::default(), RolePolicy::client);
-        let config = variables.config()?.roles(if options.normalised {
+            .fold(variables.role_policy(), RolePolicy::client);
+        let config = Config::from_vars(variables)?.roles(if options.normalised {
             policy.normalised()
         } else {
             policy

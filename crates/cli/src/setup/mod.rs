@@ -19,6 +19,7 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use clap::Args;
+use tower_keycloak::Config;
 use tower_keycloak::admin::{AdminClient, AdminError};
 use tower_keycloak_core::internal::{Realm, parse_address};
 
@@ -28,6 +29,7 @@ use self::plan::Plan;
 use self::survey::Survey;
 use crate::parts::Parts;
 use crate::users::one_cell;
+use crate::variables::misspellings;
 use crate::{Result, Variables};
 
 /// A Keycloak that has just started takes many seconds over its first realm.
@@ -73,10 +75,10 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(variables: &Variables, options: Options) -> Result<bool> {
-    for misspelling in variables.misspellings() {
+    for misspelling in misspellings(variables) {
         eprintln!("warning: {misspelling}");
     }
-    let mut config = variables.config()?;
+    let mut config = Config::from_vars(variables)?;
     if variables.get("KEYCLOAK_TIMEOUT").is_none() {
         config = config.timeout(TIMEOUT);
     }

@@ -188,7 +188,9 @@ impl Needs {
         let rights = rights
             .into_iter()
             .filter_map(|(is_used, roles)| is_used.then_some(roles));
-        let feature_roles = variables.list("DEFAULT_FEATURE_ROLES");
+        let feature_roles = ["DEFAULT_FEATURE_ROLES", "GRANTABLE_FEATURE_ROLES"]
+            .map(|name| variables.list(name))
+            .concat();
         let default_logout_url = || {
             Some(format!(
                 "{}/backchannel-logout",

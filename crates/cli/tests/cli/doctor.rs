@@ -693,3 +693,21 @@ async fn a_bound_token_is_judged_as_if_it_had_its_proof() {
         ],
     );
 }
+
+#[tokio::test]
+async fn the_admin_level_follows_the_services_variables() {
+    let realm = Keycloak::stand_in().await.realm().await;
+    let token = realm.login("spa", "bob").await.access_token;
+    for (changes, level) in [
+        (&[][..], Some("viewer")),
+        (&[("FULL_ADMIN_ROLE", "viewer")], Some("full_admin")),
+        (&[("VIEWER_ROLE", "auditor")], None),
+    ] {
+        let changes = changes.iter().map(|(name, role)| (*name, role.to_string()));
+        let variables = [realm.variables("api"), changes.collect()].concat();
+        let report = run(&["doctor"], &variables, &token).await.stdout;
+        let line = report.lines().find(|line| line.contains("admin level"));
+        let shown = line.and_then(|line| line.split_whitespace().last());
+        assert_eq!(shown, level, "{report}");
+    }
+}

@@ -137,4 +137,59 @@ pub async fn user_store(store: &dyn UserStore) {
         waiting.iter().all(|account| account.needs_sync)
             && waiting.iter().any(|account| account.id == full.id)
     );
+    search(store).await;
+}
+
+async fn search(store: &dyn UserStore) {
+    // Every search has this word, so that the store's other accounts match none.
+    let mark = Uuid::new_v4().simple().to_string();
+    let people = [
+        ("Ada.King", "countess", "Augusta", "Lovelace"),
+        ("a_b%c", "back\\slash", "Zoë \"Z\"", "O'Brien"),
+        ("axbyc", "σοφός", "ÅSA", "Иванова"),
+    ];
+    let mut ids = Vec::new();
+    for (mailbox, username, first_name, last_name) in people {
+        let mut account = Account::new(Uuid::new_v4());
+        account.email = Some(format!("{mailbox}@{mark}.test"));
+        account.username = Some(username.into());
+        let profile = [
+            ("first_name", first_name),
+            ("last_name", last_name),
+            ("city", "Oslo"),
+        ];
+        account.profile = profile
+            .map(|(name, value)| (name.into(), value.into()))
+            .into();
+        let written = store.insert(&account).await.expect("insert works");
+        assert_eq!(written, Written::Done);
+        ids.push(account.id);
+    }
+    let find = async |text: &str, after, limit| {
+        let found = store.search(&format!("{text} {mark}"), after, limit).await;
+        let found = found.expect("search works");
+        found.iter().map(|account| account.id).collect::<Vec<_>>()
+    };
+
+    let finds_one: [&[&str]; 3] = [
+        &["ada.KING@", "OUNTES", "lovelace  augusta"],
+        &["%", "_", "a_b", "\\", "ZOË", "\"z\"", "o'brien"],
+        &["åsa", "иВАНОВА", "ΣΟΦΌΣ"],
+    ];
+    for (texts, id) in finds_one.into_iter().zip(&ids) {
+        for text in texts {
+            assert_eq!(find(text, None, 10).await, [*id], "{text:?} finds one");
+        }
+    }
+    for text in ["a%c", "*", "\0", "augusta åsa", "oslo", "first_name", "'--"] {
+        let found = find(text, None, 10).await;
+        assert!(found.is_empty(), "{text:?} finds nobody");
+    }
+
+    let first = find("", None, 2).await;
+    assert_eq!(first.len(), 2, "a search keeps its limit");
+    let mut all = [find("", Some(first[1]), 2).await, first].concat();
+    all.sort();
+    ids.sort();
+    assert_eq!(all, ids, "the pages of a search have each match once");
 }

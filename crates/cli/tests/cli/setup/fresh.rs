@@ -287,7 +287,8 @@ async fn a_new_secret_is_shown_once_and_odd_names_work(keycloak: Keycloak) {
         .with("KEYCLOAK_CLIENT_ID", "https://api.example/Örders & co;1")
         .with("KEYCLOAK_AUDIENCE", "orders")
         .with("FEATURE_ROLES_CLIENT_ID", "features")
-        .with("DEFAULT_FEATURE_ROLES", "sites:read, ..");
+        .with("DEFAULT_FEATURE_ROLES", "sites:read, ..")
+        .with("GRANTABLE_FEATURE_ROLES", "sites:read, webhook:read");
     let arguments = [
         "--caller",
         "a b=com.example.app:/callback",
@@ -317,7 +318,7 @@ async fn a_new_secret_is_shown_once_and_odd_names_work(keycloak: Keycloak) {
     let roles = service
         .get(&format!("/clients/{}/roles", features.as_str().unwrap()))
         .await;
-    assert_eq!(roles.as_array().unwrap().len(), 2);
+    assert_eq!(roles.as_array().unwrap().len(), 3);
 }
 
 async fn each_kind_of_credential_is_registered(keycloak: Keycloak) {

@@ -1,10 +1,12 @@
 //! The routes for registering, and for a forgotten password.
 
-use std::collections::BTreeSet;
+mod body;
+
 use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use axum::body::Body;
 use axum::extract::State;
 use axum::http::request::Parts;
 use axum::routing::post;
@@ -16,24 +18,24 @@ use tower_keycloak_core::{Cause, Refusal};
 use tower_keycloak_layers::AuthLayer;
 use tower_keycloak_login::RateLimit;
 use tower_keycloak_login::internal::{check_rate, verify_fresh};
-use tower_keycloak_routes::{JsonFields, Message, bad_request, finish_routes, uninterrupted};
-use uuid::Uuid;
+use tower_keycloak_routes::{JsonFields, Message, finish_routes, uninterrupted};
 
-use crate::fields::MAX_NAME_CHARS;
+use self::body::{Registration, check_strength};
 use crate::link::report_conflict;
-use crate::refusals::{address_taken, check_email};
+use crate::refusals::{check_email, email_taken};
 use crate::state::SyncState;
 use crate::{Account, AccountKey, Accounts, Result, Status, Written};
 
-const MAX_PASSWORD_CHARS: usize = 256;
 const MAX_RESETS_UNDER_WAY: usize = 64;
 
-/// The application's say on who may register, as for early access.
+/// The application's own check of who may register, such as a list for early access.
 ///
-/// Closures implement it; to wait, as for a database, implement it with `#[async_trait]`.
+/// Closures implement it. If the check must wait, for a database say, implement it with
+/// `#[async_trait]`.
 #[async_trait]
 pub trait RegistrationGate: Send + Sync + 'static {
-    /// Lets this address, in lower case, register, or gives the refusal.
+    /// Returns `Ok` if this e-mail address may register, and otherwise the refusal that the caller
+    /// gets. The e-mail address is in lower case.
     async fn admit(&self, email: &str) -> Result<(), Refusal>;
 }
 
@@ -46,30 +48,45 @@ impl<F: Fn(&str) -> Result<(), Refusal> + Send + Sync + 'static> RegistrationGat
 
 type PasswordRule = dyn Fn(&str) -> Result<(), String> + Send + Sync;
 
-/// `POST /register` with `{email, password, first_name, last_name}`, and `POST /reset-password`
-/// with `{email}`. Nest them outside your auth layer.
+/// Ready-made routes for registration and for a forgotten password. Nest them outside your auth
+/// layer.
+///
+/// | Route | Body | Does |
+/// | --- | --- | --- |
+/// | `POST /register` | `{email, password, first_name, last_name}` | Creates the Keycloak user and the account. An e-mail address that is in use gets 409. |
+/// | `POST /reset-password` | `{email}` | Has Keycloak send its reset e-mail. The response is the same whether or not the account exists. |
+///
+/// While Keycloak is [switched off](crate::AccountsBuilder::use_keycloak), registration stores a
+/// bcrypt hash of a password of up to 72 bytes, and sends no e-mail. The account is unverified, and
+/// moves to Keycloak later like any legacy account. A reset then gets 503. Requires the `accounts`
+/// feature.
 ///
 /// ```
-/// # use axum::Router;
-/// # use tower_keycloak_accounts::*;
-/// # use tower_keycloak_core::{Cause, Refusal};
+/// use axum::Router;
+/// use tower_keycloak::accounts::{Accounts, RegistrationRoutes, SqlUserStore};
+/// use tower_keycloak::{AuthLayer, Cause, Database, Refusal};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let store = SqlUserStore::open(&tower_keycloak_sql::Database::new("sqlite::memory:")?).await?;
-/// # let accounts = Accounts::builder(&config, store).build()?;
-/// # let auth = tower_keycloak_layers::AuthLayer::new(accounts.clone());
+/// let store = SqlUserStore::open(&Database::new("sqlite::memory:")?).await?;
+/// let accounts = Accounts::builder(&config, store).build()?;
+/// let auth = AuthLayer::new(accounts.clone());
+///
 /// let staff_only = |email: &str| {
 ///     email.ends_with("@acme.example").then_some(()).ok_or(Refusal::new(Cause::Forbidden))
 /// };
-/// let routes = RegistrationRoutes::new(accounts, auth).gate(staff_only);
+/// let routes = RegistrationRoutes::new(accounts, auth).profile_fields().gate(staff_only);
 /// let app: Router = Router::new().nest("/auth", routes.router());
 /// # Ok(()) }
 /// ```
+#[doc(alias = "signup", alias = "forgot password")]
 #[must_use]
 pub struct RegistrationRoutes {
     accounts: Accounts,
     auth: AuthLayer,
+    is_open: bool,
+    takes_profile_fields: bool,
     gates: Vec<Box<dyn RegistrationGate>>,
     password_rule: Box<PasswordRule>,
     verification: Option<ActionEmail>,
@@ -79,11 +96,14 @@ pub struct RegistrationRoutes {
 }
 
 impl RegistrationRoutes {
-    /// The `on_refusal` of `auth` words these routes' refusals too.
+    /// Creates the routes. Their refusals go through the `on_refusal` of `auth`, so they look like
+    /// those of your other routes.
     pub fn new(accounts: Accounts, auth: AuthLayer) -> Self {
         Self {
             accounts,
             auth,
+            is_open: true,
+            takes_profile_fields: false,
             gates: Vec::new(),
             password_rule: Box::new(check_strength),
             verification: None,
@@ -93,14 +113,38 @@ impl RegistrationRoutes {
         }
     }
 
-    /// Adds a check before anything is created.
+    /// Opens or closes registration. It is open by default.
+    ///
+    /// While it is closed, every registration gets the same 403 before its body is read. Password
+    /// resets still work. To let only some people register, use a [`gate`](Self::gate).
+    #[doc(alias = "closed", alias = "disable")]
+    pub fn open(mut self, is_open: bool) -> Self {
+        self.is_open = is_open;
+        self
+    }
+
+    /// Lets a registration also set the fields of the [`FieldMap`](crate::FieldMap) that users may
+    /// write, such as `phone_number` and `country`. Each is optional, and `null` leaves it unset.
+    ///
+    /// An unknown field then gets 400, and a field that users may not write gets 403. Keycloak must
+    /// know the attributes, so call [`Accounts::declare_attributes`] first. Without this setting,
+    /// the route ignores any field beyond the required four, and logs a warning.
+    pub fn profile_fields(mut self) -> Self {
+        self.takes_profile_fields = true;
+        self
+    }
+
+    /// Adds a check that each registration must pass before anything is created.
     pub fn gate(mut self, gate: impl RegistrationGate) -> Self {
         self.gates.push(Box::new(gate));
         self
     }
 
-    /// Replaces the rule for passwords; its error is shown to the user. The default asks for 12
-    /// characters, or 8 of three kinds. The realm's own policy holds too.
+    /// Replaces the rule for new passwords. The rule's error is shown to the user, with a 400.
+    ///
+    /// The default asks for 12 characters, or for 8 of three kinds, such as upper case, lower case
+    /// and digits. Whatever the rule, a password may have at most 256 characters, and must meet the
+    /// realm's own policy.
     pub fn password_rule(
         mut self,
         rule: impl Fn(&str) -> Result<(), String> + Send + Sync + 'static,
@@ -109,7 +153,11 @@ impl RegistrationRoutes {
         self
     }
 
-    /// Has Keycloak send this after each registration, usually `ActionEmail::verify_email()`.
+    /// Has Keycloak send this e-mail after each registration. It is usually
+    /// `ActionEmail::verify_email()`, and by default none is sent.
+    ///
+    /// If the e-mail cannot be sent, as in a realm with no SMTP server, the failure is logged and
+    /// the registration still succeeds.
     pub fn verification_email(mut self, email: ActionEmail) -> Self {
         self.verification = Some(email);
         self
@@ -127,7 +175,7 @@ impl RegistrationRoutes {
         self
     }
 
-    /// The routes.
+    /// Returns the routes as an axum router.
     pub fn router<S: Clone + Send + Sync + 'static>(self) -> Router<S> {
         let routes = Router::new()
             .route("/register", post(register))
@@ -138,53 +186,22 @@ impl RegistrationRoutes {
 
 type Routes = State<Arc<RegistrationRoutes>>;
 
-async fn register(
-    State(routes): Routes,
-    request: Parts,
-    body: JsonFields,
-) -> Result<Json<Message>> {
-    let (email, password) = (
-        body.text("email")?.trim().to_lowercase(),
-        body.text("password")?.to_owned(),
-    );
-    check_email(&email)?;
-    let mut account = Account::new(Uuid::new_v4());
-    account.set_field("email", &email);
-    for name in ["first_name", "last_name"] {
-        match body.text(name)?.trim() {
-            value if value.chars().count() <= MAX_NAME_CHARS => account.set_field(name, value),
-            _ => {
-                return Err(bad_request(format!(
-                    "Field `{name}` must have at most {MAX_NAME_CHARS} characters"
-                )));
-            }
-        }
+async fn register(State(routes): Routes, request: Parts, body: Body) -> Result<Json<Message>> {
+    if !routes.is_open {
+        return Err(Refusal::new(Cause::Forbidden).with_message("Registration is closed"));
     }
-    if password.chars().count() > MAX_PASSWORD_CHARS || password.to_lowercase() == email {
-        return Err(bad_request(format!(
-            "Field `password` must not be the address, or over {MAX_PASSWORD_CHARS} characters"
-        )));
-    }
-    (routes.password_rule)(&password).map_err(bad_request)?;
+    let Registration { account, password } = routes.read_registration(body).await?;
+    let email = account.address();
     check_rate(&routes.rate_limit, &request, &email).await?;
     for gate in &routes.gates {
         gate.admit(&email).await?;
     }
 
     uninterrupted(async move {
-        let accounts = &routes.accounts;
-        let registered = match accounts.register(account, &email, &password).await {
-            Ok(account) => Ok(accounts.synced_if_owing(account).await),
-            // The first e-mail may be lost, and the realm may let nobody in without it.
-            Err(refusal) if refusal.cause() == Cause::Conflict => Err(refusal),
-            Err(refusal) => return Err(refusal),
-        };
-        if let Some(verification) = &routes.verification
-            && let Err(failure) = accounts.send_verification(&email, verification).await
-        {
-            tracing::error!(%failure, "the verification e-mail was not sent");
+        match routes.accounts.0.keycloak {
+            Some(_) => routes.register_and_verify(account, &password).await?,
+            None => routes.accounts.register_locally(account, &password).await?,
         }
-        registered?;
         Ok(Json(Message {
             message: "Account created successfully",
         }))
@@ -192,7 +209,26 @@ async fn register(
     .await
 }
 
-/// The work happens after the answer, so that neither its words nor its time tell who has an account.
+impl RegistrationRoutes {
+    async fn register_and_verify(&self, account: Account, password: &str) -> Result<()> {
+        let (accounts, email) = (&self.accounts, account.address());
+        let registered = match accounts.register(account, &email, password).await {
+            Ok(account) => Ok(accounts.synced_if_owing(account).await),
+            // The first e-mail may be lost, and the realm may let nobody in without it.
+            Err(refusal) if refusal.cause() == Cause::Conflict => Err(refusal),
+            Err(refusal) => return Err(refusal),
+        };
+        if let Some(verification) = &self.verification
+            && let Err(failure) = accounts.send_verification(&email, verification).await
+        {
+            tracing::error!(%failure, "the verification e-mail was not sent");
+        }
+        registered.map(drop)
+    }
+}
+
+/// The work happens after the response, so that neither its words nor its timing reveal who has an
+/// account.
 async fn reset_password(
     State(routes): Routes,
     request: Parts,
@@ -219,11 +255,21 @@ async fn reset_password(
 }
 
 impl Accounts {
-    /// Keycloak's user comes first, whole and in one step. From then on the person can log in,
-    /// which makes the account if we never get to.
+    /// Stores a legacy row. It is unverified, so when Keycloak is switched on it gets a new user
+    /// there, and never the one who already has its e-mail address.
+    async fn register_locally(&self, mut account: Account, password: &str) -> Result<()> {
+        account.legacy_password_hash = Some(self.0.hashes.hash(password).await?);
+        match self.0.store.insert(&account).await? {
+            Written::Done => Ok(()),
+            Written::Taken | Written::Stale => Err(email_taken()),
+        }
+    }
+
+    /// Creates Keycloak's user first, whole and in one step. From then on the person can log in,
+    /// and that creates the account if we crash before we do.
     async fn register(&self, mut account: Account, email: &str, password: &str) -> Result<Account> {
         if self.0.store.find(AccountKey::Email(email)).await?.is_some() {
-            return Err(address_taken());
+            return Err(email_taken());
         }
         let mut state = SyncState::default();
         match self.create_user(&account, Some(password)).await? {
@@ -232,7 +278,7 @@ impl Accounts {
             Err(AdminError::Conflict(_)) if !self.0.provisions_just_in_time => {
                 account.link = Some(self.holder_of(email, password).await?)
             }
-            Err(AdminError::Conflict(_)) => return Err(address_taken()),
+            Err(AdminError::Conflict(_)) => return Err(email_taken()),
             Err(error) => return Err(error.into()),
         }
         (state.owes_roles, account.needs_sync) = (true, true);
@@ -240,15 +286,16 @@ impl Accounts {
         if self.0.store.insert(&account).await? == Written::Done {
             return Ok(account);
         }
-        let link = account.link.as_ref().ok_or_else(address_taken)?;
+        let link = account.link.as_ref().ok_or_else(email_taken)?;
         if let Some(made_by_a_login) = self.0.store.find(AccountKey::Link(link)).await? {
             return Ok(made_by_a_login);
         }
-        // A legacy account with the address has appeared, and this user would be in its way.
+        // A legacy account with this e-mail address has appeared, and the new user would conflict
+        // with it.
         if account.username.is_some() {
             self.admin()?.users().delete(&link.subject).await?;
         }
-        Err(address_taken())
+        Err(email_taken())
     }
 
     async fn holder_of(&self, email: &str, password: &str) -> Result<Identity> {
@@ -259,7 +306,7 @@ impl Accounts {
                 .await
                 .map_err(|error| match Refusal::from(error) {
                     outage if outage.status().is_server_error() => outage,
-                    _ => address_taken(),
+                    _ => email_taken(),
                 })?;
         let principal = verify_fresh(self, &tokens).await;
         client
@@ -296,21 +343,6 @@ impl Accounts {
             _ => Ok(()),
         }
     }
-}
-
-fn check_strength(password: &str) -> Result<(), String> {
-    let kinds: BTreeSet<_> = password
-        .chars()
-        .map(|c| (c.is_lowercase(), c.is_uppercase(), c.is_numeric()))
-        .collect();
-    let (length, distinct) = (
-        password.chars().count(),
-        password.chars().collect::<BTreeSet<_>>().len(),
-    );
-    if distinct >= 5 && (length >= 12 || length >= 8 && kinds.len() >= 3) {
-        return Ok(());
-    }
-    Err("Field `password` is too weak: use 12 varied characters, or 8 with upper case, lower case and digits".into())
 }
 
 impl fmt::Debug for RegistrationRoutes {
