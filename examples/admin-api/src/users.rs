@@ -1,12 +1,12 @@
 //! The service's own handlers. Every library error converts into a refusal.
 
-use axum::extract::rejection::JsonRejection;
+use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::routing::get;
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use tower_keycloak::admin::{AdminClient, FeatureRoles};
-use tower_keycloak::{Cause, Refusal};
+use tower_keycloak::{Cause, JsonBody, Refusal};
 
 type Reply<T> = Result<Json<T>, Refusal>;
 
@@ -33,7 +33,11 @@ struct User {
     enabled: bool,
 }
 
-async fn list(State(admin): State<AdminClient>, Query(filter): Query<Filter>) -> Reply<Vec<User>> {
+async fn list(
+    State(admin): State<AdminClient>,
+    filter: Result<Query<Filter>, QueryRejection>,
+) -> Reply<Vec<User>> {
+    let Query(filter) = filter.map_err(|error| bad_request(error.body_text()))?;
     let mut found = match filter.search {
         Some(text) => admin.users().search(&text),
         None => admin.users().list(),
@@ -55,26 +59,43 @@ struct Roles {
     roles: Vec<String>,
 }
 
-type RolesBody = Result<Json<Roles>, JsonRejection>;
+type UserPath = Result<Path<String>, PathRejection>;
 
-fn roles_in(body: RolesBody) -> Result<Vec<String>, Refusal> {
-    let Json(body) =
-        body.map_err(|error| Refusal::new(Cause::BadRequest).with_message(error.body_text()))?;
-    Ok(body.roles)
+fn user_id(path: UserPath) -> Result<String, Refusal> {
+    let Path(id) = path.map_err(|error| bad_request(error.body_text()))?;
+    Ok(id)
 }
 
-async fn show_roles(features: State<FeatureRoles>, id: Path<String>) -> Reply<Roles> {
-    Ok(Json(Roles {
-        roles: features.of(&id).await?,
-    }))
+async fn roles_of(features: &FeatureRoles, id: &str) -> Reply<Roles> {
+    let roles = features.of(id).await?;
+    Ok(Json(Roles { roles }))
 }
 
-async fn grant(features: State<FeatureRoles>, id: Path<String>, body: RolesBody) -> Reply<Roles> {
-    features.grant(&id, roles_in(body)?).await?;
-    show_roles(features, id).await
+async fn show_roles(features: State<FeatureRoles>, path: UserPath) -> Reply<Roles> {
+    roles_of(&features, &user_id(path)?).await
 }
 
-async fn remove(features: State<FeatureRoles>, id: Path<String>, body: RolesBody) -> Reply<Roles> {
-    features.remove(&id, roles_in(body)?).await?;
-    show_roles(features, id).await
+async fn grant(
+    features: State<FeatureRoles>,
+    path: UserPath,
+    body: JsonBody<Roles>,
+) -> Reply<Roles> {
+    let id = user_id(path)?;
+    features.grant(&id, &body.roles).await?;
+    roles_of(&features, &id).await
+}
+
+async fn remove(
+    features: State<FeatureRoles>,
+    path: UserPath,
+    body: JsonBody<Roles>,
+) -> Reply<Roles> {
+    let id = user_id(path)?;
+    features.remove(&id, &body.roles).await?;
+    roles_of(&features, &id).await
+}
+
+/// Gives one of axum's plain-text rejections the error body that every other refusal has.
+fn bad_request(message: String) -> Refusal {
+    Refusal::new(Cause::BadRequest).with_message(message)
 }

@@ -1,10 +1,13 @@
 use serde_json::json;
-use tower_keycloak_tests::{Call, Keycloak, Process, claims_of, on_every_keycloak};
+use tower_keycloak_tests::{
+    Call, Keycloak, Process, Readme, claims_of, on_every_keycloak, on_real_keycloak,
+};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_admin-api");
 const REALM: &str = include_str!("../realm.json");
 
 on_every_keycloak!(an_administrators_day, the_variables_rename_roles);
+on_real_keycloak!(the_readme_works);
 
 fn login(app: &Process, name: &str) -> Call {
     let body =
@@ -13,11 +16,35 @@ fn login(app: &Process, name: &str) -> Call {
 }
 
 #[tokio::test]
-async fn the_printed_lines_work() {
-    Process::start(BINARY, &[])
-        .await
-        .assert_printed_lines_work()
+async fn the_readme_works_on_the_mock() {
+    let readme = Readme::on_the_mock("admin-api").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    readme.ready().await;
+}
+
+async fn the_readme_works(keycloak: Keycloak) {
+    let readme = Readme::on(&keycloak, "admin-api").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    let tokens = readme.realm().login("admin-api", "alice").await;
+    readme
+        .assert_doctor_agrees("admin-api", &tokens, "/api/admin/users")
         .await;
+}
+
+#[tokio::test]
+async fn a_bad_query_or_path_gets_our_error_body() {
+    let app = Process::start(BINARY, &[]).await;
+    let token = login(&app, "alice").send().await.string("access_token");
+    for (path, status) in [
+        ("/api/admin/users?search=a&search=b", 400),
+        ("/api/admin/users/%FF/feature-roles", 400),
+        ("/api/admin/nothing", 404),
+    ] {
+        let answer = Call::get(app.at(path)).bearer(&token).send().await;
+        assert!(answer.expect(status).json()["error"].is_string(), "{path}");
+    }
 }
 
 async fn an_administrators_day(keycloak: Keycloak) {

@@ -1,32 +1,26 @@
-//! The product's own routes.
+//! The routes of the product's users.
 
 use std::collections::BTreeMap;
 
-use axum::extract::rejection::JsonRejection;
-use axum::extract::{Path, State};
+use axum::extract::State;
 use axum::http::StatusCode;
-use axum::routing::{get, post, put};
+use axum::routing::{get, post};
 use axum::{Json, Router};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use tower_keycloak::accounts::{Account, Accounts, FieldMap, Status, Uuid};
-use tower_keycloak::{Cause, Principal, Refusal, RequireLayer, WriteGuardLayer};
+use serde::Serialize;
+use tower_keycloak::accounts::{Account, Accounts, FieldMap, Status};
+use tower_keycloak::{JsonBody, Principal, Refusal, RequireLayer};
 
 pub fn routes() -> Router<Accounts> {
+    let create_with = |role| post(create).route_layer(RequireLayer::any_role([role]));
     Router::new()
         .route("/api/me", get(me).patch(update_me))
-        .route(
-            "/api/functions",
-            post(deploy).route_layer(RequireLayer::any_role(["functions:write"])),
-        )
-        .route(
-            "/api/admin/users/{id}/status",
-            put(set_status).route_layer(WriteGuardLayer::new()),
-        )
+        .route("/api/functions", create_with("functions:write"))
+        .route("/api/webhooks", create_with("webhook:write"))
 }
 
+/// What callers see of an account. It leaves out the password hash and the library's own notes.
 #[derive(Serialize)]
-struct User {
+pub struct User {
     id: String,
     status: Status,
     email_verified: bool,
@@ -34,52 +28,45 @@ struct User {
     fields: BTreeMap<String, Option<String>>,
 }
 
-async fn me(account: Account) -> Json<User> {
-    let fields = FieldMap::default()
-        .names()
-        .map(|name| (name.into(), account.field(name).map(Into::into)))
-        .collect();
-    Json(User {
-        id: account.id.to_string(),
-        status: account.status,
-        email_verified: account.email_verified,
-        fields,
-    })
+impl From<Account> for User {
+    fn from(account: Account) -> Self {
+        let fields = FieldMap::default()
+            .names()
+            .map(|name| (name.into(), account.field(name).map(Into::into)))
+            .collect();
+        Self {
+            id: account.id.to_string(),
+            status: account.status,
+            email_verified: account.email_verified,
+            fields,
+        }
+    }
 }
 
-fn read<T>(body: Result<Json<T>, JsonRejection>) -> Result<T, Refusal> {
-    body.map(|Json(body)| body)
-        .map_err(|error| Refusal::new(Cause::BadRequest).with_message(error.body_text()))
+async fn me(account: Account) -> Json<User> {
+    Json(account.into())
 }
 
 async fn update_me(
     State(accounts): State<Accounts>,
     user: Principal,
-    body: Result<Json<BTreeMap<String, Option<String>>>, JsonRejection>,
+    JsonBody(changes): JsonBody<BTreeMap<String, Option<String>>>,
 ) -> Result<Json<User>, Refusal> {
-    let changes = read(body)?
+    // An empty value clears a field.
+    let changes = changes
         .into_iter()
         .map(|(name, value)| (name, value.unwrap_or_default()));
-    Ok(me(accounts.update_own_profile(&user, changes).await?).await)
+    let account = accounts.update_own_profile(&user, changes).await?;
+    Ok(Json(account.into()))
 }
 
-async fn deploy(account: Account) -> (StatusCode, Json<Value>) {
-    (
-        StatusCode::CREATED,
-        Json(json!({"owner": account.id.to_string()})),
-    )
+#[derive(Serialize)]
+struct Created {
+    owner: String,
 }
 
-#[derive(Deserialize)]
-struct NewStatus {
-    status: Status,
-}
-
-async fn set_status(
-    State(accounts): State<Accounts>,
-    Path(id): Path<String>,
-    body: Result<Json<NewStatus>, JsonRejection>,
-) -> Result<Json<User>, Refusal> {
-    let id = Uuid::parse_str(&id).map_err(|_| Refusal::new(Cause::NotFound))?;
-    Ok(me(accounts.set_status(id, read(body)?.status).await?).await)
+/// Your product's work goes here. Its tables refer to a user by the account's id.
+async fn create(account: Account) -> (StatusCode, Json<Created>) {
+    let owner = account.id.to_string();
+    (StatusCode::CREATED, Json(Created { owner }))
 }

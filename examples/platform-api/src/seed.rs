@@ -1,15 +1,16 @@
-//! Users from before Keycloak, to try the move with.
+//! Users from before Keycloak, to try the migration with. A real service imports its own rows.
+
+use std::error::Error;
 
 use tower_keycloak::accounts::{Account, Accounts, Uuid};
 
-pub async fn legacy_users(accounts: &Accounts) -> example_support::Result {
-    println!("Legacy users, who move to Keycloak at their first login (address / password):");
+pub async fn legacy_users(accounts: &Accounts) -> Result<(), Box<dyn Error>> {
+    tracing::warn!("SEED_LEGACY_USERS adds grace and henry, whose passwords are public");
     for (legacy_id, name, last_name) in [(1, "grace", "Example (Jr.)"), (2, "henry", "")] {
         let (email, password) = (
             format!("{name}@example.test"),
             format!("{name}-old-password"),
         );
-        println!("  {email} / {password}");
         let mut account = Account::new(Uuid::new_v4());
         account.email = Some(email);
         account.legacy_id = Some(legacy_id.to_string());
