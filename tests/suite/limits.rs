@@ -1,4 +1,5 @@
-//! The rows of docs/limits.md that no other suite covers: what fits passes, and one more does not.
+//! The rows of docs/reference/limits.md that no other suite covers: what fits passes, and one more
+//! does not.
 
 use std::time::Duration;
 
