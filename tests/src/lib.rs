@@ -11,6 +11,7 @@ mod http;
 mod keycloak;
 mod ldap;
 mod logs;
+pub mod mock_tenants;
 mod nginx;
 pub mod notes_service;
 #[cfg(feature = "sql")]

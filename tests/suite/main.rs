@@ -44,6 +44,8 @@ mod staleness;
 mod stores;
 mod tabs;
 mod tenant_lists;
+#[cfg(feature = "sql")]
+mod tenant_revocation;
 mod tenants;
 mod token_routes;
 mod tokens;

@@ -15,6 +15,8 @@ use tower_keycloak_core::revocation::RevocationList;
 pub use backchannel::BackchannelLogout;
 pub use handle::{FeedHandle, FeedStatus};
 pub use poller::EventPoller;
+#[doc(hidden)]
+pub use poller::TenantPoller;
 #[cfg(feature = "redis")]
 pub use sharing::RedisSharing;
 pub use sharing::RevocationSharing;

@@ -59,6 +59,11 @@ impl Lease {
         Instant::now() >= *self.rests_until.borrow()
     }
 
+    /// Waits until the store has said who holds the lease, or has failed to.
+    pub async fn first_answer(&self) {
+        let _ = self.rests_until.clone().changed().await;
+    }
+
     /// Says whether this replica can do the job. One that cannot gives the lease up, so that
     /// another takes over.
     pub fn set_able(&self, is_able: bool) {

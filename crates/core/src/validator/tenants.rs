@@ -4,6 +4,7 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use tokio::sync::watch;
 
 use super::Validator;
 use super::cache::Caches;
@@ -12,7 +13,8 @@ use crate::jose::{Claims, Jws};
 use crate::refusal::Excerpt;
 use crate::task::{TaskHandle, spawn_owned};
 use crate::{
-    Cause, Config, ConfigError, Credential, Origin, Principal, Refusal, Verifier, observe,
+    Cause, Config, ConfigError, Credential, Origin, Principal, Provider, Refusal, Validation,
+    Verifier, observe,
 };
 
 /// A verifier for several realms: the application's own, and one for each tenant. Pass it to
@@ -48,7 +50,12 @@ struct Known {
     /// For each resolver call under way, the ids that have been edited since it began.
     edited: HashMap<u64, HashSet<String>>,
     next_call: u64,
+    /// Present if the set-up reads its tenants' events.
+    roster: Option<Roster>,
 }
+
+/// Tells the poller the settings of each tenant whose events it must read, by id.
+type Roster = watch::Sender<HashMap<String, Arc<Config>>>;
 
 /// A call of the resolver. Its answer may be older than an edit that is made meanwhile, so it is
 /// ignored for that id.
@@ -106,6 +113,15 @@ impl Tenants {
         })))
     }
 
+    /// Gives the own realm's revocation list to the tenants that are inserted from now on, and keeps
+    /// `roster` current.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_roster(self, roster: Roster) -> Self {
+        self.write().roster = Some(roster);
+        self
+    }
+
     /// Returns the validator of the application's own realm.
     pub fn own(&self) -> &Validator {
         &self.0.own
@@ -114,7 +130,8 @@ impl Tenants {
     /// Adds a tenant, or changes its settings. Its JWKS is fetched when its first token arrives.
     ///
     /// Revocation applies to the tenant only if `config` has a revocation list.
-    /// [`Config::for_realm`] passes the list on.
+    /// [`Config::for_realm`] passes the list on. The tenants of a `Keycloak` with `revocation` get
+    /// its list if they have none, and their events are polled.
     ///
     /// # Errors
     ///
@@ -175,9 +192,12 @@ impl Tenants {
     }
 
     fn insert_into(&self, known: &mut Known, id: &str, config: Config) -> Result<(), ConfigError> {
-        let config = config
+        let mut config = config
             .origin(Origin::Tenant(id.into()))
             .sharing_client_with(&self.0.config);
+        if known.roster.is_some() {
+            self.turn_revocation_on(&mut config);
+        }
         let earlier = known.by_id.get(id);
         if earlier.is_some_and(|(earlier, _)| earlier.settings == config.settings) {
             return Ok(());
@@ -196,9 +216,43 @@ impl Tenants {
         }
         known.remove(id);
         (known.by_issuer).extend(issuers().map(|issuer| (issuer.into(), validator.clone())));
+        if let Some(roster) = &known.roster {
+            self.announce(roster, id, &config);
+        }
         known.by_id.insert(id.into(), (config, validator));
         known.note_edit(id);
         Ok(())
+    }
+
+    /// Its requests then also wait, at the start, until the stored revocations have been read.
+    fn turn_revocation_on(&self, tenant: &mut Config) {
+        let (own, settings) = (&self.0.config, &mut tenant.settings);
+        if settings.provider == Provider::Keycloak && settings.revocations.is_none() {
+            settings.revocations.clone_from(&own.settings.revocations);
+            tenant.background.clone_from(&own.background);
+        }
+    }
+
+    fn announce(&self, roster: &Roster, id: &str, config: &Config) {
+        let reason = match &config.settings {
+            // The other modes ask Keycloak about each token anyway.
+            settings if settings.validation != Validation::Local => return,
+            settings if settings.provider != Provider::Keycloak => "its issuer is not Keycloak",
+            settings if settings.revocations != self.0.config.settings.revocations => {
+                "its `Config` has another revocation list, which needs an `EventPoller` of its own"
+            }
+            _ => {
+                // The poller is one of the background tasks, and must not keep itself alive.
+                let mut config = config.clone();
+                config.background = None;
+                return roster.send_modify(|all| drop(all.insert(id.into(), Arc::new(config))));
+            }
+        };
+        tracing::warn!(
+            tenant = id,
+            reason,
+            "`revocation` does not follow this tenant"
+        );
     }
 
     fn read(&self) -> RwLockReadGuard<'_, Known> {
@@ -285,6 +339,9 @@ impl Known {
                 self.by_issuer.remove(issuer);
             }
             validator.shared.rules.context.withdraw();
+            if let Some(roster) = &self.roster {
+                roster.send_if_modified(|all| all.remove(id).is_some());
+            }
             self.note_edit(id);
         }
     }

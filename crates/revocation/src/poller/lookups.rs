@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 
 use serde::Deserialize;
-use tower_keycloak_admin::{AdminClient, Client, Method};
+use tower_keycloak_admin::{Client, Method, User};
 use tower_keycloak_core::internal::Certainty::{Changed, Ended, MayHaveChanged};
 use tower_keycloak_core::internal::{Certainty, Loss, Target};
 
+use super::calls::Calls;
 use super::change::Change;
 
 /// The limit for one poll, so that a bulk update cannot delay logouts. Beyond it, the affected
@@ -15,7 +16,7 @@ const MAX_LOOKUPS: u32 = 50;
 const MAX_CLIENTS: usize = 10_000;
 
 pub(super) struct Lookups {
-    admin: AdminClient,
+    calls: Calls,
     left: u32,
     /// Each `clientId` by internal id. Tokens carry the `clientId`, and an event may have changed
     /// it.
@@ -23,9 +24,9 @@ pub(super) struct Lookups {
 }
 
 impl Lookups {
-    pub(super) fn new(admin: AdminClient) -> Self {
+    pub(super) fn new(calls: Calls) -> Self {
         Self {
-            admin,
+            calls,
             left: 0,
             client_names: HashMap::new(),
         }
@@ -38,7 +39,7 @@ impl Lookups {
     /// Without `view-clients` this learns nothing, and a change to a client affects the whole
     /// realm.
     pub(super) async fn learn_clients(&mut self) {
-        let mut clients = self.admin.clients().list();
+        let mut clients = self.calls.admin.clients().list();
         while self.client_names.len() < MAX_CLIENTS
             && let Ok(Some(client)) = clients.try_next().await
         {
@@ -78,19 +79,24 @@ impl Lookups {
         }
     }
 
-    fn take_one(&mut self) -> Option<&AdminClient> {
+    fn take_one(&mut self) -> Option<&Calls> {
         self.left = self.left.checked_sub(1)?;
-        Some(&self.admin)
+        Some(&self.calls)
     }
 
     async fn is_enabled(&mut self, id: &str) -> Option<bool> {
-        Some(self.take_one()?.users().get(id).await.ok()?.enabled)
+        let calls = self.take_one()?;
+        Some(calls.make(calls.admin.users().get(id)).await.ok()?.enabled)
     }
 
     async fn id_of(&mut self, username: Option<String>) -> Option<String> {
-        let username = username?;
-        let user = self.take_one()?.users().find_by_username(&username).await;
-        Some(user.ok()??.id)
+        let (username, calls) = (username?.to_lowercase(), self.take_one()?);
+        // Not `find_by_username`, which makes further calls to learn why it found nobody.
+        let search = calls.admin.raw(Method::GET, &["users"]);
+        let search = search.query("username", &username).query("exact", true);
+        let mut users = calls.make(search.fetch::<Vec<User>>()).await.ok()?;
+        users.retain(|user| user.username.to_lowercase() == username);
+        users.pop().filter(|_| users.is_empty()).map(|user| user.id)
     }
 
     /// Decides what an edited mapper may take from tokens. If its claim is missing from
@@ -110,7 +116,7 @@ impl Lookups {
         }
         let path: Vec<_> = path.split('/').filter(|part| !part.is_empty()).collect();
         let may_view = !self.client_names.is_empty();
-        let Some(admin) = self.take_one().filter(|_| may_view) else {
+        let Some(calls) = self.take_one().filter(|_| may_view) else {
             return Loss::Nothing;
         };
         let is_hidden = |Places {
@@ -120,7 +126,8 @@ impl Lookups {
             token.as_deref() == Some("true")
                 && introspection.as_deref().is_some_and(|on| on != "true")
         };
-        match admin.raw(Method::GET, &path).fetch::<Mapper>().await {
+        let call = calls.admin.raw(Method::GET, &path);
+        match calls.make(call.fetch::<Mapper>()).await {
             Ok(mapper) if !is_hidden(&mapper.config) => Loss::Anything,
             _ => Loss::Nothing,
         }
@@ -140,8 +147,9 @@ impl Lookups {
             return None;
         }
         let earlier = self.client_names.remove(&id);
-        let call = self.take_one()?.raw(Method::GET, &["clients", &id]);
-        let name = call.fetch::<Client>().await.ok()?.client_id;
+        let calls = self.take_one()?;
+        let call = calls.admin.raw(Method::GET, &["clients", &id]);
+        let name = calls.make(call.fetch::<Client>()).await.ok()?.client_id;
         if self.client_names.len() < MAX_CLIENTS {
             self.client_names.insert(id, name.clone());
         }

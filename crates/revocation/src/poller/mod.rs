@@ -1,9 +1,12 @@
 mod admin_events;
+mod budget;
+mod calls;
 mod change;
 mod cursor;
 mod lookups;
 mod polling;
 mod shared;
+mod tenants;
 mod user_events;
 
 use std::time::Duration;
@@ -13,6 +16,9 @@ use tower_keycloak_admin::AdminClient;
 use tower_keycloak_core::internal::{IssuerRevocations, Realm};
 use tower_keycloak_core::{Config, ConfigError, Store};
 
+pub use tenants::TenantPoller;
+
+use self::calls::Calls;
 use self::polling::Polling;
 use self::shared::SharedPolling;
 use crate::handle::Reporter;
@@ -109,7 +115,8 @@ impl EventPoller {
         let (list, retention) = (self.list.whole().clone(), self.list.retention());
         let mut shared =
             (self.store).map(|store| SharedPolling::new(store, list, &self.issuer, retention));
-        let mut polling = Polling::new(self.admin, self.issuer, self.list.clone());
+        let calls = Calls::unlimited(self.admin);
+        let mut polling = Polling::new(calls, self.issuer, self.list.clone(), self.list.clone());
         let mut ticks = tokio::time::interval(self.interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {

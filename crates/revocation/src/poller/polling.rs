@@ -3,30 +3,39 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use tokio::time::Instant;
-use tower_keycloak_admin::{AdminClient, AdminError, EventSettings};
+use tower_keycloak_admin::{AdminError, EventSettings};
 use tower_keycloak_core::internal::{Certainty, IssuerRevocations, Loss};
 use tower_keycloak_core::revocation::Revocation;
 
+use super::calls::Calls;
 use super::change::Change;
 use super::cursor::{Cursor, before};
 use super::lookups::Lookups;
 use super::{admin_events, user_events};
 
 const SETTINGS_INTERVAL: Duration = Duration::from_secs(30);
+/// Tenants' turns may be minutes apart, and reading the settings in each would cost half as much again.
+const TURNS_FOR_EACH_SETTINGS_CALL: u64 = 10;
 
 pub(super) struct Polling {
     source: Source,
     settings: Option<(EventSettings, Instant)>,
     /// User events and admin events, from the first time that Keycloak answers.
     readers: Option<[Reader; 2]>,
+    /// Another replica has read the events before this time.
+    skips_to: SystemTime,
+    polls: u64,
     has_caught_up: bool,
     is_up_to_date: bool,
+    was_answered: bool,
 }
 
 struct Source {
-    admin: AdminClient,
+    calls: Calls,
     issuer: String,
     list: IssuerRevocations,
+    /// The realm whose tokens our calls carry, since those tell Keycloak's time.
+    clock: IssuerRevocations,
 }
 
 struct Reader {
@@ -35,18 +44,32 @@ struct Reader {
 }
 
 impl Polling {
-    pub(super) fn new(admin: AdminClient, issuer: String, list: IssuerRevocations) -> Self {
+    pub(super) fn new(
+        calls: Calls,
+        issuer: String,
+        list: IssuerRevocations,
+        clock: IssuerRevocations,
+    ) -> Self {
         Self {
             source: Source {
-                admin,
+                calls,
                 issuer,
                 list,
+                clock,
             },
             settings: None,
             readers: None,
+            skips_to: UNIX_EPOCH,
+            polls: 0,
             has_caught_up: false,
             is_up_to_date: false,
+            was_answered: false,
         }
+    }
+
+    /// Returns whether the latest poll reached Keycloak, even if Keycloak refused it.
+    pub(super) fn was_answered(&self) -> bool {
+        self.was_answered
     }
 
     /// Whether the latest poll succeeded.
@@ -62,6 +85,7 @@ impl Polling {
 
     /// Another replica has read the events before this time.
     pub(super) fn skip_to(&mut self, time: SystemTime) {
+        self.skips_to = time;
         for Reader { cursor, .. } in self.readers.iter_mut().flatten() {
             cursor.since = cursor.since.max(time);
         }
@@ -72,7 +96,11 @@ impl Polling {
         self.is_up_to_date = false;
         let Source { issuer, list, .. } = &self.source;
         let (issuer, list) = (issuer.clone(), list.clone());
-        let settings = self.read().await.map_err(|error| {
+        self.polls += 1;
+        self.source.calls.begin_turn();
+        let outcome = self.read().await;
+        self.was_answered = !matches!(outcome, Err(AdminError::Unavailable(_)));
+        let settings = outcome.map_err(|error| {
             // A disabled or deleted realm gives us no event about it, but introspection reveals it.
             if matches!(
                 error,
@@ -96,17 +124,22 @@ impl Polling {
     }
 
     async fn read(&mut self) -> Result<EventSettings, AdminError> {
-        let source = &self.source;
+        let (source, calls) = (&self.source, &self.source.calls);
+        let saves_a_call =
+            calls.are_on_budget() && !self.polls.is_multiple_of(TURNS_FOR_EACH_SETTINGS_CALL);
         let (settings, read_at) = match self.settings.take() {
-            Some(known) if known.1.elapsed() < SETTINGS_INTERVAL => known,
-            _ => (source.admin.events().settings().await?, Instant::now()),
+            Some(known) if saves_a_call || known.1.elapsed() < SETTINGS_INTERVAL => known,
+            _ => (
+                calls.make(calls.admin.events().settings()).await?,
+                Instant::now(),
+            ),
         };
         // That call obtained a token, which tells us Keycloak's time.
         let [of_users, of_admins] = self.readers.get_or_insert_with(|| {
-            let start = before(source.now(), source.list.retention());
+            let start = before(source.now(), source.list.retention()).max(self.skips_to);
             [(); 2].map(|()| Reader {
                 cursor: Cursor::at(start),
-                lookups: Lookups::new(source.admin.clone()),
+                lookups: Lookups::new(calls.clone()),
             })
         });
         let (users, admins) = tokio::join!(
@@ -119,7 +152,8 @@ impl Polling {
         }
         // Learn the names only after catching up, since a past event may concern a client's earlier
         // name.
-        if !std::mem::replace(&mut self.has_caught_up, true) {
+        // For tenants they are not worth three more calls each, at every start.
+        if !std::mem::replace(&mut self.has_caught_up, true) && !calls.are_on_budget() {
             of_admins.lookups.learn_clients().await;
         }
         Ok(settings)
@@ -128,7 +162,7 @@ impl Polling {
 
 impl Source {
     fn now(&self) -> SystemTime {
-        UNIX_EPOCH + self.list.earliest_time()
+        UNIX_EPOCH + self.clock.earliest_time()
     }
 
     /// Asks for the kinds that the realm stores and that we do not know to be harmless, which
@@ -150,8 +184,14 @@ impl Source {
     async fn read_kinds(&self, reader: &mut Reader, kinds: &[&str]) -> Result<(), AdminError> {
         let asked_at = self.now();
         reader.lookups.begin_poll();
-        let mut events = self.admin.events().of_users(reader.cursor.since, kinds);
-        while let Some(event) = events.try_next().await? {
+        let mut events = self
+            .calls
+            .admin
+            .events()
+            .of_users(reader.cursor.since, kinds);
+        let mut position = 0;
+        while let Some(event) = self.calls.next_event(&mut events, position).await? {
+            position += 1;
             if reader.cursor.is_new(&event.id, event.time) {
                 let changes = user_events::changes(&event);
                 self.apply(changes, event.time, &mut reader.lookups).await;
@@ -165,8 +205,14 @@ impl Source {
     async fn read_admins(&self, reader: &mut Reader) -> Result<bool, AdminError> {
         let (asked_at, mut have_settings_changed) = (self.now(), false);
         reader.lookups.begin_poll();
-        let mut events = self.admin.events().of_admins(reader.cursor.since, &[]);
-        while let Some(event) = events.try_next().await? {
+        let mut events = self
+            .calls
+            .admin
+            .events()
+            .of_admins(reader.cursor.since, &[]);
+        let mut position = 0;
+        while let Some(event) = self.calls.next_event(&mut events, position).await? {
+            position += 1;
             if reader.cursor.is_new(&event.id, event.time) {
                 let changes = admin_events::changes(&event);
                 have_settings_changed |= changes.contains(&Change::EventSettings);

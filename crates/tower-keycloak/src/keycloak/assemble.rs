@@ -14,6 +14,19 @@ use super::{Assembled, Keycloak, KeycloakBuilder};
 use crate::oauth::{OAuthClient, ServiceAccount};
 use crate::{AuthLayer, Config, ConfigError, Tenants, Validation, Validator};
 
+#[cfg(feature = "revocation")]
+const DEFAULT_TENANT_EVENT_BUDGET: u32 = 20;
+
+/// The settings for reading tenants' events.
+#[cfg(feature = "revocation")]
+#[derive(Default)]
+pub(super) struct TenantEvents {
+    pub(super) client: Option<Config>,
+    pub(super) budget: Option<u32>,
+    /// The tenants write to it, and their poller reads it.
+    roster: tokio::sync::watch::Sender<std::collections::HashMap<String, Arc<Config>>>,
+}
+
 impl KeycloakBuilder {
     /// Checks the settings, builds the parts and starts the background tasks.
     ///
@@ -45,6 +58,11 @@ impl KeycloakBuilder {
         let validator = Validator::unstarted(&config)?;
         let tenants = self.has_tenants.then(|| Tenants::new(&config));
         let tenants = tenants.transpose()?;
+        #[cfg(feature = "revocation")]
+        let tenants = tenants.map(|tenants| match self.polls_events {
+            true => tenants.with_roster(self.tenant_events.roster.clone()),
+            false => tenants,
+        });
         let auth = match &tenants {
             Some(tenants) => AuthLayer::new(tenants.clone()),
             None => AuthLayer::new(validator.clone()),
@@ -153,12 +171,6 @@ impl KeycloakBuilder {
         } else if names_clients && !self.polls_events() && realm.validation == Validation::Local {
             self.warn_unless_durable("a logged-out token");
         }
-        if self.has_tenants && self.polls_events() {
-            tracing::warn!(
-                "`revocation` follows this application's own realm alone; give each tenant an \
-                 `EventPoller`, or the validation mode hybrid"
-            );
-        }
     }
 
     fn warn_unless_durable(&self, credential: &str) {
@@ -209,7 +221,46 @@ impl KeycloakBuilder {
             let is_required = realm.validation == Validation::Local;
             sources.push(Source::new("event poller", is_required, || poller.spawn()));
         }
+        if let Some(poller) = self.tenant_poller(config)? {
+            // It is not required, or one tenant's broken realm would keep every replica unready.
+            sources.push(Source::new("tenant events", false, || poller.spawn()));
+        }
         Ok(sources)
+    }
+
+    #[cfg(feature = "revocation")]
+    fn tenant_poller(
+        &self,
+        config: &Config,
+    ) -> Result<Option<tower_keycloak_revocation::TenantPoller>, ConfigError> {
+        const BUDGET: &str = "KeycloakBuilder::tenant_event_budget";
+        let TenantEvents {
+            client,
+            budget,
+            roster,
+        } = &self.tenant_events;
+        if !(self.has_tenants && self.polls_events) {
+            let unused = match (client, budget) {
+                (None, None) => return Ok(None),
+                (Some(_), _) => "KeycloakBuilder::tenant_event_client",
+                (None, Some(_)) => BUDGET,
+            };
+            return Err(ConfigError::new(
+                unused,
+                "needs both `tenants` and `revocation`",
+            ));
+        }
+        let budget = budget.unwrap_or(DEFAULT_TENANT_EVENT_BUDGET).try_into();
+        let budget = budget.map_err(|_| ConfigError::new(BUDGET, "must be at least 1"))?;
+        let (client, store) = (client.as_ref(), self.store.clone());
+        tower_keycloak_revocation::TenantPoller::new(
+            config,
+            client,
+            roster.subscribe(),
+            budget,
+            store,
+        )
+        .map(Some)
     }
 
     #[cfg(feature = "revocation")]

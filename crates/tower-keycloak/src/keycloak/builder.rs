@@ -30,6 +30,8 @@ pub struct KeycloakBuilder {
     pub(super) polls_events: bool,
     #[cfg(feature = "revocation")]
     pub(super) logout_clients: Option<Vec<String>>,
+    #[cfg(feature = "revocation")]
+    pub(super) tenant_events: super::assemble::TenantEvents,
     #[cfg(feature = "login")]
     pub(super) login: Option<(String, Edit<BrowserLoginBuilder>)>,
     #[cfg(feature = "accounts")]
@@ -49,6 +51,8 @@ impl KeycloakBuilder {
             polls_events: false,
             #[cfg(feature = "revocation")]
             logout_clients: None,
+            #[cfg(feature = "revocation")]
+            tenant_events: Default::default(),
             #[cfg(feature = "login")]
             login: None,
             #[cfg(feature = "accounts")]
@@ -75,6 +79,10 @@ impl KeycloakBuilder {
     /// secret, its service account needs the role `view-events`, and the realm must save its
     /// events. To change the limits of the revocation list, pass your own to
     /// [`Config::revocations`].
+    ///
+    /// With [`tenants`](Self::tenants), it also polls the realm of each tenant that validates
+    /// locally. See [`tenant_event_client`](Self::tenant_event_client) for the credentials, and
+    /// [`tenant_event_budget`](Self::tenant_event_budget) for the delay.
     ///
     /// Requires the `revocation` feature.
     #[cfg(feature = "revocation")]
@@ -174,6 +182,51 @@ impl KeycloakBuilder {
     ) -> Self {
         self.has_tenants = true;
         self.auth_layer(|auth| auth.admit_tenants(admits))
+    }
+
+    /// Sets the client of the realm `master` that reads the events of all tenants on its server,
+    /// for [`revocation`](Self::revocation) with [`tenants`](Self::tenants).
+    ///
+    /// Its service account needs the roles `view-events` and `view-users` of each tenant's realm,
+    /// which it has in the realms that it created. Without this client, each tenant's `Config` needs
+    /// a client of its own realm with those roles. [`build`](Self::build) fails if `master` is
+    /// another realm's `Config`, or has no client secret.
+    ///
+    /// Requires the `revocation` feature.
+    ///
+    /// ```no_run
+    /// use tower_keycloak::{Config, ConfigError, Keycloak};
+    ///
+    /// fn start(config: Config, secret: String) -> Result<Keycloak, ConfigError> {
+    ///     let master = config.for_realm("master")?.client_id("provisioner").client_secret(secret);
+    ///     Keycloak::builder(config)
+    ///         .tenants(|_, request| request.uri.path().starts_with("/workspace/"))
+    ///         .revocation()
+    ///         .tenant_event_client(master)
+    ///         .tenant_event_budget(100)
+    ///         .build()
+    /// }
+    /// ```
+    #[cfg(feature = "revocation")]
+    pub fn tenant_event_client(mut self, master: Config) -> Self {
+        self.tenant_events.client = Some(master);
+        self
+    }
+
+    /// Sets how many calls a second may read tenants' events, tokens and look-ups included. The
+    /// default is 20, since each call is a query in Keycloak's database.
+    ///
+    /// Tenants take turns, and an idle turn is two calls. So a revocation takes up to about
+    /// `2 × tenants / budget` seconds to count: 100 seconds for 1,000 tenants by default. Replicas
+    /// with one [`store`](Self::store) share the budget, because one of them polls for all.
+    /// [`build`](Self::build) fails if it is zero.
+    ///
+    /// Requires the `revocation` feature.
+    #[cfg(feature = "revocation")]
+    #[doc(alias = "rate_limit")]
+    pub fn tenant_event_budget(mut self, calls_per_second: u32) -> Self {
+        self.tenant_events.budget = Some(calls_per_second);
+        self
     }
 
     /// Accepts DPoP-bound tokens. Used proofs are recorded in the [`store`](Self::store) if there

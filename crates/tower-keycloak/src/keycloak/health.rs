@@ -83,9 +83,9 @@ impl Health {
 
 impl PartHealth {
     /// Returns the part's name: `keys` (the realm's JWKS), `client credentials`, `store`,
-    /// `stored revocations` or `event poller`.
+    /// `stored revocations`, `event poller` or `tenant events`.
     ///
-    /// Until there is a tokio runtime, one part named `background tasks` replaces the last four.
+    /// Until there is a tokio runtime, one part named `background tasks` replaces all but `keys`.
     pub fn name(&self) -> &str {
         self.name
     }
