@@ -23,6 +23,7 @@ mod readme;
 mod realm_keys;
 mod redis;
 mod relay;
+pub mod round_trips;
 mod shell;
 mod smtp;
 #[cfg(feature = "sql")]

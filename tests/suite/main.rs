@@ -35,6 +35,8 @@ mod preflights;
 mod protocols;
 mod rechecks;
 mod revocation;
+#[cfg(feature = "sql")]
+mod session_costs;
 mod sessions;
 #[cfg(feature = "sql")]
 mod soak;

@@ -16,6 +16,8 @@ macro_rules! on_either {
     };
 }
 
+#[cfg(feature = "postgres")]
+mod connections;
 mod database;
 mod error;
 mod migrate;

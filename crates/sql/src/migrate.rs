@@ -128,13 +128,13 @@ impl Plan<'_> {
         match &self.database.pool {
             #[cfg(feature = "postgres")]
             Pool::Postgres(postgres) => {
-                let mut borrowed = postgres.borrow().await?;
-                let connection = &mut *borrowed.connection;
+                let mut borrowed = postgres.borrow(crate::connections::Test::Ping).await?;
+                let connection = borrowed.connection();
                 migrate_on!(self, connection, {
                     let name = connection.fetch_one("SELECT current_database()::text");
                     begin_with_lock(name.await?.try_get(0)?)
                 });
-                borrowed.is_reusable = true;
+                borrowed.give_back();
             }
             #[cfg(feature = "sqlite")]
             Pool::Sqlite(pool) => {

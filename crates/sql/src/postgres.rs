@@ -1,16 +1,14 @@
 //! What PostgreSQL needs beyond sqlx's pool: getting over a failover, and working behind PgBouncer.
 
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock};
 
 use futures_util::TryStreamExt;
-use sqlx::pool::PoolConnection;
-use sqlx::postgres::{PgArguments, PgConnectOptions, PgPoolOptions, PgRow};
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgRow};
 use sqlx::{Connection, Either, Executor, PgConnection, PgPool, Row};
 
+use crate::connections::{Borrowed, Connections, Test};
 use crate::error::code_of;
 
-const REPLACEMENT_INTERVAL: Duration = Duration::from_secs(2);
 const READ_ONLY: &str = "25006";
 
 /// sqlx sends these settings when it connects, and PostgreSQL notes where each came from. A pooler
@@ -22,77 +20,75 @@ type Query<'a> = sqlx::query::Query<'a, sqlx::Postgres, PgArguments>;
 
 #[derive(Clone)]
 pub(crate) struct Postgres {
-    pool: PgPool,
-    route: Arc<Route>,
+    source: Source,
+    /// Whether there is no pooler in between, once we know.
+    is_direct: Arc<OnceLock<bool>>,
 }
 
-/// What we have learned about the way to the server.
-#[derive(Default)]
-struct Route {
-    is_direct: OnceLock<bool>,
-    /// Connections from before this may lead to a former primary.
-    changed_at: Mutex<Option<Instant>>,
-}
-
-impl Route {
-    fn changed_at(&self) -> std::sync::MutexGuard<'_, Option<Instant>> {
-        (self.changed_at.lock()).unwrap_or_else(PoisonError::into_inner)
-    }
+#[derive(Clone)]
+enum Source {
+    Own(Arc<Connections>),
+    UsersPool(PgPool),
 }
 
 impl Postgres {
     pub(crate) fn at(url: &str) -> Option<Self> {
         // PgBouncer refuses a connection that sets this, and we read no floats.
         let options = url.parse::<PgConnectOptions>().ok()?;
-        let options = options.extra_float_digits(None);
-        let route = Arc::<Route>::default();
-        let known = route.clone();
-        // sqlx's own test comes before this hook, and would wait on each silent connection in turn.
-        let pool = PgPoolOptions::new()
-            .test_before_acquire(false)
-            .before_acquire(move |connection, facts| {
-                let is_old = known
-                    .changed_at()
-                    .is_some_and(|at| facts.age > at.elapsed());
-                Box::pin(async move { Ok(!is_old && connection.ping().await.is_ok()) })
-            });
+        let opener = PgPool::connect_lazy_with(options.extra_float_digits(None));
         Some(Self {
-            pool: pool.connect_lazy_with(options),
-            route,
+            source: Source::Own(Arc::new(Connections::opened_by(opener))),
+            is_direct: Arc::default(),
         })
     }
 
     pub(crate) fn with_pool(pool: PgPool) -> Self {
         Self {
-            pool,
-            route: Arc::default(),
+            source: Source::UsersPool(pool),
+            is_direct: Arc::default(),
         }
     }
 
     pub(crate) fn replace_connections(&self) {
-        let mut changed_at = self.route.changed_at();
-        // A server that is merely slow must not get a new connection for every query.
-        if changed_at.is_none_or(|at| at.elapsed() > REPLACEMENT_INTERVAL) {
-            *changed_at = Some(Instant::now());
+        if let Source::Own(connections) = &self.source {
+            connections.replace();
         }
     }
 
-    pub(crate) async fn borrow(&self) -> sqlx::Result<Borrowed> {
-        Ok(Borrowed {
-            connection: self.pool.acquire().await?,
-            is_reusable: false,
-        })
+    pub(crate) async fn borrow(&self, test: Test) -> sqlx::Result<Borrowed<'_>> {
+        match &self.source {
+            Source::Own(connections) => connections.borrow(test).await,
+            Source::UsersPool(pool) => Borrowed::from_pool(pool).await,
+        }
     }
 
-    /// Returns the number of changed rows, and the rows of the result.
-    pub(crate) async fn run(&self, query: Query<'_>) -> sqlx::Result<(u64, Vec<PgRow>)> {
-        let mut borrowed = self.borrow().await?;
-        let outcome = self.run_on(&mut borrowed.connection, query).await;
-        match outcome.as_ref().err().and_then(code_of) {
-            Some(code) if code == READ_ONLY => self.replace_connections(),
-            _ => borrowed.is_reusable = true,
+    /// Returns the number of rows that the query changed, and the rows that it gave.
+    ///
+    /// The server may have closed an idle connection. A read finds that out and is sent again, so
+    /// it usually takes one round trip. A write must not be made twice, so a ping goes first.
+    pub(crate) async fn run<'q>(
+        &self,
+        sql: &str,
+        query: impl Fn() -> Query<'q>,
+    ) -> sqlx::Result<(u64, Vec<PgRow>)> {
+        let mut test = match sql.starts_with("SELECT ") {
+            true => Test::Skip,
+            false => Test::Ping,
+        };
+        loop {
+            let mut borrowed = self.borrow(test).await?;
+            let outcome = self.run_on(borrowed.connection(), query()).await;
+            if (outcome.as_ref().err().and_then(code_of)).is_some_and(|code| code == READ_ONLY) {
+                self.replace_connections();
+            // After an error, the ping also sends the rollback that sqlx has only queued.
+            } else if outcome.is_ok() || borrowed.connection().ping().await.is_ok() {
+                borrowed.give_back();
+            } else if test == Test::Skip {
+                test = Test::Ping;
+                continue;
+            }
+            return outcome;
         }
-        outcome
     }
 
     /// Behind a pooler, each transaction may get another of the server's connections, where a
@@ -113,11 +109,11 @@ impl Postgres {
     }
 
     async fn is_direct(&self, connection: &mut PgConnection) -> sqlx::Result<bool> {
-        if let Some(known) = self.route.is_direct.get() {
+        if let Some(known) = self.is_direct.get() {
             return Ok(*known);
         }
         let is_direct = connection.fetch_one(IS_DIRECT).await?.try_get(0)?;
-        Ok(*self.route.is_direct.get_or_init(|| is_direct))
+        Ok(*self.is_direct.get_or_init(|| is_direct))
     }
 }
 
@@ -134,19 +130,4 @@ async fn collect(
         }
     }
     Ok((changed, rows))
-}
-
-/// A connection that is closed unless its work finished. Returned to the pool, an unresponsive
-/// connection would occupy its slot for ever.
-pub(crate) struct Borrowed {
-    pub(crate) connection: PoolConnection<sqlx::Postgres>,
-    pub(crate) is_reusable: bool,
-}
-
-impl Drop for Borrowed {
-    fn drop(&mut self) {
-        if !self.is_reusable {
-            self.connection.close_on_drop();
-        }
-    }
 }

@@ -65,7 +65,7 @@ impl Query<'_> {
             .in_time(async {
                 Ok(match &self.database.pool {
                     #[cfg(feature = "postgres")]
-                    Pool::Postgres(postgres) => postgres.run(bound!(self)).await?.0,
+                    Pool::Postgres(postgres) => postgres.run(self.sql, || bound!(self)).await?.0,
                     #[cfg(feature = "sqlite")]
                     Pool::Sqlite(pool) => bound!(self).execute(pool).await?.rows_affected(),
                 })
@@ -80,7 +80,7 @@ impl Query<'_> {
                 Ok(match &self.database.pool {
                     #[cfg(feature = "postgres")]
                     Pool::Postgres(postgres) => {
-                        let (_, rows) = postgres.run(bound!(self)).await?;
+                        let (_, rows) = postgres.run(self.sql, || bound!(self)).await?;
                         rows.into_iter().map(AnyRow::Postgres).map(Row).collect()
                     }
                     #[cfg(feature = "sqlite")]
