@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use axum::http::header::{CACHE_CONTROL, SET_COOKIE};
+use axum::http::header::{CACHE_CONTROL, COOKIE, SET_COOKIE};
 use axum::http::{HeaderMap, HeaderValue};
 use cookie::{Cookie, SameSite};
-use tower_keycloak_layers::internal::cookies;
 
 #[derive(Debug, Clone)]
 pub(crate) struct CookieRules {
@@ -29,7 +28,10 @@ impl CookieRules {
         &self,
         headers: &'h HeaderMap,
     ) -> impl Iterator<Item = (&'h str, &'h str)> {
-        cookies(headers).filter_map(|(name, value)| Some((name.strip_prefix(&self.name)?, value)))
+        let lines = headers.get_all(COOKIE).iter();
+        let pairs = lines.flat_map(|line| pairs_of(line.as_bytes()));
+        let ours = pairs.filter_map(|pair| pair.trim_ascii().strip_prefix(self.name.as_bytes()));
+        ours.filter_map(|rest| str::from_utf8(rest).ok()?.split_once('='))
     }
 
     pub(crate) fn get<'h>(&self, headers: &'h HeaderMap, suffix: &str) -> Option<&'h str> {
@@ -51,6 +53,14 @@ impl CookieRules {
     pub(crate) fn remove(&self, suffix: &str) -> SetCookie {
         self.set(suffix, "", Duration::ZERO)
     }
+}
+
+/// Splits a `Cookie` header. A session in cookies is some 4 KB, which is slow to search byte by byte.
+fn pairs_of(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let ends = memchr::memchr_iter(b';', line).chain([line.len()]);
+    ends.scan(0, |start, end| {
+        line.get(std::mem::replace(start, end + 1)..end)
+    })
 }
 
 pub(crate) struct SetCookie(String);

@@ -1,6 +1,7 @@
 //! Random secrets, the values derived from them, and encryption under them.
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use aws_lc_rs::{constant_time, hmac};
@@ -10,6 +11,17 @@ use tower_keycloak_core::{Cause, Refusal};
 
 /// The first byte of everything sealed: AES-256-GCM, then the nonce, then the ciphertext.
 const FORMAT_1: u8 = 1;
+
+// A session in cookies is some 4 KB, which vector instructions decode several times as fast.
+cfg_select! {
+    any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")) => {
+        use base64::engine::{Simd, general_purpose::NO_PAD};
+        static DECODER: LazyLock<Simd> = LazyLock::new(|| Simd::url_safe(NO_PAD));
+    }
+    _ => {
+        static DECODER: LazyLock<base64::engine::GeneralPurpose> = LazyLock::new(|| URL_SAFE_NO_PAD);
+    }
+}
 
 /// Text with enough entropy to derive keys from.
 #[derive(Clone)]
@@ -24,7 +36,8 @@ impl Secret {
 
     /// Accepts only text that [`random`](Self::random) could have made.
     pub(crate) fn parse(text: &str) -> Option<Self> {
-        (decode(text)?.len() == 32).then(|| Self(text.into()))
+        let length = URL_SAFE_NO_PAD.decode_slice(text, &mut [0; 33]).ok()?;
+        (length == 32).then(|| Self(text.into()))
     }
 
     pub(crate) fn configured(text: &str) -> Self {
@@ -37,38 +50,49 @@ impl Secret {
 
     /// A value for one purpose, which tells nothing of the secret or of the other values.
     pub(crate) fn derive(&self, purpose: &str) -> String {
-        encode(self.tag(purpose))
+        encode(hmac::sign(&self.key(), purpose.as_bytes()))
+    }
+
+    pub(crate) fn cipher(&self) -> Result<Cipher, Refusal> {
+        Cipher::derived_from(&self.key())
+    }
+
+    /// Returns both [`derive`](Self::derive) and [`cipher`](Self::cipher), with one HMAC key.
+    pub(crate) fn derive_with_cipher(&self, purpose: &str) -> Result<(String, Cipher), Refusal> {
+        let key = self.key();
+        let derived = encode(hmac::sign(&key, purpose.as_bytes()));
+        Ok((derived, Cipher::derived_from(&key)?))
+    }
+
+    fn key(&self) -> hmac::Key {
+        hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes())
+    }
+}
+
+/// Encrypts and decrypts under the key that is derived from a [`Secret`].
+pub(crate) struct Cipher(RandomizedNonceKey);
+
+impl Cipher {
+    fn derived_from(secret: &hmac::Key) -> Result<Self, Refusal> {
+        let key = RandomizedNonceKey::new(&AES_256_GCM, hmac::sign(secret, b"encryption").as_ref());
+        key.map(Self)
+            .map_err(|_| failure("a session's key could not be made"))
     }
 
     pub(crate) fn seal(&self, mut plain: Vec<u8>) -> Result<Vec<u8>, Refusal> {
-        let nonce = self.cipher().and_then(|key| {
-            key.seal_in_place_append_tag(Aad::from([FORMAT_1]), &mut plain)
-                .ok()
-        });
-        let nonce = nonce.ok_or_else(|| failure("a session could not be encrypted"))?;
+        let nonce = (self.0).seal_in_place_append_tag(Aad::from([FORMAT_1]), &mut plain);
+        let nonce = nonce.map_err(|_| failure("a session could not be encrypted"))?;
         Ok([&[FORMAT_1][..], nonce.as_ref(), &plain].concat())
     }
 
-    pub(crate) fn open(&self, sealed: &[u8]) -> Option<Vec<u8>> {
-        let (nonce, ciphertext) = sealed
-            .strip_prefix(&[FORMAT_1])?
-            .split_first_chunk::<NONCE_LEN>()?;
-        let mut buffer = ciphertext.to_vec();
-        let plain =
-            self.cipher()?
-                .open_in_place(Nonce::from(nonce), Aad::from([FORMAT_1]), &mut buffer);
-        Some(plain.ok()?.to_vec())
-    }
-
-    fn cipher(&self) -> Option<RandomizedNonceKey> {
-        RandomizedNonceKey::new(&AES_256_GCM, self.tag("encryption").as_ref()).ok()
-    }
-
-    fn tag(&self, purpose: &str) -> hmac::Tag {
-        hmac::sign(
-            &hmac::Key::new(hmac::HMAC_SHA256, self.0.as_bytes()),
-            purpose.as_bytes(),
-        )
+    /// Decrypts in place, so `sealed` is of no more use, even after a failure.
+    pub(crate) fn open<'s>(&self, sealed: &'s mut [u8]) -> Option<&'s [u8]> {
+        let [FORMAT_1, rest @ ..] = sealed else {
+            return None;
+        };
+        let (nonce, ciphertext) = rest.split_first_chunk_mut::<NONCE_LEN>()?;
+        let plain = (self.0).open_in_place(Nonce::from(&*nonce), Aad::from([FORMAT_1]), ciphertext);
+        Some(plain.ok()?)
     }
 }
 
@@ -87,7 +111,7 @@ pub(crate) fn encode(bytes: impl AsRef<[u8]>) -> String {
 }
 
 pub(crate) fn decode(text: &str) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(text).ok()
+    DECODER.decode(text).ok()
 }
 
 fn failure(detail: &str) -> Refusal {

@@ -9,6 +9,7 @@ use tower_keycloak_layers::AsyncGuard;
 use tower_keycloak_layers::internal::{AsyncCheck, async_guard, path_parameter};
 use tower_layer::Layer;
 
+use crate::authorizer::Decision;
 use crate::{Permissions, Resource, Result};
 
 /// Middleware that answers 403 unless the user has a permission on the resource that the request
@@ -89,8 +90,15 @@ impl AsyncCheck for Check {
         let resource = match &self.resource {
             Locator::Closure(find) => find(request).ok_or_else(unnamed)?,
             Locator::Path { kind, parameter } => {
-                path_parameter(request, parameter, |id| Resource::new(kind, id))?
-                    .ok_or_else(unnamed)?
+                // The usual request has a cached answer, and needs no copy of the resource.
+                let unless_allowed = |id: &str| {
+                    let known = (self.permissions).decide_now(&user, &self.permission, (kind, id));
+                    (known != Some(Decision::Allowed)).then(|| Resource::new(kind, id))
+                };
+                match path_parameter(request, parameter, unless_allowed)?.ok_or_else(unnamed)? {
+                    Some(resource) => resource,
+                    None => return Ok(()),
+                }
             }
         };
         self.permissions

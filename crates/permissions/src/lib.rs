@@ -11,6 +11,7 @@
 //!
 //! Requires the `permissions` feature.
 
+mod answers;
 mod authorizer;
 mod layer;
 mod members;

@@ -2,15 +2,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use moka::future::Cache;
-use tower_keycloak_core::internal::{Excerpt, Stamp};
-use tower_keycloak_core::{Cause, Identity, Origin, Principal, Refusal};
+use tower_keycloak_core::internal::Excerpt;
+use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
 use tower_keycloak_roles::{Requirement, Source};
 
+use crate::answers::{Answers, Question};
 use crate::authorizer::Decision;
 use crate::{Authorizer, Resource, Result};
 
-const MAX_CACHED_ANSWERS: u64 = 50_000;
 const MAX_RESOURCE_ID_BYTES: usize = 1024;
 
 /// Checks users' permissions on resources, by asking an [`Authorizer`].
@@ -51,17 +50,7 @@ const MAX_RESOURCE_ID_BYTES: usize = 1024;
 pub struct Permissions {
     authorizer: Arc<dyn Authorizer>,
     global_admin: Option<Arc<Requirement>>,
-    answers: Option<Cache<Question, (Decision, Stamp)>>,
-}
-
-#[derive(PartialEq, Eq, Hash)]
-struct Question {
-    generation: u64,
-    user: Identity,
-    /// An authorizer may go by the token's claims, which change when it is checked again.
-    claims_digest: u64,
-    permission: String,
-    resource: Resource,
+    answers: Option<Arc<Answers>>,
 }
 
 impl Permissions {
@@ -94,12 +83,7 @@ impl Permissions {
     /// is never reused after its token has expired, or after a revocation that affects the token.
     pub fn cache_lifetime(mut self, lifetime: Duration) -> Self {
         let lifetime = lifetime.min(Duration::from_secs(3600));
-        self.answers = Some(
-            Cache::builder()
-                .max_capacity(MAX_CACHED_ANSWERS)
-                .time_to_live(lifetime)
-                .build(),
-        );
+        self.answers = Some(Arc::new(Answers::lasting(lifetime)));
         self
     }
 
@@ -118,42 +102,43 @@ impl Permissions {
         Ok(self.decide(user, permission, resource).await? == Decision::Allowed)
     }
 
+    /// Returns the decision about a resource's kind and id, if it takes no call to the authorizer.
+    pub(crate) fn decide_now(
+        &self,
+        user: &Principal,
+        permission: &str,
+        resource @ (_, id): (&str, &str),
+    ) -> Option<Decision> {
+        let is_admin = |role: &Arc<Requirement>| *user.origin() == Origin::Own && user.meets(role);
+        if self.global_admin.as_ref().is_some_and(is_admin) {
+            return Some(Decision::Allowed);
+        }
+        if !is_storable(id) {
+            return Some(Decision::Denied(None));
+        }
+        let answers = self.answers.as_ref()?;
+        let question = Question::new(self.authorizer.generation(), user, permission, resource);
+        answers.get(question, user)
+    }
+
     async fn decide(
         &self,
         user: &Principal,
         permission: &str,
         resource: &Resource,
     ) -> Result<Decision> {
-        if *user.origin() == Origin::Own
-            && self
-                .global_admin
-                .as_ref()
-                .is_some_and(|role| user.meets(role))
-        {
-            return Ok(Decision::Allowed);
-        }
-        if !is_storable(resource) {
-            return Ok(Decision::Denied(None));
+        let name = (resource.kind(), resource.id());
+        if let Some(decision) = self.decide_now(user, permission, name) {
+            return Ok(decision);
         }
         let Some(answers) = &self.answers else {
             return self.authorizer.decide(user, permission, resource).await;
         };
-        let question = Question {
-            generation: self.authorizer.generation(),
-            user: user.identity(),
-            claims_digest: user.claims_digest(),
-            permission: permission.into(),
-            resource: resource.clone(),
-        };
-        if let Some((answer, asked)) = answers.get(&question).await
-            && user.is_untouched_since(asked)
-        {
-            return Ok(answer);
-        }
-        // Take the stamp first, so that a revocation during the call invalidates the cached answer.
+        // Both are taken first, so that a write or a revocation during the call spoils its answer.
+        let question = Question::new(self.authorizer.generation(), user, permission, name);
         let asked = user.stamp();
         let answer = self.authorizer.decide(user, permission, resource).await?;
-        answers.insert(question, (answer, asked)).await;
+        answers.insert(question, answer, asked);
         Ok(answer)
     }
 
@@ -185,13 +170,13 @@ impl Permissions {
 }
 
 /// Ids come from URLs. One that a backend cannot store cannot name an existing resource.
-fn is_storable(resource: &Resource) -> bool {
-    (1..=MAX_RESOURCE_ID_BYTES).contains(&resource.id().len()) && !resource.id().contains('\0')
+fn is_storable(id: &str) -> bool {
+    (1..=MAX_RESOURCE_ID_BYTES).contains(&id.len()) && !id.contains('\0')
 }
 
 pub(crate) fn check_storable(resource: &Resource) -> Result<()> {
     let message = "A resource's id must have 1 to 1,024 bytes, and no NUL";
-    is_storable(resource)
+    is_storable(resource.id())
         .then_some(())
         .ok_or_else(|| Refusal::new(Cause::BadRequest).with_message(message))
 }
@@ -231,11 +216,11 @@ mod tests {
         };
         assert!(may("x".repeat(1024)).await && !may("x".repeat(1025)).await);
 
-        for number in 0..51_000 {
+        for number in 0..60_000 {
             assert!(may(number.to_string()).await);
         }
-        let answers = permissions.answers.unwrap();
-        answers.run_pending_tasks().await;
-        assert_eq!(answers.entry_count(), 50_000);
+        // Each shard rounds its part of the capacity up, and they do not fill evenly.
+        let kept = permissions.answers.unwrap().len();
+        assert!((45_000..50_500).contains(&kept), "{kept}");
     }
 }

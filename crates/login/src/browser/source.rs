@@ -162,8 +162,9 @@ impl CredentialSource for SessionSource {
         }
         let kind = RequestKind::of(request);
         if kind != RequestKind::Api {
-            let login = self.site.login_link(came_from(request, kind));
-            response.push(move |head| send_to_login(head, kind, &login));
+            let (site, page) = (self.site.clone(), Page::of(request, kind));
+            response
+                .push(move |head| send_to_login(head, kind, || site.login_link(page.came_from())));
         }
         self.resume(request, response, None).await
     }
@@ -200,7 +201,9 @@ impl SessionSource {
             .sessions
             .resume(&request.headers, refused, &mut cookies)
             .await;
-        response.push(|head| add_cookies(&mut head.headers, cookies));
+        if !cookies.is_empty() {
+            response.push(|head| add_cookies(&mut head.headers, cookies));
+        }
         Ok(resumed?.map(|record| {
             let token = record.access_token.as_str().into();
             request.extensions.insert(Session(Arc::new(record)));
@@ -209,23 +212,33 @@ impl SessionSource {
     }
 }
 
-/// The page to come back to. A form's target cannot be fetched again, but the form's page can.
-fn came_from(request: &Parts, kind: RequestKind) -> CameFrom<'_> {
-    let header = |name| {
-        let value = request.headers.get(name);
-        CameFrom::Url(
-            value
-                .and_then(|value| value.to_str().ok())
-                .unwrap_or_default(),
-        )
-    };
-    match kind {
-        RequestKind::Htmx => header("hx-current-url"),
-        _ if request.method == Method::GET => {
-            let path = received_uri(request).path_and_query();
-            CameFrom::Received(path.map_or("/", |path| path.as_str()))
+/// The page to come back to, as the request names it. Only a refusal turns it into a link.
+enum Page {
+    InHeader(Option<HeaderValue>),
+    Requested(Uri),
+}
+
+impl Page {
+    /// A form's target cannot be fetched again, but the form's page can.
+    fn of(request: &Parts, kind: RequestKind) -> Self {
+        let header = |name| Self::InHeader(request.headers.get(name).cloned());
+        match kind {
+            RequestKind::Htmx => header("hx-current-url"),
+            _ if request.method == Method::GET => Self::Requested(received_uri(request).clone()),
+            _ => header("referer"),
         }
-        _ => header("referer"),
+    }
+
+    fn came_from(&self) -> CameFrom<'_> {
+        match self {
+            Self::InHeader(value) => {
+                let url = value.as_ref().and_then(|value| value.to_str().ok());
+                CameFrom::Url(url.unwrap_or_default())
+            }
+            Self::Requested(uri) => {
+                CameFrom::Received(uri.path_and_query().map_or("/", |path| path.as_str()))
+            }
+        }
     }
 }
 
@@ -235,7 +248,7 @@ pub(super) fn received_uri(request: &Parts) -> &Uri {
     original.map_or(&request.uri, |OriginalUri(uri)| uri)
 }
 
-fn send_to_login(head: &mut response::Parts, kind: RequestKind, login: &str) {
+fn send_to_login(head: &mut response::Parts, kind: RequestKind, login: impl FnOnce() -> String) {
     use Cause::{Expired, Inactive, MissingCredential, Revoked, UnknownKey};
     // Redirect only for causes that a login fixes, or the browser would loop.
     let login = match head
@@ -244,9 +257,9 @@ fn send_to_login(head: &mut response::Parts, kind: RequestKind, login: &str) {
         .map(|refusal| (refusal.cause(), refusal.step_up()))
     {
         Some((_, Some(wanted))) if step_up::fits_in_query(wanted) => {
-            format!("{login}&{}", step_up::to_query(wanted))
+            format!("{}&{}", login(), step_up::to_query(wanted))
         }
-        Some((MissingCredential | Expired | Revoked | Inactive | UnknownKey, _)) => login.into(),
+        Some((MissingCredential | Expired | Revoked | Inactive | UnknownKey, _)) => login(),
         _ => return,
     };
     let Ok(login) = login.try_into() else { return };

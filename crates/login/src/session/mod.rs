@@ -117,10 +117,13 @@ impl Sessions {
             Place::Cookie(_) if !context.realm.has_secret() => {
                 wrong("needs a client secret, since a public client's refresh tokens must rotate")
             }
-            Place::Cookie(keys) => Ok((
-                Box::new(Stateless { context, keys }),
-                Arc::new(MemorySessionStore::default()),
-            )),
+            Place::Cookie(keys) => match keys.iter().map(Secret::cipher).collect() {
+                Ok(keys) => Ok((
+                    Box::new(Stateless { context, keys }),
+                    Arc::new(MemorySessionStore::default()),
+                )),
+                Err(_) => wrong("has a key from which no cipher could be made"),
+            },
         }
     }
 }

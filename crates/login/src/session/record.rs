@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Cause, Principal, Refusal};
 
-use crate::secret::Secret;
+use crate::secret::Cipher;
 
 /// A session. Its JSON, sealed, is a stored format. Times are milliseconds since the epoch.
 #[derive(Clone, Serialize, Deserialize)]
@@ -107,12 +107,13 @@ impl Record {
         }
     }
 
-    pub(crate) fn seal(&self, key: &Secret) -> Result<Vec<u8>, Refusal> {
+    pub(crate) fn seal(&self, key: &Cipher) -> Result<Vec<u8>, Refusal> {
         key.seal(serde_json::to_vec(self).map_err(|_| Refusal::new(Cause::Unavailable))?)
     }
 
-    pub(crate) fn open(sealed: &[u8], key: &Secret) -> Option<Self> {
-        serde_json::from_slice(&key.open(sealed)?).ok()
+    pub(crate) fn open(sealed: &mut [u8], key: &Cipher) -> Option<Self> {
+        // One check of the whole text is quicker than one of each string.
+        serde_json::from_str(str::from_utf8(key.open(sealed)?).ok()?).ok()
     }
 }
 

@@ -11,7 +11,7 @@ use tower_keycloak_core::{Cause, Refusal};
 
 use super::{Context, Record, SessionBackend};
 use crate::cookies::SetCookie;
-use crate::secret::{Secret, decode, encode};
+use crate::secret::{Cipher, decode, encode};
 
 /// Browsers drop a cookie of over 4,096 bytes, name included.
 const PART_BYTES: usize = 3800;
@@ -20,7 +20,7 @@ const MAX_PARTS: usize = 8;
 pub(super) struct Stateless {
     pub(super) context: Context,
     /// Never empty. The first one seals.
-    pub(super) keys: Vec<Secret>,
+    pub(super) keys: Vec<Cipher>,
 }
 
 fn suffix(part: usize) -> String {
@@ -36,11 +36,14 @@ impl Stateless {
         let cookies = &self.context.cookies;
         let (count, first) = cookies.get(request, "")?.split_once('.')?;
         let count = count.parse().ok().filter(|count| *count <= MAX_PARTS)?;
-        let rest: Option<String> = (1..count)
-            .map(|part| cookies.get(request, &suffix(part)))
-            .collect();
-        let sealed = decode(&(first.to_owned() + &rest?))?;
-        let record = self.keys.iter().find_map(|key| Record::open(&sealed, key));
+        let mut parts = [""; MAX_PARTS];
+        parts[0] = first;
+        for (number, part) in parts.iter_mut().enumerate().take(count).skip(1) {
+            *part = cookies.get(request, &suffix(number))?;
+        }
+        let encoded = parts.concat();
+        // A key that fails has overwritten the bytes, so each key decodes them anew.
+        let record = (self.keys.iter()).find_map(|key| Record::open(&mut decode(&encoded)?, key));
         record.filter(|record| self.context.is_alive(record))
     }
 
@@ -102,7 +105,7 @@ impl SessionBackend for Stateless {
             return Ok(None);
         };
         if context.is_due(&record, refused) {
-            record = match context.refresh(&record).await {
+            record = match Box::pin(context.refresh(&record)).await {
                 Ok(Some(tokens)) => record.with_tokens(&tokens, now),
                 Ok(None) => return self.end(request, cookies).await.map(|()| None),
                 Err(failure) => {

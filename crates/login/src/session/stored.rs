@@ -34,7 +34,7 @@ use tower_keycloak_routes::uninterrupted;
 use super::{Context, Record, SessionBackend, milliseconds};
 use crate::SessionStore;
 use crate::cookies::SetCookie;
-use crate::secret::Secret;
+use crate::secret::{Cipher, Secret};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// Added to the timeout for Keycloak, these give how long a request waits for a refresh, and how
@@ -57,26 +57,29 @@ pub(super) struct Stored {
 }
 
 /// One session's place in the store.
-#[derive(Clone)]
 struct Slot {
     context: Arc<Context>,
     store: Arc<dyn SessionStore>,
     id: Secret,
     key: String,
+    cipher: Cipher,
 }
 
 impl Stored {
-    fn slot(&self, id: Secret) -> Slot {
-        Slot {
+    fn slot(&self, id: Secret) -> Result<Slot, Refusal> {
+        let (digest, cipher) = id.derive_with_cipher("store key")?;
+        Ok(Slot {
             context: self.context.clone(),
             store: self.store.clone(),
-            key: format!("v1:session:{}", id.derive("store key")),
+            key: ["v1:session:", &digest].concat(),
             id,
-        }
+            cipher,
+        })
     }
 
     fn slot_of(&self, request: &HeaderMap) -> Option<Slot> {
-        Some(self.slot(Secret::parse(self.context.cookies.get(request, "")?)?))
+        let id = Secret::parse(self.context.cookies.get(request, "")?)?;
+        self.slot(id).ok()
     }
 }
 
@@ -106,7 +109,8 @@ impl SessionBackend for Stored {
         };
         if context.is_due(&record, refused) {
             let deadline = Instant::now() + context.realm.transport.timeout() + WAIT_MARGIN;
-            let refreshed = timeout_at(deadline, slot.refreshed(&record)).await;
+            // Boxed, so that the usual request does not pay for this large future.
+            let refreshed = Box::pin(timeout_at(deadline, Arc::new(slot).refreshed(&record))).await;
             let refreshed = refreshed.unwrap_or_else(|_| {
                 Err(unavailable("the session's refresh did not finish in time"))
             });
@@ -127,7 +131,7 @@ impl SessionBackend for Stored {
         record: &Record,
         cookies: &mut Vec<SetCookie>,
     ) -> Result<(), Refusal> {
-        let (slot, mut record) = (self.slot(Secret::random()?), record.clone());
+        let (slot, mut record) = (self.slot(Secret::random()?)?, record.clone());
         if let Some(earlier) = self.slot_of(request) {
             record.replaced = earlier.give_way_to(&slot, &record).await?;
         }
@@ -152,14 +156,15 @@ impl SessionBackend for Stored {
 impl Slot {
     async fn read(&self) -> Result<Option<(Record, Vec<u8>)>, Refusal> {
         let sealed = self.store.get(&self.key).await?;
-        let opened = sealed.and_then(|sealed| Some((Record::open(&sealed, &self.id)?, sealed)));
+        let opened = sealed
+            .and_then(|sealed| Some((Record::open(&mut sealed.clone(), &self.cipher)?, sealed)));
         Ok(opened.filter(|(record, _)| self.context.is_alive(record)))
     }
 
     async fn write(&self, expected: Option<&[u8]>, record: &Record) -> Result<bool, Refusal> {
         let lifetime = record.time_left(self.context.lifetimes, self.context.now());
         self.store
-            .swap(&self.key, expected, &record.seal(&self.id)?, lifetime)
+            .swap(&self.key, expected, &record.seal(&self.cipher)?, lifetime)
             .await
     }
 
@@ -194,7 +199,7 @@ impl Slot {
     }
 
     /// Refreshes, or waits for whoever does, on any replica.
-    async fn refreshed(&self, stale: &Record) -> Result<Option<Record>, Refusal> {
+    async fn refreshed(self: Arc<Self>, stale: &Record) -> Result<Option<Record>, Refusal> {
         // One lock for each generation of tokens. After a success it is left to expire.
         let lock = format!("v1:refresh:{}", self.id.derive(&stale.access_token));
         let owner = Secret::random()?;
