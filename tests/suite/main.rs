@@ -46,6 +46,7 @@ mod staleness;
 mod stores;
 mod tabs;
 mod tenant_lists;
+mod tenant_paths;
 #[cfg(feature = "sql")]
 mod tenant_revocation;
 mod tenants;

@@ -31,6 +31,7 @@ mod ways_in;
 // The operations.
 mod builder;
 mod conflicts;
+mod identity;
 mod layer;
 mod login;
 mod migration;

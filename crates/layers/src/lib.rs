@@ -17,6 +17,8 @@ mod path;
 mod places;
 mod preflight;
 mod source;
+#[cfg(feature = "axum")]
+mod tenant_path;
 
 pub use access_token::AccessToken;
 pub use auth::{Auth, AuthFuture, AuthLayer};
@@ -32,6 +34,8 @@ pub use metadata::ResourceMetadata;
 pub use outbound::{ServiceAccountLayer, WithServiceAccount};
 pub use places::TokenSources;
 pub use source::{Amendments, CredentialSource, Lookup};
+#[cfg(feature = "axum")]
+pub use tenant_path::under_tenant_path;
 
 /// Shared with the other tower-keycloak crates. Not part of the public API.
 #[doc(hidden)]

@@ -104,7 +104,9 @@ pub use tower_keycloak_layers::{
     ResourceMetadata, TokenSources, WriteGuardLayer,
 };
 #[cfg(feature = "axum")]
-pub use tower_keycloak_layers::{AdminPrincipal, Claims, JsonBody, RequiredRoles, WithRole};
+pub use tower_keycloak_layers::{
+    AdminPrincipal, Claims, JsonBody, RequiredRoles, WithRole, under_tenant_path,
+};
 
 #[doc(no_inline)]
 pub use secrecy::{ExposeSecret, SecretString};
