@@ -5,7 +5,61 @@ use std::collections::BTreeMap;
 
 use reqwest::Url;
 
-use crate::{Answer, Call};
+use crate::{Answer, Call, Realm, Tokens};
+
+// RFC 7636, appendix B.
+const VERIFIER: &str = "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk";
+const CHALLENGE: &str = "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM";
+
+/// The authorization code flow with PKCE, as an application in the browser runs it.
+pub struct PkceLogin<'a> {
+    pub issuer: &'a str,
+    pub client: &'a str,
+    pub redirect_uri: &'a str,
+}
+
+impl PkceLogin<'_> {
+    /// The URL of Keycloak's login page.
+    pub fn page(&self) -> String {
+        let page = format!("{}/protocol/openid-connect/auth", self.issuer);
+        let query = [
+            ("client_id", self.client),
+            ("response_type", "code"),
+            ("redirect_uri", self.redirect_uri),
+            ("code_challenge", CHALLENGE),
+            ("code_challenge_method", "S256"),
+        ];
+        Url::parse_with_params(&page, query).unwrap().into()
+    }
+
+    /// Logs the user in, and returns the call that redeems the code.
+    pub async fn redemption(&self, user: &str, secret: Option<&str>) -> Call {
+        let callback = Browser::default().log_in(&self.page(), user).await;
+        let mut form = vec![
+            ("grant_type", "authorization_code"),
+            ("client_id", self.client),
+            ("code", callback.rsplit_once("code=").unwrap().1),
+            ("redirect_uri", self.redirect_uri),
+            ("code_verifier", VERIFIER),
+        ];
+        form.extend(secret.map(|secret| ("client_secret", secret)));
+        Call::post(format!("{}/protocol/openid-connect/token", self.issuer)).form(&form)
+    }
+}
+
+impl Realm {
+    /// Returns the tokens that a web example at `url` would get for this user's browser login.
+    pub async fn browser_login(&self, client: &str, url: &str, user: &str) -> Tokens {
+        let login = PkceLogin {
+            issuer: &self.issuer,
+            client,
+            redirect_uri: &format!("{url}/auth/callback"),
+        };
+        let secret = format!("{client}-secret");
+        let redemption = login.redemption(user, Some(&secret)).await;
+        redemption.send().await.expect(200).parse()
+    }
+}
 
 #[derive(Debug, Clone, Default)]
 pub struct Browser {

@@ -32,7 +32,7 @@ mod spicedb;
 
 use std::time::{Duration, Instant};
 
-pub use browser::Browser;
+pub use browser::{Browser, PkceLogin};
 #[cfg(feature = "sql")]
 pub use database::{OLD_PASSWORD, TestDatabase, legacy_account};
 pub use files::Folder;

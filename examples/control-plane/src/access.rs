@@ -1,13 +1,13 @@
 //! The same three roles, in SQL or in SpiceDB.
 
+use std::error::Error;
 use std::sync::Arc;
 
-use example_support::variable;
 use serde::Deserialize;
-use tower_keycloak::Database;
 use tower_keycloak::permissions::{
     MemberRoles, Memberships, Permissions, Resource, ResourceRoles, SpiceDb,
 };
+use tower_keycloak::{Database, Variables};
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -33,9 +33,10 @@ pub fn workspace(id: &str) -> Resource {
 
 pub async fn open(
     database: &Database,
-) -> example_support::Result<(Arc<dyn MemberRoles>, Permissions)> {
-    if let Some(url) = variable("SPICEDB_URL") {
-        let spicedb = SpiceDb::new(&url, &variable("SPICEDB_TOKEN").unwrap_or_default())?
+    variables: &Variables,
+) -> Result<(Arc<dyn MemberRoles>, Permissions), Box<dyn Error>> {
+    if let Some(url) = variables.get("SPICEDB_URL") {
+        let spicedb = SpiceDb::new(url, variables.get("SPICEDB_TOKEN").unwrap_or_default())?
             .roles("workspace", ["owner", "editor", "viewer"]);
         spicedb.write_schema(include_str!("../schema.zed")).await?;
         return Ok((Arc::new(spicedb.clone()), Permissions::new(spicedb)));

@@ -2,23 +2,25 @@
 //!
 //! A request only notes what is wanted. A loop then makes Keycloak so, and picks up after a crash.
 
+use std::collections::HashSet;
+use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::{Path, Query, State};
+use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::routing::get;
 use axum::{Json, Router};
-use example_support::sql::refusal;
-use example_support::{Example, variable};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sqlx::AnyPool;
 use tokio::sync::Notify;
-use tower_keycloak::admin::Provisioner;
+use tower_keycloak::admin::{Provisioner, RealmStatus};
 use tower_keycloak::extend::{TenantResolver, async_trait};
-use tower_keycloak::{Cause, Config, Refusal, Tenants};
+use tower_keycloak::{Cause, Config, JsonBody, Refusal, Tenants, Variables};
 
+use crate::settings::Sites;
+use crate::sql::refusal;
 use crate::{App, Result};
 
 const AUDIENCE: &str = "control-plane";
@@ -26,28 +28,33 @@ const CLIENT_ID: &str = "app";
 
 #[derive(Clone)]
 pub struct HostedAuth {
+    pub sites: Sites,
     provisioner: Option<Provisioner>,
-    domain: String,
     pool: AnyPool,
     tenants: Tenants,
     has_work: Arc<Notify>,
 }
 
+/// What a workspace's site needs to start a login.
+#[derive(Serialize)]
+pub struct LoginDetails {
+    issuer: String,
+    client_id: &'static str,
+}
+
 impl HostedAuth {
     pub fn new(
-        example: &Example,
+        master: Option<Config>,
+        variables: &Variables,
         pool: AnyPool,
         tenants: Tenants,
-    ) -> example_support::Result<Self> {
-        let master = example.provisioner_config(include_str!("../master.json"))?;
+    ) -> Result<Self, Box<dyn Error>> {
         let provisioner = master
             .map(|master| Provisioner::new(&master, "ws-{id}", AUDIENCE))
             .transpose()?;
         Ok(Self {
+            sites: Sites::new(variables)?,
             provisioner: provisioner.map(|provisioner| provisioner.client_id(CLIENT_ID)),
-            domain: variable("SITE_DOMAIN")
-                .unwrap_or_else(|| "sites.example.test".into())
-                .to_lowercase(),
             pool,
             tenants,
             has_work: Arc::default(),
@@ -63,15 +70,27 @@ impl HostedAuth {
     }
 
     pub async fn reconcile_forever(self) {
+        // An active realm is visited once after each start, in case its redirect URI has changed.
+        let mut visited = HashSet::new();
         loop {
-            let pending = sqlx::query_as(
-                "SELECT id, slug, auth FROM workspaces WHERE auth IN ('provisioning', 'disabling')",
+            let rows = sqlx::query_as(
+                "SELECT id, slug, auth FROM workspaces \
+                 WHERE auth IN ('provisioning', 'disabling', 'active') ORDER BY auth = 'active'",
             );
-            let pending: Vec<(String, String, String)> =
-                pending.fetch_all(&self.pool).await.unwrap_or_default();
-            for (id, slug, status) in pending {
-                if let Err(failure) = self.reconcile(&id, &slug, &status).await {
-                    tracing::error!(workspace = id, %failure, "the workspace's realm is not as wanted yet");
+            let rows = rows.fetch_all(&self.pool).await;
+            let rows: Vec<(String, String, String)> = rows.unwrap_or_else(|failure| {
+                tracing::error!(%failure, "the workspaces could not be read");
+                Vec::new()
+            });
+            for (id, slug, status) in rows {
+                if status == "active" && visited.contains(&id) {
+                    continue;
+                }
+                match self.reconcile(&id, &slug, &status).await {
+                    Ok(()) => drop(visited.insert(id)),
+                    Err(failure) => {
+                        tracing::error!(workspace = id, %failure, "the workspace's realm is not as wanted yet")
+                    }
                 }
             }
             let _ = tokio::time::timeout(Duration::from_secs(5), self.has_work.notified()).await;
@@ -80,31 +99,36 @@ impl HostedAuth {
 
     async fn reconcile(&self, id: &str, slug: &str, status: &str) -> Result<()> {
         let provisioner = self.provisioner()?;
-        let reached = if status == "provisioning" {
-            // If you know the callback's path, name it in place of the wildcard.
-            provisioner
-                .provision(id, [format!("https://{slug}.{}/*", self.domain)])
-                .await?;
-            "active"
-        } else {
+        if status == "disabling" {
             provisioner.disable(id).await?;
-            "disabled"
-        };
-        let update = sqlx::query("UPDATE workspaces SET auth = $1 WHERE id = $2 AND auth = $3");
-        update
-            .bind(reached)
-            .bind(id)
-            .bind(status)
-            .execute(&self.pool)
-            .await
-            .map(drop)
-            .map_err(refusal)
+            return self.advance(id, "disabling", "disabled").await;
+        }
+        // A realm that an operator has turned off in Keycloak stays off.
+        if status == "active" && provisioner.status(id).await? != RealmStatus::Active {
+            tracing::warn!(
+                workspace = id,
+                "the workspace's realm is not active in Keycloak"
+            );
+            return Ok(());
+        }
+        let redirect_uri = self.sites.redirect_uri(slug);
+        provisioner.provision(id, [redirect_uri]).await?;
+        self.advance(id, "provisioning", "active").await?;
+        // If another replica has disabled the realm meanwhile, we may just have enabled it again.
+        self.advance(id, "disabled", "disabling").await
     }
 
-    fn login_details(&self, id: &str) -> Result<Json<Value>> {
-        Ok(Json(
-            json!({"issuer": self.provisioner()?.config(id)?.issuer(), "client_id": CLIENT_ID}),
-        ))
+    async fn advance(&self, id: &str, from: &str, to: &str) -> Result<()> {
+        let update = sqlx::query("UPDATE workspaces SET auth = $1 WHERE id = $2 AND auth = $3");
+        let update = update.bind(to).bind(id).bind(from);
+        update.execute(&self.pool).await.map(drop).map_err(refusal)
+    }
+
+    pub fn login_details(&self, id: &str) -> Result<LoginDetails> {
+        Ok(LoginDetails {
+            issuer: self.provisioner()?.config(id)?.issuer(),
+            client_id: CLIENT_ID,
+        })
     }
 }
 
@@ -128,12 +152,6 @@ pub fn routes(app: &App) -> Router<App> {
         .route_layer(app.needs("administer"))
 }
 
-pub fn public_routes() -> Router<App> {
-    Router::new()
-        .route("/v1/public/workspaces/by-host", get(by_host))
-        .route("/v1/public/workspaces/{id}/auth/public", get(by_id))
-}
-
 #[derive(Deserialize)]
 #[serde(tag = "mode", rename_all = "lowercase")]
 enum Mode {
@@ -144,7 +162,7 @@ enum Mode {
 async fn set_mode(
     app: State<App>,
     id: Path<String>,
-    Json(mode): Json<Mode>,
+    JsonBody(mode): JsonBody<Mode>,
 ) -> Result<(StatusCode, Json<Value>)> {
     let config = app.hosted.provisioner()?.config(&id)?;
     let sql = match mode {
@@ -177,45 +195,4 @@ async fn show(app: State<App>, Path(id): Path<String>) -> Result<Json<Value>> {
     let status = sqlx::query_scalar("SELECT auth FROM workspaces WHERE id = $1").bind(id);
     let status: String = status.fetch_one(&app.pool).await.map_err(refusal)?;
     Ok(Json(json!({"status": status})))
-}
-
-#[derive(Deserialize)]
-struct Host {
-    host: String,
-}
-
-async fn by_host(app: State<App>, Query(Host { host }): Query<Host>) -> Result<Json<Value>> {
-    let host = host
-        .split(':')
-        .next()
-        .unwrap_or_default()
-        .trim_end_matches('.')
-        .to_lowercase();
-    let slug = host
-        .strip_suffix(&format!(".{}", app.hosted.domain))
-        .unwrap_or_default();
-    active(
-        &app,
-        "SELECT id FROM workspaces WHERE slug = $1 AND auth = 'active'",
-        slug,
-    )
-    .await
-}
-
-async fn by_id(app: State<App>, id: Path<String>) -> Result<Json<Value>> {
-    active(
-        &app,
-        "SELECT id FROM workspaces WHERE id = $1 AND auth = 'active'",
-        &id,
-    )
-    .await
-}
-
-async fn active(app: &App, sql: &'static str, key: &str) -> Result<Json<Value>> {
-    let id: String = sqlx::query_scalar(sql)
-        .bind(key)
-        .fetch_one(&app.pool)
-        .await
-        .map_err(refusal)?;
-    app.hosted.login_details(&id)
 }

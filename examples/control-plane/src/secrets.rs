@@ -6,10 +6,10 @@ use axum::http::header::CACHE_CONTROL;
 use axum::response::IntoResponse;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
-use example_support::sql::refusal;
 use serde::{Deserialize, Serialize};
-use tower_keycloak::{Cause, Principal, Refusal};
+use tower_keycloak::{Cause, JsonBody, Principal, Refusal};
 
+use crate::sql::refusal;
 use crate::{App, Result};
 
 pub fn routes(app: &App) -> Router<App> {
@@ -47,7 +47,7 @@ async fn list(State(app): State<App>, Path(id): Path<String>) -> Result<Json<Vec
 async fn set(
     State(app): State<App>,
     Path(id): Path<String>,
-    Json(secret): Json<Secret>,
+    JsonBody(secret): JsonBody<Secret>,
 ) -> Result<StatusCode> {
     if !(1..=200).contains(&secret.key.len()) {
         return Err(

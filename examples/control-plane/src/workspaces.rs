@@ -1,15 +1,17 @@
+//! Workspaces and their members.
+
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::routing::{delete, get, post};
 use axum::{Json, Router};
-use example_support::sql::refusal;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tower_keycloak::accounts::{Account, AccountKey, Uuid};
+use tower_keycloak::accounts::{Account, Uuid};
 use tower_keycloak::permissions::Member;
-use tower_keycloak::{Cause, Identity, Principal, Refusal};
+use tower_keycloak::{Cause, JsonBody, Principal, Refusal};
 
 use crate::access::{Role, workspace};
+use crate::sql::refusal;
 use crate::{App, Result};
 
 pub fn routes(app: &App) -> Router<App> {
@@ -42,7 +44,7 @@ struct NewWorkspace {
 async fn create(
     State(app): State<App>,
     user: Principal,
-    Json(new): Json<NewWorkspace>,
+    JsonBody(new): JsonBody<NewWorkspace>,
 ) -> Result<(StatusCode, Json<Value>)> {
     let is_label = new
         .slug
@@ -52,6 +54,10 @@ async fn create(
     if !is_label || !(1..=63).contains(&new.slug.len()) {
         return Err(Refusal::new(Cause::BadRequest)
             .with_message("Field `slug` must be a host name's label, in lower case"));
+    }
+    if !(1..=200).contains(&new.name.chars().count()) {
+        return Err(Refusal::new(Cause::BadRequest)
+            .with_message("Field `name` must have 1 to 200 characters"));
     }
     // The owner comes first: a crash in between must not leave a workspace that nobody owns.
     let id = Uuid::new_v4().to_string();
@@ -82,23 +88,17 @@ struct NewMember {
     role: Role,
 }
 
-async fn identity_of(app: &App, user_id: &str) -> Result<Identity> {
-    let unknown = || Refusal::new(Cause::NotFound).with_message("Account not found");
-    app.accounts
-        .get(Uuid::parse_str(user_id).map_err(|_| unknown())?)
-        .await?
-        .link
-        .ok_or_else(unknown)
-}
-
 /// Adds a member, or changes a member's role.
 async fn set_role(
     State(app): State<App>,
     Path(id): Path<String>,
     user: Principal,
-    Json(new): Json<NewMember>,
+    JsonBody(new): JsonBody<NewMember>,
 ) -> Result<StatusCode> {
-    let (workspace, member) = (workspace(&id), identity_of(&app, &new.user_id).await?);
+    let (workspace, member) = (
+        workspace(&id),
+        app.accounts.identity_of(&new.user_id).await?,
+    );
     // Otherwise the last owner could leave the workspace with none.
     if member == user.identity() && new.role != Role::Owner {
         let as_owner = Member::new(user.identity(), Role::Owner.name());
@@ -126,13 +126,9 @@ async fn list_members(
 ) -> Result<Json<Vec<ListedMember>>> {
     let mut listed = Vec::new();
     for member in app.roles.members(&workspace(&id)).await? {
-        let account = app
-            .accounts
-            .store()
-            .find(AccountKey::Link(&member.identity))
-            .await?;
+        let id = app.accounts.id_of(&member.identity).await?;
         listed.push(ListedMember {
-            user_id: account.map(|account| account.id.to_string()),
+            user_id: id.map(|id| id.to_string()),
             role: member.role,
         });
     }
@@ -144,7 +140,7 @@ async fn remove_member(
     Path((id, user_id)): Path<(String, String)>,
     user: Principal,
 ) -> Result<StatusCode> {
-    let member = identity_of(&app, &user_id).await?;
+    let member = app.accounts.identity_of(&user_id).await?;
     if member == user.identity() {
         return Err(Refusal::new(Cause::Conflict).with_message("Another owner must remove you"));
     }

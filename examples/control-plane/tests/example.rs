@@ -1,28 +1,51 @@
 use serde_json::{Value, json};
 use tower_keycloak_testkit::{FakeRealm, Token};
 use tower_keycloak_tests::{
-    Answer, Browser, Call, Keycloak, Process, Realm, SpiceDbServer, TestDatabase, eventually,
-    on_every_keycloak, on_real_keycloak,
+    Answer, Call, Keycloak, PkceLogin, Process, Readme, Realm, Shell, SpiceDbServer, TestDatabase,
+    eventually, on_every_keycloak, on_real_keycloak,
 };
 
 const BINARY: &str = env!("CARGO_BIN_EXE_control-plane");
+const CONSOLE: &str = "http://localhost:5173";
 
-on_every_keycloak!(permissions_in_sql, two_workspaces_never_cross);
-on_real_keycloak!(permissions_in_spicedb);
+on_every_keycloak!(
+    permissions_in_sql,
+    two_workspaces_never_cross,
+    the_browser_application_logs_in_and_calls,
+    bad_input_gets_the_error_body,
+    an_older_workspace_keeps_its_data_and_loses_its_wildcard,
+    a_replica_learns_of_a_new_tenant
+);
+on_real_keycloak!(permissions_in_spicedb, the_readme_works);
 
 #[tokio::test]
-async fn the_printed_lines_work() {
-    Process::start(BINARY, &[])
-        .await
-        .assert_printed_lines_work()
-        .await;
+async fn the_readme_works_on_the_mock() {
+    let readme = Readme::on_the_mock("control-plane").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    readme.ready().await;
+}
+
+async fn the_readme_works(keycloak: Keycloak) {
+    let mut readme = Readme::on(&keycloak, "control-plane").await;
+    let (id, secret) = keycloak.provisioner().await;
+    readme
+        .shell
+        .replace("=provisioner-secret", &format!("={secret}"));
+    readme.shell.replace("=provisioner", &format!("={id}"));
+    readme.follow().await;
+    let tour = readme.take_the_tour().await;
+    let _hosted = hosted_realm(&keycloak, &readme.url).await;
+    assert!(tour.contains(&format!("allow-origin: {CONSOLE}")), "{tour}");
+    let tokens = readme.realm().login("cli", "alice").await;
+    readme.assert_doctor_agrees("cli", &tokens, "/v1/me").await;
 }
 
 struct Plane {
     realm: Realm,
     app: Process,
     variables: Vec<(&'static str, String)>,
-    _database: TestDatabase,
+    database: TestDatabase,
 }
 
 impl Plane {
@@ -40,7 +63,7 @@ impl Plane {
             app: Process::start(BINARY, &variables).await,
             realm,
             variables,
-            _database: database,
+            database,
         }
     }
 
@@ -253,43 +276,272 @@ async fn impostor_in(keycloak: &Keycloak, issuer: &str, slug: &str) -> String {
     .await
     .expect(204);
 
-    // RFC 7636, appendix B.
-    let (verifier, challenge) = (
-        "dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk",
-        "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM",
-    );
-    let (protocol, back) = (
-        format!("{issuer}/protocol/openid-connect"),
-        format!("https://{slug}.sites.test/back"),
-    );
-    let page = format!(
-        "{protocol}/auth?client_id=app&response_type=code&redirect_uri={back}&code_challenge={challenge}&code_challenge_method=S256"
-    );
-    let callback = Browser::default().log_in(&page, "root").await;
-    let code = callback.rsplit_once("code=").unwrap().1;
-    let form = [
-        ("grant_type", "authorization_code"),
-        ("client_id", "app"),
-        ("code", code),
-        ("redirect_uri", &back),
-        ("code_verifier", verifier),
-    ];
-    Call::post(format!("{protocol}/token"))
-        .form(&form)
-        .send()
-        .await
-        .expect(200)
-        .string("access_token")
+    let login = PkceLogin {
+        issuer,
+        client: "app",
+        redirect_uri: &format!("https://{slug}.sites.test/auth/callback"),
+    };
+    assert_redirect_uri_is_exact(&login).await;
+    let tokens = login.redemption("root", None).await.send().await;
+    tokens.expect(200).string("access_token")
 }
 
-async fn two_workspaces_never_cross(keycloak: Keycloak) {
+async fn assert_redirect_uri_is_exact(login: &PkceLogin<'_>) {
+    let (site, _) = login.redirect_uri.split_once("/auth/").unwrap();
+    for redirect_uri in [
+        &format!("{site}/back"),
+        &format!("{}/more", login.redirect_uri),
+    ] {
+        let elsewhere = PkceLogin {
+            redirect_uri,
+            ..*login
+        };
+        Call::get(elsewhere.page()).send().await.expect(400);
+    }
+}
+
+async fn the_browser_application_logs_in_and_calls(keycloak: Keycloak) {
+    let plane = Plane::start(
+        &keycloak,
+        &[("CORS_ORIGINS", format!("https://app.example, {CONSOLE}"))],
+    )
+    .await;
+    let login = PkceLogin {
+        issuer: &plane.realm.issuer,
+        client: "console",
+        redirect_uri: &format!("{CONSOLE}/auth/callback"),
+    };
+    assert_redirect_uri_is_exact(&login).await;
+    let redemption = login.redemption("alice", None).await;
+    let tokens = redemption.header("origin", CONSOLE).send().await;
+    // The mock sends no CORS headers, and does not insist on PKCE.
+    if keycloak.stand_in.is_none() {
+        let page = login.page();
+        let (without_pkce, _) = page.split_once("&code_challenge").unwrap();
+        let refused = Call::get(without_pkce).send().await;
+        assert!(
+            refused.header("location").contains("error=invalid_request"),
+            "{refused:?}"
+        );
+        assert_eq!(tokens.header("access-control-allow-origin"), CONSOLE);
+    }
+    let token = tokens.expect(200).string("access_token");
+    let secrets = plane.workspace(&token, "acme").await + "/secrets";
+
+    for (path, token, status) in [
+        (&*secrets, Some(&*token), 200),
+        (&secrets, None, 401),
+        (&secrets, Some("nonsense"), 401),
+        ("/v1/workspaces/other/secrets", Some(&token), 403),
+        ("/v1/public/workspaces/by-slug/acme", None, 200),
+        ("/v1/public/workspaces/by-slug/other", None, 404),
+        ("/v1/public/workspaces/by-host", None, 400),
+        ("/v1/nothing", None, 404),
+    ] {
+        for (origin, allowed) in [(CONSOLE, CONSOLE), ("http://localhost:5174", "")] {
+            let call = |method| Call::new(method, plane.app.at(path)).header("origin", origin);
+            let preflight = call("OPTIONS")
+                .header("access-control-request-method", "DELETE")
+                .header("access-control-request-headers", "authorization");
+            let preflight = preflight.send().await.expect(200);
+            assert!(
+                preflight
+                    .header("access-control-allow-methods")
+                    .contains("DELETE")
+            );
+            assert!(
+                preflight
+                    .header("access-control-allow-headers")
+                    .contains("authorization")
+            );
+            let answer = token
+                .into_iter()
+                .fold(call("GET"), Call::bearer)
+                .send()
+                .await;
+            for answer in [preflight, answer.expect(status)] {
+                assert_eq!(
+                    answer.header("access-control-allow-origin"),
+                    allowed,
+                    "{path}"
+                );
+            }
+        }
+    }
+}
+
+async fn bad_input_gets_the_error_body(keycloak: Keycloak) {
+    let plane = Plane::start(&keycloak, &[]).await;
+    let alice = plane.token("alice").await;
+    let acme = plane.workspace(&alice, "acme").await;
+    let public = Call::get(plane.app.at("/v1/public/workspaces/by-slug/ACME")).send();
+    assert_eq!(
+        public.await.json(),
+        json!({"id": acme.rsplit('/').next(), "name": "Acme", "slug": "acme"})
+    );
+
+    let (members, auth) = (format!("{acme}/members"), format!("{acme}/auth"));
+    let member = |role| json!({"user_id": "nobody", "role": role});
+    for (method, path, body, status, words) in [
+        (
+            "POST",
+            "/v1/workspaces",
+            json!({"name": "x"}),
+            400,
+            "`slug`",
+        ),
+        (
+            "POST",
+            "/v1/workspaces",
+            json!({"name": "", "slug": "x"}),
+            400,
+            "`name`",
+        ),
+        ("POST", &members, member("king"), 400, "`king`"),
+        ("POST", &members, member("viewer"), 404, "Account not found"),
+        ("PUT", &auth, json!({"mode": "on"}), 400, "`hosted`"),
+        (
+            "POST",
+            &format!("{acme}/secrets"),
+            json!({"key": "A"}),
+            400,
+            "`value`",
+        ),
+        ("GET", &format!("{acme}/secrets/%FF"), Value::Null, 403, ""),
+        (
+            "GET",
+            "/v1/public/workspaces/by-host",
+            Value::Null,
+            400,
+            "`host`",
+        ),
+        (
+            "GET",
+            "/v1/public/workspaces/by-slug/%FF",
+            Value::Null,
+            400,
+            "UTF-8",
+        ),
+        (
+            "GET",
+            "/v1/public/workspaces/%FF/auth/public",
+            Value::Null,
+            400,
+            "UTF-8",
+        ),
+        ("GET", "/v1/nothing", Value::Null, 404, "Not found"),
+    ] {
+        let answer = plane.call(&alice, method, path, body).await;
+        let error = answer.expect(status).string("error");
+        assert!(error.contains(words), "{path}: {error}");
+    }
+    // PostgreSQL cannot hold a NUL, which must not look like an outage.
+    let nul = plane.get(&alice, "/v1/public/workspaces/by-slug/%00").await;
+    nul.expect(if keycloak.stand_in.is_some() {
+        404
+    } else {
+        400
+    });
+}
+
+/// The first release registered a wildcard, and these are its tables.
+async fn an_older_workspace_keeps_its_data_and_loses_its_wildcard(keycloak: Keycloak) {
+    let mut plane = Plane::start(&keycloak, &provisioner(&keycloak).await).await;
+    let alice = plane.token("alice").await;
+    let home = plane.workspace(&alice, "acme").await;
+    let id = home.rsplit('/').next().unwrap();
+    let hosted = json!({"mode": "hosted"});
+    plane
+        .call(&alice, "PUT", &format!("{home}/auth"), hosted)
+        .await
+        .expect(202);
+    let realm = hosted_realm(&keycloak, &plane.app.url).await;
+    let wildcard =
+        |client: &mut Value| client["redirectUris"] = json!(["https://acme.sites.test/*"]);
+    realm.change_client("app", wildcard).await;
+    drop(plane.app);
+    let first_release = format!(
+        "DROP TABLE secrets; DROP TABLE workspaces;
+         CREATE TABLE workspaces (id TEXT PRIMARY KEY, name TEXT NOT NULL, slug TEXT NOT NULL UNIQUE, auth TEXT NOT NULL);
+         CREATE TABLE secrets (workspace TEXT NOT NULL REFERENCES workspaces, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (workspace, key));
+         INSERT INTO workspaces VALUES ('{id}', 'Acme', 'acme', 'active');
+         INSERT INTO secrets VALUES ('{id}', 'DB', 'hunter2')"
+    );
+    plane.database.execute(&first_release).await.unwrap();
+
+    plane.variables.push(("SITE_CALLBACK_PATH", "/back".into()));
+    plane.app = Process::start(BINARY, &plane.variables).await;
+    let secret = plane.get(&alice, &format!("{home}/secrets/DB")).await;
+    assert_eq!(secret.string("value"), "hunter2");
+    eventually("the redirect URI is exact", async || {
+        let clients = realm.admin("GET", "/clients?clientId=app", None).await;
+        clients.json()[0]["redirectUris"] == json!(["https://acme.sites.test/back"])
+    })
+    .await;
+}
+
+async fn a_replica_learns_of_a_new_tenant(keycloak: Keycloak) {
+    let plane = Plane::start(&keycloak, &provisioner(&keycloak).await).await;
+    let replica = Process::start(BINARY, &plane.variables).await;
+    let alice = plane.token("alice").await;
+    let home = plane.workspace(&alice, "acme").await;
+    let hosted = json!({"mode": "hosted"});
+    plane
+        .call(&alice, "PUT", &format!("{home}/auth"), hosted)
+        .await
+        .expect(202);
+    let realm = hosted_realm(&keycloak, &plane.app.url).await;
+    let token = impostor_in(&keycloak, &realm.issuer, "acme").await;
+    eventually("the replica admits the tenant", async || {
+        let call = Call::get(replica.at(&format!("{home}/me"))).bearer(&token);
+        call.send().await.status == 200
+    })
+    .await;
+}
+
+/// Waits for the realm of the workspace `acme`, which is deleted when the result is dropped.
+async fn hosted_realm(keycloak: &Keycloak, url: &str) -> Realm {
+    let workspace = || Call::get(format!("{url}/v1/public/workspaces/by-slug/acme")).send();
+    let mut realm = keycloak.unmade_realm();
+    realm.name = format!("ws-{}", workspace().await.string("id"));
+    realm.issuer = format!("{}/realms/{}", keycloak.url, realm.name);
+    let is_named = async || workspace().await.json()["issuer"] == realm.issuer;
+    eventually("the workspace names its issuer", is_named).await;
+    realm
+}
+
+async fn provisioner(keycloak: &Keycloak) -> [(&'static str, String); 3] {
     let (id, secret) = keycloak.provisioner().await;
-    let own = [
+    [
         ("KEYCLOAK_PROVISIONER_CLIENT_ID", id),
         ("KEYCLOAK_PROVISIONER_CLIENT_SECRET", secret),
         ("SITE_DOMAIN", "sites.test".into()),
-    ];
-    let mut plane = Plane::start(&keycloak, &own).await;
+    ]
+}
+
+#[tokio::test]
+async fn a_bad_setting_is_named() {
+    for setting in [
+        "SITE_CALLBACK_PATH='/*'",
+        "SITE_CALLBACK_PATH=back",
+        "SITE_DOMAIN='*.test'",
+        "CORS_ORIGINS=https://app.example/page",
+        "IDP_PROVIDER=okta",
+    ] {
+        let script = format!("LISTEN=127.0.0.1:0 {setting} cargo run -p control-plane");
+        let shell = Shell::default();
+        let (has_started, _) = shell.attempt(&script).await;
+        let (name, _) = setting.split_once('=').unwrap();
+        assert!(
+            !has_started && shell.log().contains(name),
+            "{}",
+            shell.log()
+        );
+    }
+}
+
+async fn two_workspaces_never_cross(keycloak: Keycloak) {
+    let mut plane = Plane::start(&keycloak, &provisioner(&keycloak).await).await;
     let (alice, root) = (plane.token("alice").await, plane.token("root").await);
     let roots_id = plane.get(&root, "/v1/me").await.string("id");
     let mut homes = Vec::new();

@@ -1,98 +1,58 @@
-use axum::extract::{Path, State};
-use axum::http::StatusCode;
-use axum::routing::{get, put};
-use axum::{Json, Router};
-use serde::Serialize;
-use tower_keycloak::accounts::Uuid;
-use tower_keycloak::permissions::Resource;
-use tower_keycloak::roles::{Requirement, Source};
-use tower_keycloak::{Cause, Identity, Principal, Refusal, RequireLayer};
+//! Who has which role on a project. The API and the pages name a member by their account's id.
 
+use serde::Deserialize;
+use tower_keycloak::{Cause, Principal, Refusal};
+
+use crate::projects::{create_if_missing, resource};
 use crate::{App, Result};
 
-pub fn routes() -> Router<App> {
-    Router::new()
-        .route("/api/projects/{project}/members", get(history))
-        .route(
-            "/api/projects/{project}/members/{user_id}/{role}",
-            put(assign).delete(remove),
-        )
-        .route_layer(RequireLayer::new(
-            Requirement::any_role(["tre_admin"]).from_source(Source::Realm),
-        ))
+#[derive(Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Researcher,
+    OutputChecker,
+    SeniorChecker,
 }
 
-type Assignment = Path<(String, String, String)>;
+impl Role {
+    pub const ALL: [Self; 3] = [Self::Researcher, Self::OutputChecker, Self::SeniorChecker];
 
-async fn read(
-    app: &App,
-    Path((project, user_id, role)): Assignment,
-) -> Result<(Resource, Identity, String)> {
-    let unknown = || Refusal::new(Cause::NotFound).with_message("Account not found");
-    let account = app
-        .accounts
-        .get(Uuid::parse_str(&user_id).map_err(|_| unknown())?)
-        .await?;
-    Ok((
-        Resource::new("project", project),
-        account.link.ok_or_else(unknown)?,
-        role,
-    ))
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Researcher => "researcher",
+            Self::OutputChecker => "output_checker",
+            Self::SeniorChecker => "senior_checker",
+        }
+    }
 }
 
-async fn assign(
-    State(app): State<App>,
-    admin: Principal,
-    assignment: Assignment,
-) -> Result<StatusCode> {
-    let (project, member, role) = read(&app, assignment).await?;
+#[derive(Deserialize)]
+pub struct Assignment {
+    pub user_id: String,
+    pub role: Role,
+}
+
+/// Gives the role, and creates the project if it is new. A forbidden mix of roles is 409.
+pub async fn assign(app: &App, admin: &Principal, project: &str, new: &Assignment) -> Result<()> {
+    let member = app.accounts.identity_of(&new.user_id).await?;
+    let project = resource(project);
     // The database keeps the two sides apart at any one time. This also keeps a past researcher
     // from checking their own work.
     let history = app.memberships.history(&project).await?;
-    if role.ends_with("checker")
-        && history
-            .iter()
-            .any(|past| past.member == member && past.role == "researcher")
-    {
+    let was_researcher = history
+        .iter()
+        .any(|past| past.member == member && past.role == Role::Researcher.name());
+    if was_researcher && new.role != Role::Researcher {
         return Err(Refusal::new(Cause::Conflict)
             .with_message("A researcher on this project cannot be its checker"));
     }
-    app.memberships
-        .grant(&project, &member, &role, &admin.identity())
-        .await?;
-    Ok(StatusCode::NO_CONTENT)
+    create_if_missing(app, project.id()).await?;
+    let (role, by) = (new.role.name(), admin.identity());
+    app.memberships.grant(&project, &member, role, &by).await
 }
 
-async fn remove(
-    State(app): State<App>,
-    admin: Principal,
-    assignment: Assignment,
-) -> Result<StatusCode> {
-    let (project, member, role) = read(&app, assignment).await?;
-    app.memberships
-        .remove(&project, &member, &role, &admin.identity())
-        .await?;
-    Ok(StatusCode::NO_CONTENT)
-}
-
-#[derive(Serialize)]
-struct Entry {
-    subject: String,
-    role: String,
-    granted_by: String,
-    removed_by: Option<String>,
-}
-
-async fn history(State(app): State<App>, Path(project): Path<String>) -> Result<Json<Vec<Entry>>> {
-    let history = app
-        .memberships
-        .history(&Resource::new("project", project))
-        .await?;
-    let entries = history.into_iter().map(|past| Entry {
-        subject: past.member.subject,
-        role: past.role,
-        granted_by: past.granted.by.subject,
-        removed_by: past.removed.map(|change| change.by.subject),
-    });
-    Ok(Json(entries.collect()))
+pub async fn remove(app: &App, admin: &Principal, project: &str, old: &Assignment) -> Result<()> {
+    let member = app.accounts.identity_of(&old.user_id).await?;
+    let (project, role, by) = (resource(project), old.role.name(), admin.identity());
+    app.memberships.remove(&project, &member, role, &by).await
 }

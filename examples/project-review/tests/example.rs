@@ -1,22 +1,52 @@
+mod cases;
+
 use serde_json::{Value, json};
 use tower_keycloak_tests::{
-    Answer, Browser, Call, Keycloak, Process, TestDatabase, on_every_keycloak,
+    Answer, Browser, Call, Keycloak, Process, Readme, TestDatabase, on_every_keycloak,
+    on_real_keycloak,
 };
 
 const BINARY: &str = env!("CARGO_BIN_EXE_project-review");
+const REALM: &str = include_str!("../realm.json");
 
 on_every_keycloak!(
     a_project_is_staffed_and_reviewed,
     keycloaks_logout_page_leads_back,
     a_copied_cookie_stays_refused_after_a_restart
 );
+on_real_keycloak!(the_readme_works);
 
 #[tokio::test]
-async fn the_printed_lines_work() {
-    Process::start(BINARY, &[])
-        .await
-        .assert_printed_lines_work()
-        .await;
+async fn the_readme_works_on_the_mock() {
+    let readme = Readme::on_the_mock("project-review").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    readme.ready().await;
+}
+
+/// The README starts a second service with the bypass on, whose tour the test above takes.
+#[tokio::test]
+async fn the_tour_works_with_the_bypass_off() {
+    let app = Process::start(BINARY, &[]).await;
+    app.assert_printed_lines_work().await;
+}
+
+async fn the_readme_works(keycloak: Keycloak) {
+    let readme = Readme::on(&keycloak, "project-review").await;
+    readme.follow().await;
+    readme.take_the_tour().await;
+    let realm = readme.realm();
+    for (client, tokens) in [
+        ("review-cli", realm.login("review-cli", "alice").await),
+        (
+            "review",
+            realm.browser_login("review", &readme.url, "bob").await,
+        ),
+    ] {
+        readme
+            .assert_doctor_agrees(client, &tokens, "/api/me")
+            .await;
+    }
 }
 
 struct User<'a> {
@@ -69,7 +99,7 @@ impl<'a> User<'a> {
 
 async fn a_project_is_staffed_and_reviewed(keycloak: Keycloak) {
     let (realm, database) = (
-        keycloak.import(include_str!("../realm.json"), |_| {}).await,
+        keycloak.import(REALM, |_| {}).await,
         TestDatabase::beside(&keycloak).await,
     );
     let app = Process::start(
@@ -109,6 +139,18 @@ async fn a_project_is_staffed_and_reviewed(keycloak: Keycloak) {
             "{project} {role}"
         );
     }
+    let projects = admin.call("GET", "/api/projects", Value::Null).await;
+    assert_eq!(projects.json(), json!(["census", "health"]));
+    let (outputs, table) = ("/api/projects/census/outputs", json!({"name": "table 1"}));
+    for (user, status) in [(&carol, 403), (&admin, 403), (&bob, 201), (&bob, 409)] {
+        user.call("POST", outputs, table.clone())
+            .await
+            .expect(status);
+    }
+    assert_eq!(
+        carol.call("GET", outputs, Value::Null).await.json(),
+        json!([{"name": "table 1", "description": "", "author": bob.id}])
+    );
     let reviews = "/api/projects/census/reviews";
     let review = |verdict| json!({"output": "table 1", "verdict": verdict});
     for (user, verdict, status) in [
@@ -148,7 +190,8 @@ async fn a_project_is_staffed_and_reviewed(keycloak: Keycloak) {
         .call("GET", "/api/projects/census/members", Value::Null)
         .await
         .json();
-    assert_eq!(history[1]["removed_by"], history[1]["granted_by"]);
+    let ids = ["user_id", "granted_by", "removed_by"].map(|field| &history[1][field]);
+    assert_eq!(json!(ids), json!([carol.id, admin.id, admin.id]));
 
     let subject = history[0]["subject"].as_str().unwrap();
     realm
@@ -169,7 +212,7 @@ async fn a_project_is_staffed_and_reviewed(keycloak: Keycloak) {
 }
 
 async fn keycloaks_logout_page_leads_back(keycloak: Keycloak) {
-    let realm = keycloak.import(include_str!("../realm.json"), |_| {}).await;
+    let realm = keycloak.import(REALM, |_| {}).await;
     let app = Process::start(BINARY, &realm.variables("review")).await;
     let lapsed = Call::post(app.at("/auth/logout")).send().await;
     let page = Call::get(lapsed.string("logout_url")).send().await;
@@ -177,7 +220,7 @@ async fn keycloaks_logout_page_leads_back(keycloak: Keycloak) {
 }
 
 async fn a_copied_cookie_stays_refused_after_a_restart(keycloak: Keycloak) {
-    let realm = keycloak.import(include_str!("../realm.json"), |_| {}).await;
+    let realm = keycloak.import(REALM, |_| {}).await;
     let database = TestDatabase::beside(&keycloak).await;
     let own = vec![
         ("DATABASE_URL", database.url.clone()),

@@ -3,6 +3,8 @@
 /** @type {(id: string) => any} */
 const element = (id) => document.getElementById(id);
 
+let permissions = { delete_tasks: false };
+
 /**
  * @param {string} method
  * @param {string} path
@@ -40,12 +42,17 @@ const create = (tag, properties) => Object.assign(document.createElement(tag), p
 
 /** @param {{id: number, title: string}} task */
 function row(task) {
-  const onclick = () => update(() => call("DELETE", `api/tasks/${task.id}`));
   const item = create("li", {});
-  item.append(
-    create("span", { textContent: task.title }),
-    create("button", { textContent: "Delete", className: "quiet", onclick }),
-  );
+  item.append(create("span", { textContent: task.title }));
+  if (permissions.delete_tasks) {
+    const onclick = () => {
+      // The button is about to go, and would take the keyboard's focus with it.
+      element("title").focus({ preventScroll: true });
+      update(() => call("DELETE", `api/tasks/${task.id}`));
+    };
+    const ariaLabel = `Delete: ${task.title}`;
+    item.append(create("button", { textContent: "Delete", ariaLabel, className: "quiet", onclick }));
+  }
   return item;
 }
 
@@ -60,6 +67,7 @@ element("new-task").onsubmit = (/** @type {SubmitEvent} */ event) => {
 update(async () => {
   const session = await call("GET", "auth/session");
   element("csrf").value = session.csrf_token;
+  permissions = await call("GET", "api/permissions");
   element("user").textContent = session.name ?? session.username;
   element("roles").replaceChildren(...session.roles.map((textContent) => create("mark", { textContent })));
 });

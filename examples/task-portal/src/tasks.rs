@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
+use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use axum::routing::{delete, get};
 use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
-use tower_keycloak::{Cause, Principal, Refusal, RequireLayer};
+use tower_keycloak::roles::Requirement;
+use tower_keycloak::{Cause, JsonBody, Principal, Refusal, RequireLayer};
 
-const OVERSEERS: [&str; 2] = ["admin", "manager"];
 const MAX_TITLE_CHARS: usize = 200;
 
 #[derive(Clone, Serialize)]
@@ -30,18 +31,37 @@ struct Board {
 
 type Shared = State<Arc<Mutex<Board>>>;
 
+/// Who may see and delete everybody's tasks.
+fn overseers() -> Requirement {
+    Requirement::any_role(["admin", "manager"])
+}
+
 pub fn routes() -> Router {
     Router::new()
-        .route("/", get(list).post(create))
+        .route("/api/permissions", get(permissions))
+        .route("/api/tasks", get(list).post(create))
         .route(
-            "/{id}",
-            delete(remove).route_layer(RequireLayer::any_role(OVERSEERS)),
+            "/api/tasks/{id}",
+            delete(remove).route_layer(RequireLayer::new(overseers())),
         )
         .with_state(Arc::default())
 }
 
+#[derive(Serialize)]
+struct Permissions {
+    delete_tasks: bool,
+}
+
+/// Tells the page which buttons to show. The guard still decides each request.
+async fn permissions(user: Principal) -> Json<Permissions> {
+    Json(Permissions {
+        delete_tasks: user.meets(&overseers()),
+    })
+}
+
 async fn list(State(board): Shared, user: Principal) -> Json<Vec<Task>> {
-    let sees_all = OVERSEERS.iter().any(|role| user.has_role(role));
+    // Unlike `meets`, `require` logs a pass at debug level, with the roles held and needed.
+    let sees_all = user.require(&overseers()).is_ok();
     let board = board.lock().await;
     Json(
         board
@@ -61,7 +81,7 @@ struct NewTask {
 async fn create(
     State(board): Shared,
     user: Principal,
-    Json(new): Json<NewTask>,
+    JsonBody(new): JsonBody<NewTask>,
 ) -> Result<(StatusCode, Json<Task>), Refusal> {
     let title = new.title.trim();
     if !(1..=MAX_TITLE_CHARS).contains(&title.chars().count()) {
@@ -79,7 +99,13 @@ async fn create(
     Ok((StatusCode::CREATED, Json(task)))
 }
 
-async fn remove(State(board): Shared, Path(id): Path<u64>) -> Result<StatusCode, Refusal> {
+async fn remove(
+    State(board): Shared,
+    id: Result<Path<u64>, PathRejection>,
+) -> Result<StatusCode, Refusal> {
+    let Path(id) = id.map_err(|_| {
+        Refusal::new(Cause::BadRequest).with_message("A task's id is a whole number")
+    })?;
     let tasks = &mut board.lock().await.tasks;
     let index = tasks
         .iter()

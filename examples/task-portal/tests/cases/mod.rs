@@ -1,0 +1,3 @@
+mod chromium;
+mod replicas;
+mod tab;
