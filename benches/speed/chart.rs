@@ -1,6 +1,6 @@
 use std::fmt::Write;
 
-const LABEL_WIDTH: f64 = 230.0;
+const LABEL_WIDTH: f64 = 250.0;
 const BAR_WIDTH: f64 = 420.0;
 const ROW: usize = 26;
 
@@ -49,7 +49,7 @@ pub fn svg(panels: &[Panel<'_>], highlighted: &str) -> String {
         }
     }
     format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"740\" height=\"{}\" font-family=\"sans-serif\" font-size=\"13\">\n\
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"760\" height=\"{}\" font-family=\"sans-serif\" font-size=\"13\">\n\
          <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n{body}</svg>\n",
         y + ROW
     )

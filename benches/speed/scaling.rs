@@ -19,7 +19,7 @@ use tower_keycloak_tests::{Call, claims_of, serve};
 
 use crate::contestants::{bare, ours};
 use crate::race::lap;
-use crate::tokens;
+use crate::{table, tokens};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -34,16 +34,21 @@ async fn compare<T>(
         (prepare(usual).await, Vec::new()),
         (prepare(usual * 10).await, Vec::new()),
     ];
-    for _ in 0..201 {
+    for _ in 0..101 {
         for (input, times) in &mut sizes {
             let start = Instant::now();
             work(input).await;
             times.push(start.elapsed());
         }
     }
-    let [small, large] = sizes.map(|(_, mut times)| *times.select_nth_unstable(100).1);
+    let [small, large] = sizes.map(|(_, mut times)| *times.select_nth_unstable(50).1);
     println!(
-        "  {what:44} {usual:6}: {small:9.1?}, and ten times: {large:9.1?} => {:.1}",
+        "| {what} | {} | {} | {:.1} |",
+        table::grouped(usual),
+        match small.as_secs_f64() * 1e6 {
+            micros @ ..1000.0 => format!("{micros:.0} µs"),
+            micros => format!("{:.1} ms", micros / 1000.0),
+        },
         large.div_duration_f64(small)
     );
 }
@@ -59,7 +64,10 @@ async fn send((router, tokens): &mut (Router, Vec<HeaderValue>)) {
 }
 
 pub async fn run(realm: &FakeRealm) {
-    println!("\nten times the usual size");
+    table::start(
+        "Scaling",
+        "Work | Usual size | Time | Ten times the size, × that time",
+    );
     of_tokens(realm).await;
     of_bodies(realm).await;
     of_stores(realm).await;
@@ -89,28 +97,28 @@ async fn of_tokens(realm: &FakeRealm) {
         )
     };
     compare(
-        "a new token: claims",
+        "A new token, by its claims",
         100,
         async |count| with(claims(count)),
         send,
     )
     .await;
     compare(
-        "a new token: roles",
+        "A new token, by its roles",
         300,
         async |count| with(roles(count, count)),
         send,
     )
     .await;
     compare(
-        "a new token: one senior role, repeated",
+        "A new token, by repeats of a role that implies another",
         300,
         async |count| with(roles(count, 1)),
         send,
     )
     .await;
     compare(
-        "a new token: levels of nesting",
+        "A new token, by its levels of nesting",
         100,
         async |depth| with(nested(depth)),
         send,
@@ -129,7 +137,7 @@ async fn of_bodies(realm: &FakeRealm) {
             json!({"keys": vec![&keys["keys"][0]; count]}).to_string(),
         )
     };
-    compare("a key set: keys", 25, key_set, async |(count, json)| {
+    compare("A JWKS, by its keys", 25, key_set, async |(count, json)| {
         assert_eq!(usable_keys(json.as_bytes()), Ok(*count))
     })
     .await;
@@ -146,7 +154,7 @@ async fn of_bodies(realm: &FakeRealm) {
             .unwrap();
         assert_eq!(routes.clone().oneshot(request).await.unwrap().status(), 400);
     };
-    compare("a JSON body: bytes", 6000, body, post).await;
+    compare("A JSON body, by its bytes", 6000, body, post).await;
 
     let answering = async |bytes| {
         let token = realm.sign(Token::user("alice"));
@@ -164,7 +172,13 @@ async fn of_bodies(realm: &FakeRealm) {
             vec![format!("Bearer {token}").try_into().unwrap()],
         )
     };
-    compare("an introspection reply: bytes", 100_000, answering, send).await;
+    compare(
+        "An introspection reply, by its bytes",
+        100_000,
+        answering,
+        send,
+    )
+    .await;
 }
 
 /// Each turn uses every entry once.
@@ -175,7 +189,7 @@ async fn of_stores(realm: &FakeRealm) {
             tokens::signed(realm, 0..count),
         )
     };
-    compare("the token cache: entries", 1000, cached, send).await;
+    compare("Using each cached token once", 1000, cached, send).await;
 
     let ids = async |count| (0..count).map(|n| format!("{n:043}")).collect::<Vec<_>>();
     let revoke = async |ids: &mut Vec<String>| {
@@ -183,19 +197,19 @@ async fn of_stores(realm: &FakeRealm) {
         ids.iter()
             .for_each(|id| list.revoke(Revocation::session("issuer", id)));
     };
-    compare("filling the revocation list: entries", 10_000, ids, revoke).await;
+    compare("Filling the revocation list", 10_000, ids, revoke).await;
     let note = async |ids: &mut Vec<String>| {
         let store = MemoryReplayStore::default();
         for id in ids {
             assert!(store.first_use(id, MINUTE).await.unwrap());
         }
     };
-    compare("filling the store of proofs: entries", 10_000, ids, note).await;
+    compare("Filling the store of DPoP proofs", 10_000, ids, note).await;
     let keep = async |ids: &mut Vec<String>| {
         let store = MemorySessionStore::default();
         for id in ids {
             assert!(store.swap(id, None, &[0; 2800], MINUTE).await.unwrap());
         }
     };
-    compare("filling the session store: entries", 1000, ids, keep).await;
+    compare("Filling the session store", 1000, ids, keep).await;
 }

@@ -7,11 +7,11 @@ use tower_keycloak_testkit::FakeRealm;
 
 use crate::contestants::bare;
 use crate::race::{lap, median};
-use crate::{allocator, tokens};
+use crate::{allocator, table, tokens};
 
 const TENANTS: usize = 1000;
 
-/// The stand-in gets a thread of its own, so that its memory is not counted as ours.
+/// The mock gets a thread of its own, so that its memory is not counted as ours.
 fn realms() -> (tokio::runtime::Runtime, Vec<FakeRealm>) {
     let server = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(1)
@@ -69,18 +69,13 @@ pub async fn run() {
     }
     let times: Vec<_> = contestants
         .into_iter()
-        .map(|(_, _, laps)| median(laps).nanoseconds)
+        .map(|(_, _, laps)| median(laps).microseconds())
         .collect();
-    println!("\nwarm: 1,000 tokens of one tenant, and one token each of 1,000 tenants");
-    println!(
-        "  {:.0} ns and {:.0} ns => {:.2}",
-        times[0],
-        times[1],
-        times[1] / times[0]
-    );
-    println!(
-        "  => {:.1} KiB of Rust heap for each tenant",
-        (bytes[1] - bytes[0]) / (TENANTS - 1) as f64 / 1024.0
-    );
+    table::start("Tenants", "Tenants | Warm request | × one tenant");
+    for (count, time) in ["1", "1,000"].into_iter().zip(&times) {
+        println!("| {count} | {time:.2} µs | {:.2} |", time / times[0]);
+    }
+    let each = (bytes[1] - bytes[0]) / (TENANTS - 1) as f64 / 1024.0;
+    println!("\nEach tenant takes {each:.1} KiB of Rust heap.");
     server.shutdown_background();
 }

@@ -33,13 +33,18 @@ pub fn token(number: usize) -> Token {
         .claim("family_name", "Example")
 }
 
-/// `Authorization` values.
+/// Signs the token, and returns it as a value of `Authorization`.
+pub fn header(realm: &FakeRealm, token: Token) -> HeaderValue {
+    format!("Bearer {}", realm.sign(token)).try_into().unwrap()
+}
+
 pub fn signed(realm: &FakeRealm, numbers: Range<usize>) -> Vec<HeaderValue> {
-    numbers
-        .map(|number| {
-            format!("Bearer {}", realm.sign(token(number)))
-                .try_into()
-                .unwrap()
-        })
-        .collect()
+    numbers.map(|number| header(realm, token(number))).collect()
+}
+
+/// Returns junk with the token's length and its three parts, by reversing each part.
+pub fn scrambled(header: &HeaderValue) -> HeaderValue {
+    let parts = header.to_str().unwrap()["Bearer ".len()..].split('.');
+    let parts: Vec<String> = parts.map(|part| part.chars().rev().collect()).collect();
+    format!("Bearer {}", parts.join(".")).try_into().unwrap()
 }

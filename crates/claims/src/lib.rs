@@ -3,14 +3,22 @@
 //! Mappers can give any claim any type. Values stay unparsed until someone asks for them, and one
 //! of the wrong type reads as absent, so it cannot fail a token that does not need it.
 
+mod parts;
+
 use std::borrow::Cow;
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
+use smallvec::SmallVec;
+
+use self::parts::Parts;
+
+/// A stock Keycloak token has fewer claims, so reading it allocates no list.
+const USUAL_CLAIMS: usize = 24;
 
 /// The members of a JSON object, in order.
-pub struct ClaimSet<'a>(Vec<(Cow<'a, str>, Claim<'a>)>);
+pub struct ClaimSet<'a>(SmallVec<[(Cow<'a, str>, Claim<'a>); USUAL_CLAIMS]>);
 
 impl<'a> ClaimSet<'a> {
     /// Parses `json`, or returns `None` unless it is one well-formed object.
@@ -19,12 +27,14 @@ impl<'a> ClaimSet<'a> {
     }
 
     /// Returns the last member with this name (RFC 7519, section 4).
+    #[inline]
     pub fn get(&self, name: &str) -> Option<Claim<'a>> {
         let (_, claim) = self.0.iter().rfind(|(key, _)| key == name)?;
         Some(*claim)
     }
 
     /// Returns the member, if it is a string.
+    #[inline]
     pub fn text(&self, name: &str) -> Option<Cow<'a, str>> {
         self.get(name)?.text()
     }
@@ -33,7 +43,7 @@ impl<'a> ClaimSet<'a> {
     pub fn at(&self, path: &[String]) -> Option<Claim<'a>> {
         let (first, rest) = path.split_first()?;
         rest.iter()
-            .try_fold(self.get(first)?, |claim, name| claim.object()?.get(name))
+            .try_fold(self.get(first)?, |claim, name| claim.member(name))
     }
 
     /// Returns every member, in order.
@@ -88,18 +98,33 @@ impl<'a> Claim<'a> {
 
     /// Returns the value, if it is an object.
     pub fn object(self) -> Option<ClaimSet<'a>> {
-        ClaimSet::parse(self.0)
+        self.0
+            .starts_with('{')
+            .then(|| ClaimSet(self.members().collect()))
+    }
+
+    /// Returns the members of an object in order, and none for any other value. It skips a member
+    /// whose name is not Unicode.
+    pub fn members(self) -> impl Iterator<Item = (Cow<'a, str>, Claim<'a>)> {
+        let mut parts = Parts::between('{', '}', self.0)
+            .unwrap_or_default()
+            .map(Claim);
+        std::iter::from_fn(move || parts.next().zip(parts.next()))
+            .filter_map(|(name, value)| Some((name.text()?, value)))
+    }
+
+    /// Returns the last member with this name, if the value is an object.
+    pub fn member(self, name: &str) -> Option<Claim<'a>> {
+        let (_, value) = self.members().filter(|(own, _)| own == name).last()?;
+        Some(value)
     }
 
     /// Returns the items of an array, or else the value itself, since mappers write a single value
     /// either way.
     pub fn items(self) -> impl Iterator<Item = Claim<'a>> {
-        let (array, single): (Vec<&RawValue>, _) = if self.0.starts_with('[') {
-            (serde_json::from_str(self.0).unwrap_or_default(), None)
-        } else {
-            (Vec::new(), Some(self))
-        };
-        array.into_iter().map(|raw| Claim(raw.get())).chain(single)
+        let array = Parts::between('[', ']', self.0);
+        let single = array.is_none().then_some(self);
+        array.unwrap_or_default().map(Claim).chain(single)
     }
 
     /// Returns the strings among the [`items`](Self::items).
@@ -128,8 +153,7 @@ impl<'de> Visitor<'de> for Members {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        // Room for a stock Keycloak token, in an allocation that is still a small one.
-        let mut members = Vec::with_capacity(24);
+        let mut members = SmallVec::new();
         while let Some((MemberName(name), value)) = map.next_entry::<_, &RawValue>()? {
             members.push((name, Claim(value.get())));
         }

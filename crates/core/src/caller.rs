@@ -15,6 +15,7 @@ pub enum Unidentified {
 }
 
 /// The request's principal, or why it has none.
+#[inline]
 pub fn caller_of(extensions: &Extensions) -> Result<&Principal, Refusal> {
     extensions
         .get()

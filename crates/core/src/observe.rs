@@ -16,7 +16,7 @@ pub fn passed() {
 
 pub(crate) fn refused(cause: Cause) {
     #[cfg(feature = "metrics")]
-    metrics::counter!("tower_keycloak_refusals_total", "cause" => cause.to_string()).increment(1);
+    metrics::counter!("tower_keycloak_refusals_total", "cause" => cause.name()).increment(1);
 }
 
 #[inline]

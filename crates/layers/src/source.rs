@@ -100,6 +100,7 @@ impl Amendments {
         self.0.push(Box::new(change));
     }
 
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -148,6 +149,7 @@ pub(crate) fn authorization<'r>(
 }
 
 /// Works on bytes: checking a whole token for ASCII would cost more than its cache look-up.
+#[inline]
 pub(crate) fn after_scheme<'v>(value: &'v [u8], scheme: &str) -> Option<&'v [u8]> {
     let (start, rest) = value.trim_ascii().split_at_checked(scheme.len())?;
     let is_whole_word = rest.first().is_none_or(u8::is_ascii_whitespace);

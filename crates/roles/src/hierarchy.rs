@@ -7,6 +7,10 @@ pub(crate) struct Hierarchy {
 }
 
 impl Hierarchy {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.senior_and_junior.is_empty()
+    }
+
     pub(crate) fn add(&mut self, senior: &str, junior: &str) {
         self.senior_and_junior.push((senior.into(), junior.into()));
     }

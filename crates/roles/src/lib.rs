@@ -8,6 +8,7 @@ mod entitlements;
 mod hierarchy;
 mod name;
 mod organization;
+mod packed;
 mod policy;
 mod requirement;
 mod role;

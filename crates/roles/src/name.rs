@@ -36,6 +36,12 @@ pub(crate) enum Matching {
 
 impl Matching {
     pub(crate) fn same(self, a: &str, b: &str) -> bool {
-        a == b || self == Self::Normalised && normalised_chars(a).eq(normalised_chars(b))
+        a == b || self == Self::Normalised && is_same_normalised(a, b)
     }
+}
+
+fn is_same_normalised(a: &str, b: &str) -> bool {
+    // Normalising keeps the length of a trimmed ASCII name, which rules most pairs out.
+    let differ_in_length = a.is_ascii() && b.is_ascii() && a.trim().len() != b.trim().len();
+    !differ_in_length && normalised_chars(a).eq(normalised_chars(b))
 }

@@ -199,7 +199,13 @@ impl fmt::Display for Requirement {
                     Kind::Group => "groups",
                     Kind::Organization => "organizations",
                 };
-                write!(f, "{quantity} {kind}: {}", names.list.join(", "))?;
+                [quantity, " ", kind, ": "]
+                    .iter()
+                    .try_for_each(|it| f.write_str(it))?;
+                for (index, name) in names.list.iter().enumerate() {
+                    f.write_str(if index == 0 { "" } else { ", " })?;
+                    f.write_str(name)?;
+                }
                 (names.source()).map_or(Ok(()), |source| write!(f, " (from {source})"))
             }
             Wanted::Nested(parts) => {

@@ -54,8 +54,8 @@ impl<'a> Claims<'a> {
     /// The thumbprint of the DPoP key that the token is bound to (`cnf.jkt`).
     pub(crate) fn bound_key(&self) -> Option<std::borrow::Cow<'a, str>> {
         self.get("cnf")?
-            .object()?
-            .text("jkt")
+            .member("jkt")?
+            .text()
             .filter(|key| !key.is_empty())
     }
 

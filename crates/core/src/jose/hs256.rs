@@ -8,14 +8,14 @@ use crate::{Cause, Refusal};
 /// Whether the header says HS256.
 pub fn is_hs256(token: &[u8]) -> bool {
     Jws::split(token)
-        .and_then(|jws| jws.algorithm_and_key())
-        .is_ok_and(|(algorithm, _)| algorithm == "HS256")
+        .and_then(|jws| jws.is_hs256())
+        .unwrap_or(false)
 }
 
 /// The payload, if `key` signed it.
 pub fn hs256_payload(token: &[u8], key: &hmac::Key) -> Result<String, Refusal> {
     let jws = Jws::split(token)?;
-    if jws.algorithm_and_key()?.0 != "HS256" {
+    if !jws.is_hs256()? {
         return Err(Cause::WrongAlgorithm.because("a legacy token must be HS256"));
     }
     hmac::verify(key, jws.signed, &jws.signature()?)

@@ -2,8 +2,9 @@ use std::borrow::Cow;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use smallvec::SmallVec;
 
-use super::{Algorithm, decode_base64url, from_object};
+use super::{Algorithm, Buffer, from_object};
 use crate::refusal::Excerpt;
 use crate::{Cause, Refusal};
 
@@ -12,6 +13,7 @@ const MAX_TOKEN_BYTES: usize = 64 * 1024;
 /// A compact JWS, split at its last dot and otherwise unread, which is all that a cache hit needs.
 #[derive(Clone, Copy)]
 pub(crate) struct Jws<'a> {
+    pub(crate) token: &'a [u8],
     /// Header, dot and payload, still encoded.
     pub(crate) signed: &'a [u8],
     pub(crate) encoded_signature: &'a [u8],
@@ -19,7 +21,8 @@ pub(crate) struct Jws<'a> {
 
 pub(crate) struct Header {
     pub(crate) algorithm: Algorithm,
-    pub(crate) key_id: Option<String>,
+    /// Keycloak's key ids have 43 bytes.
+    pub(crate) key_id: Option<SmallVec<[u8; 64]>>,
 }
 
 /// Keys and URLs that a token brings along (`jwk`, `jku`, `x5c`, `x5u`) are never read.
@@ -27,13 +30,19 @@ pub(crate) struct Header {
 struct HeaderFields<'a> {
     #[serde(borrow)]
     alg: Cow<'a, str>,
-    kid: Option<String>,
+    #[serde(borrow)]
+    kid: Option<Text<'a>>,
     crit: Option<IgnoredAny>,
     #[serde(borrow, rename = "typ")]
-    _typ: Option<Cow<'a, str>>,
+    _typ: Option<Text<'a>>,
 }
 
+/// serde borrows a `Cow` only when it is a field of its own.
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
 impl<'a> Jws<'a> {
+    #[inline]
     pub(crate) fn split(token: &'a [u8]) -> Result<Self, Refusal> {
         if token.len() > MAX_TOKEN_BYTES {
             let detail = format!("{} bytes; the limit is {MAX_TOKEN_BYTES}", token.len());
@@ -41,46 +50,61 @@ impl<'a> Jws<'a> {
         }
         let dot = memchr::memrchr(b'.', token).ok_or_else(not_three_parts)?;
         Ok(Self {
+            token,
             signed: &token[..dot],
             encoded_signature: &token[dot + 1..],
         })
     }
 
     pub(crate) fn header(&self) -> Result<Header, Refusal> {
-        let (name, key_id) = self.algorithm_and_key()?;
+        let mut buffer = Buffer::new();
+        let HeaderFields { alg, kid, .. } = self.header_fields(&mut buffer)?;
         let unsupported = || {
             Cause::WrongAlgorithm.because(format!(
                 "{} is not supported; see the client's \"Access token signature algorithm\" or \
                  \"ID token signature algorithm\", and else the realm's default",
-                Excerpt(&name)
+                Excerpt(&alg)
             ))
         };
-        let algorithm = Algorithm::named(&name).ok_or_else(unsupported)?;
+        let algorithm = Algorithm::named(&alg).ok_or_else(unsupported)?;
+        let key_id = kid.map(|Text(id)| SmallVec::from_slice(id.as_bytes()));
         Ok(Header { algorithm, key_id })
     }
 
-    pub(super) fn algorithm_and_key(&self) -> Result<(String, Option<String>), Refusal> {
-        let json = self.header_json()?;
-        let fields: HeaderFields<'_> = from_object(&json)
+    pub(super) fn is_hs256(&self) -> Result<bool, Refusal> {
+        Ok(self.header_fields(&mut Buffer::new())?.alg == "HS256")
+    }
+
+    fn header_fields<'b>(&self, buffer: &'b mut Buffer) -> Result<HeaderFields<'b>, Refusal> {
+        let json = decode_text("header", self.header_and_payload()?.0, buffer)?;
+        let fields: HeaderFields<'_> = from_object(json)
             .ok_or_else(|| Cause::Malformed.because("the header is not a JOSE header"))?;
         if fields.crit.is_some() {
             return Err(
                 Cause::Malformed.because("the header has `crit`; no extension is supported")
             );
         }
-        Ok((fields.alg.into(), fields.kid))
+        Ok(fields)
     }
 
     pub(crate) fn header_json(&self) -> Result<String, Refusal> {
-        decode_text("header", self.header_and_payload()?.0)
+        decode_text("header", self.header_and_payload()?.0, &mut Buffer::new()).map(Into::into)
     }
 
     pub(crate) fn payload(&self) -> Result<String, Refusal> {
-        decode_text("payload", self.header_and_payload()?.1)
+        self.payload_in(&mut Buffer::new()).map(Into::into)
+    }
+
+    pub(crate) fn payload_in<'b>(&self, buffer: &'b mut Buffer) -> Result<&'b str, Refusal> {
+        decode_text("payload", self.header_and_payload()?.1, buffer)
     }
 
     pub(crate) fn signature(&self) -> Result<Vec<u8>, Refusal> {
-        decode("signature", self.encoded_signature)
+        self.signature_in(&mut Buffer::new()).map(Into::into)
+    }
+
+    pub(crate) fn signature_in<'b>(&self, buffer: &'b mut Buffer) -> Result<&'b [u8], Refusal> {
+        decode("signature", self.encoded_signature, buffer)
     }
 
     fn header_and_payload(&self) -> Result<(&'a [u8], &'a [u8]), Refusal> {
@@ -93,12 +117,13 @@ fn not_three_parts() -> Refusal {
     Cause::Malformed.because("the token is not three parts with dots between them")
 }
 
-fn decode(part: &str, encoded: &[u8]) -> Result<Vec<u8>, Refusal> {
-    decode_base64url(encoded)
+fn decode<'b>(part: &str, encoded: &[u8], buffer: &'b mut Buffer) -> Result<&'b [u8], Refusal> {
+    buffer
+        .decode(encoded)
         .ok_or_else(|| Cause::Malformed.because(format!("the {part} is not base64url")))
 }
 
-fn decode_text(part: &str, encoded: &[u8]) -> Result<String, Refusal> {
-    String::from_utf8(decode(part, encoded)?)
+fn decode_text<'b>(part: &str, encoded: &[u8], buffer: &'b mut Buffer) -> Result<&'b str, Refusal> {
+    str::from_utf8(decode(part, encoded, buffer)?)
         .map_err(|_| Cause::Malformed.because(format!("the {part} is not UTF-8")))
 }

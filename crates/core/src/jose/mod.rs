@@ -1,17 +1,17 @@
 //! The parts of JOSE that verifying a token takes. No I/O.
 
 mod algorithm;
+mod base64url;
 mod claims;
 mod hs256;
 mod jwk;
 mod jws;
 
-use std::sync::LazyLock;
-
-use base64::Engine;
 use tower_keycloak_claims::ClaimSet;
 
 pub use algorithm::{ALL_ALGORITHMS, Algorithm};
+use base64url::decode_base64url;
+pub(crate) use base64url::{Buffer, encode_base64url};
 pub(crate) use claims::Claims;
 pub use hs256::{hs256_payload, is_hs256};
 pub(crate) use jwk::Key;
@@ -37,28 +37,6 @@ pub(crate) fn from_object<'a, T: serde::Deserialize<'a>>(json: &'a str) -> Optio
     json.trim_start()
         .starts_with('{')
         .then(|| serde_json::from_str(json).ok())?
-}
-
-pub(crate) fn encode_base64url(bytes: &[u8]) -> String {
-    base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(bytes)
-}
-
-/// Decodes strictly: no padding and no spare bits, so a value has one spelling.
-fn decode_base64url(encoded: &[u8]) -> Option<Vec<u8>> {
-    #[cfg(any(
-        target_arch = "x86_64",
-        all(target_arch = "aarch64", target_feature = "neon")
-    ))]
-    static ENGINE: LazyLock<base64::engine::Simd> =
-        LazyLock::new(|| base64::engine::Simd::url_safe(base64::engine::general_purpose::NO_PAD));
-    #[cfg(not(any(
-        target_arch = "x86_64",
-        all(target_arch = "aarch64", target_feature = "neon")
-    )))]
-    static ENGINE: LazyLock<base64::engine::GeneralPurpose> =
-        LazyLock::new(|| base64::engine::general_purpose::URL_SAFE_NO_PAD);
-
-    ENGINE.decode(encoded).ok()
 }
 
 #[cfg(test)]

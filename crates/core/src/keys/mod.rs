@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 pub use set::usable_keys;
 
 use self::set::KeySet;
-use crate::jose::{Header, Jws, Key};
+use crate::jose::{Buffer, Header, Jws, Key};
 use crate::realm::Realm;
 use crate::refusal::Excerpt;
 use crate::revocations::IssuerRevocations;
@@ -101,7 +101,8 @@ impl Keys {
 
     /// The key that signed the token, or `None` if we do not know its key.
     pub(crate) fn signer_now(&self, jws: &Jws<'_>) -> Result<Option<Arc<Key>>, Refusal> {
-        self.known_signer(jws, &self.allowed_header(jws)?, &jws.signature()?)
+        let (header, mut buffer) = (self.allowed_header(jws)?, Buffer::new());
+        self.known_signer(jws, &header, jws.signature_in(&mut buffer)?)
             .transpose()
     }
 
@@ -112,9 +113,9 @@ impl Keys {
             .look_or_fetch(|| self.known_signer(jws, &header, &signature))
             .await?;
         found.unwrap_or_else(|| {
-            let id = Excerpt(header.key_id.as_deref().unwrap_or_default());
+            let id = String::from_utf8_lossy(header.key_id.as_deref().unwrap_or_default());
             Err(if self.is_ready() {
-                Cause::UnknownKey.because(format!("the realm has no signing key {id}"))
+                Cause::UnknownKey.because(format!("the realm has no signing key {}", Excerpt(&id)))
             } else {
                 no_usable_key()
             })

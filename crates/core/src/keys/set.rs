@@ -73,7 +73,7 @@ impl KeySet {
         for key in self
             .0
             .iter()
-            .filter(|key| wanted.is_none() || key.id() == wanted)
+            .filter(|key| wanted.is_none() || key.id().map(str::as_bytes) == wanted)
         {
             match key.verify(header.algorithm, signed, signature) {
                 Some(true) => return Some(Ok(key.clone())),

@@ -1,5 +1,6 @@
 //! What a principal may do.
 
+use std::fmt::Write;
 use std::str::FromStr;
 
 use tower_keycloak_roles::internal::meets;
@@ -77,7 +78,8 @@ impl Principal {
     }
 
     pub(super) fn does_not_meet(&self, requirement: Requirement) -> Refusal {
-        let message = format!("Requires {requirement}");
+        let mut message = String::with_capacity(128);
+        let _ = write!(message, "Requires {requirement}");
         (self.lacks(Cause::RequirementNotMet, requirement)).with_message(message)
     }
 

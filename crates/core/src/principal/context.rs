@@ -3,7 +3,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
-use tower_keycloak_claims::{Claim, ClaimSet};
+use tower_keycloak_claims::Claim;
 use tower_keycloak_roles::RolePolicy;
 use tower_keycloak_roles::internal::Entitlements;
 
@@ -125,12 +125,12 @@ impl IssuerContext {
         Ok(())
     }
 
+    #[inline]
     pub(crate) fn check_expiry(&self, expiry: Duration, now: Duration) -> Result<(), Refusal> {
         if now < expiry + self.leeway {
             return Ok(());
         }
-        let ago = now.saturating_sub(expiry).as_secs();
-        Err(Cause::Expired.because(format!("the token expired {ago} s ago")))
+        Err(expired(now.saturating_sub(expiry)))
     }
 
     pub(crate) fn principal(
@@ -164,7 +164,7 @@ impl IssuerContext {
             client_id: packer.claim("azp"),
             organization_bytes: (self.roles.organization_claim_in(claims))
                 .map_or(0, |claim| claim.json().len()),
-            bound_key: packer.store(&claims.bound_key().unwrap_or_default()),
+            bound_key: packer.locate(&claims.bound_key().unwrap_or_default()),
             token_id: packer.claim("jti"),
             issued_at,
             asked,
@@ -173,6 +173,7 @@ impl IssuerContext {
             expires_at,
             covered_until: self.covered_until(issued_at, expires_at),
             entitlements: Entitlements::read(claims, &self.roles, &self.own_client),
+            typed: OnceLock::new(),
             derived: OnceLock::new(),
             text: packer.text,
         };
@@ -191,6 +192,11 @@ impl IssuerContext {
     }
 }
 
+#[cold]
+fn expired(ago: Duration) -> Refusal {
+    Cause::Expired.because(format!("the token expired {} s ago", ago.as_secs()))
+}
+
 fn missing_subject(claims: &Claims<'_>) -> Refusal {
     let usual = [
         "preferred_username",
@@ -206,26 +212,56 @@ fn missing_subject(claims: &Claims<'_>) -> Refusal {
     })
 }
 
-/// Copies claims into one string.
-struct Packer<'a> {
-    claims: &'a ClaimSet<'a>,
+/// Copies the claims' JSON, and finds single claims in that copy.
+struct Packer<'c, 'a> {
+    claims: &'c Claims<'a>,
     text: String,
 }
 
-impl<'a> Packer<'a> {
-    fn new(claims: &'a Claims<'a>) -> Self {
-        let mut text = String::with_capacity(claims.json().len() + 256);
-        text.push_str(claims.json());
+impl<'c, 'a> Packer<'c, 'a> {
+    fn new(claims: &'c Claims<'a>) -> Self {
+        let text = claims.json().into();
         Self { claims, text }
     }
 
-    fn store(&mut self, text: &str) -> Range<usize> {
-        let start = self.text.len();
-        self.text.push_str(text);
-        start..self.text.len()
+    /// A value that had escapes is no slice of the JSON, so it is appended.
+    fn locate(&mut self, value: &str) -> Range<usize> {
+        let Some(first) = value.as_bytes().first() else {
+            return 0..0;
+        };
+        let in_json = self.claims.json().as_bytes().element_offset(first);
+        let start = in_json.unwrap_or_else(|| {
+            self.text.reserve_exact(value.len());
+            self.text.push_str(value);
+            self.text.len() - value.len()
+        });
+        start..start + value.len()
     }
 
+    #[inline]
     fn claim(&mut self, name: &str) -> Range<usize> {
-        self.store(&self.claims.text(name).unwrap_or_default())
+        self.locate(&self.claims.text(name).unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Arc, Config, IssuerContext, Origin};
+
+    #[test]
+    fn claims_read_the_same_with_and_without_escapes() {
+        let issuer = "https://sso.example/realms/acme";
+        let context = IssuerContext::new(issuer, Origin::Own, &Config::new(issuer));
+        let claims = r#"{"sub": "f:\u00e9\/1", "exp": 32503680000, "given_name": "Zoë", "email": "",
+                         "name": "Zoë \"Z\"", "cnf": {"jkt": "key"}, "family_name": 7}"#;
+        let user = Arc::new(context).dangerous_principal(claims).unwrap();
+
+        assert_eq!((user.subject(), user.bound_key()), ("f:é/1", Some("key")));
+        assert_eq!(
+            [user.given_name(), user.name()],
+            [Some("Zoë"), Some("Zoë \"Z\"")]
+        );
+        assert_eq!([user.email(), user.family_name()], [None; 2]);
+        assert_eq!(user.claims_json(), claims);
     }
 }

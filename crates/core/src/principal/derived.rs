@@ -3,6 +3,7 @@
 //! Keycloak's answer about a token makes a new principal, so nothing here outlives its claims.
 
 use std::any::{Any, type_name};
+use std::marker::PhantomData;
 use std::sync::{Arc, OnceLock};
 
 use serde::de::DeserializeOwned;
@@ -22,18 +23,17 @@ pub(super) struct Derived {
     pub(super) clues: OnceLock<Clues>,
     pub(super) login: OnceLock<Login>,
     pub(super) digest: OnceLock<u64>,
-    typed: OnceLock<Box<Typed>>,
 }
 
 /// The claims as one of the application's types. These form a list, which is read without a lock.
-struct Typed {
-    /// A [`Parsed`].
-    value: Box<dyn Any + Send + Sync>,
+pub(super) struct Typed {
+    /// A `T`, or an [`Unfit<T>`].
+    value: Arc<dyn Any + Send + Sync>,
     next: OnceLock<Box<Typed>>,
 }
 
 /// A failure is kept too, as its detail.
-type Parsed<T> = Result<Arc<T>, String>;
+struct Unfit<T>(String, PhantomData<T>);
 
 impl Facts {
     pub(super) fn derived(&self) -> &Derived {
@@ -77,25 +77,27 @@ impl Principal {
     pub fn cached_claims<T: DeserializeOwned + Send + Sync + 'static>(
         &self,
     ) -> Result<Arc<T>, Refusal> {
-        let parse = || {
-            let parsed: Parsed<T> = self.claims().map(Arc::new).map_err(|error| {
-                let (name, error) = (type_name::<T>(), error.to_string());
-                format!("the claims are no {name}: {}", Excerpt(&error))
-            });
-            Box::new(Typed {
-                value: Box::new(parsed),
-                next: OnceLock::new(),
-            })
-        };
-        let mut typed = self.0.derived().typed.get_or_init(parse);
-        loop {
-            match typed.value.downcast_ref::<Parsed<T>>() {
-                Some(Ok(claims)) => return Ok(claims.clone()),
-                Some(Err(why)) => {
-                    return Err(Cause::UnusableClaims.because(why).with_principal(self));
+        let parse = || Typed {
+            value: match self.claims::<T>() {
+                Ok(claims) => Arc::new(claims),
+                Err(error) => {
+                    let (name, error) = (type_name::<T>(), error.to_string());
+                    let why = format!("the claims are no {name}: {}", Excerpt(&error));
+                    Arc::new(Unfit::<T>(why, PhantomData))
                 }
-                None => typed = typed.next.get_or_init(parse),
+            },
+            next: OnceLock::new(),
+        };
+        let mut typed = self.0.typed.get_or_init(parse);
+        loop {
+            let other = match typed.value.clone().downcast() {
+                Ok(claims) => return Ok(claims),
+                Err(other) => other,
+            };
+            if let Some(Unfit(why, _)) = other.downcast_ref::<Unfit<T>>() {
+                return Err(Cause::UnusableClaims.because(why).with_principal(self));
             }
+            typed = typed.next.get_or_init(|| Box::new(parse()));
         }
     }
 }

@@ -30,16 +30,16 @@ pub(crate) use ended::Revalidate;
 pub use identity::Identity;
 pub use impersonator::Impersonator;
 pub(crate) use near_miss::Explanation;
-pub(crate) use sealed::{SealKey, SealedToken};
+pub(crate) use sealed::{SealKey, SealedToken, SignedBytes};
 pub use shown_token::TokensWanted;
 pub use stamp::Stamp;
 pub(crate) use standing::{Asked, revoked};
 pub use step_up::StepUp;
 
-use self::derived::Derived;
+use self::derived::{Derived, Typed};
 
 /// About how much larger the organizations are in memory than their claim, once they are read.
-const ORGANIZATION_GROWTH: usize = 8;
+const ORGANIZATION_GROWTH: usize = 16;
 
 /// The authenticated user or service account of a request, with the claims and roles of its
 /// verified token. It is cheap to clone.
@@ -83,6 +83,9 @@ struct Facts {
     /// The generation of the revocation list in which it was last found good.
     passed_in: AtomicU64,
     bound_key: Range<usize>,
+    // Extractors and guards read these.
+    typed: OnceLock<Typed>,
+    entitlements: Entitlements,
     text: String,
     claims: Range<usize>,
     subject: Range<usize>,
@@ -100,7 +103,6 @@ struct Facts {
     issued_at: Option<Duration>,
     asked: Option<Asked>,
     token: Option<SealedToken>,
-    entitlements: Entitlements,
     derived: OnceLock<Box<Derived>>,
 }
 
@@ -127,6 +129,7 @@ impl Principal {
 
     /// Returns whether the token is from the application's own realm, a tenant's, or elsewhere. The
     /// configuration decides this, and no claim can change it.
+    #[inline]
     pub fn origin(&self) -> &Origin {
         &self.0.context.origin
     }
@@ -209,8 +212,15 @@ impl Principal {
 
     /// Returns the thumbprint of the DPoP key that the token is bound to (`cnf.jkt`), if it is
     /// bound.
+    #[inline]
     pub fn bound_key(&self) -> Option<&str> {
         (!self.0.bound_key.is_empty()).then(|| self.text(&self.0.bound_key))
+    }
+
+    /// Returns whether both come from the same validation of one token.
+    #[doc(hidden)]
+    pub fn is_clone_of(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 
     pub(crate) fn claims_json(&self) -> &str {

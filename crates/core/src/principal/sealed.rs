@@ -8,37 +8,62 @@ use std::sync::Arc;
 
 use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 
+use crate::jose::Jws;
+
 /// Half of the signature's SHA-256. The cache is keyed by the other half.
 pub(crate) type SealKey = [u8; 16];
 
+/// A token's header and payload, still encoded, which a cache hit compares.
+#[derive(Clone)]
+pub(crate) struct SignedBytes {
+    /// If a [`SealedToken`] shares these bytes, a dot and the encrypted signature follow.
+    bytes: Arc<[u8]>,
+    len: usize,
+}
+
+impl SignedBytes {
+    pub(crate) fn of(jws: &Jws<'_>, sealed: Option<&SealedToken>) -> Self {
+        let copy = || Self {
+            bytes: jws.signed.into(),
+            len: jws.signed.len(),
+        };
+        sealed.map_or_else(copy, |sealed| sealed.signed.clone())
+    }
+
+    #[inline]
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len]
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct SealedToken {
-    signed: Arc<[u8]>,
-    signature: Box<[u8]>,
+    signed: SignedBytes,
+    tag: [u8; 16],
 }
 
 impl SealedToken {
-    pub(crate) fn new(signed: Arc<[u8]>, signature: &[u8], key: &SealKey) -> Option<Self> {
-        let mut sealed = Vec::with_capacity(signature.len() + AES_128_GCM.tag_len());
-        sealed.extend_from_slice(signature);
-        cipher(key)?
-            .seal_in_place_append_tag(nonce(), Aad::empty(), &mut sealed)
-            .ok()?;
+    pub(crate) fn new(jws: &Jws<'_>, key: &SealKey) -> Option<Self> {
+        let (mut bytes, len) = (Arc::<[u8]>::from(jws.token), jws.signed.len());
+        let signature = &mut Arc::get_mut(&mut bytes)?[len + 1..];
+        let tag = cipher(key)?.seal_in_place_separate_tag(nonce(), Aad::empty(), signature);
         Some(Self {
-            signed,
-            signature: sealed.into(),
+            tag: tag.ok()?.as_ref().try_into().ok()?,
+            signed: SignedBytes { bytes, len },
         })
     }
 
     pub(super) fn open(&self, key: &SealKey) -> Option<Vec<u8>> {
-        let mut sealed = self.signature.to_vec();
-        let signature = cipher(key)?.open_in_place(nonce(), Aad::empty(), &mut sealed);
-        Some([&*self.signed, b".", signature.ok()?].concat())
+        let SignedBytes { bytes, len } = &self.signed;
+        let mut token = [bytes, &self.tag[..]].concat();
+        (cipher(key)?.open_in_place(nonce(), Aad::empty(), &mut token[len + 1..])).ok()?;
+        token.truncate(bytes.len());
+        Some(token)
     }
 
-    /// Without the signed bytes, which it shares with its cache entry.
+    /// Leaves out the signed bytes, which its cache entry counts.
     pub(super) fn heap_size(&self) -> usize {
-        self.signature.len()
+        self.signed.bytes.len() - self.signed.len
     }
 }
 
@@ -55,12 +80,15 @@ fn nonce() -> Nonce {
 
 #[cfg(test)]
 mod tests {
-    use super::SealedToken;
+    use super::{Jws, SealedToken, SignedBytes};
 
     #[test]
     fn it_opens_with_its_key_alone() {
-        let sealed = SealedToken::new(b"a.b"[..].into(), b"signature", &[1; 16]).unwrap();
-        assert!(!sealed.signature.starts_with(b"signature"));
+        let jws = Jws::split(b"a.b.signature").unwrap();
+        let sealed = SealedToken::new(&jws, &[1; 16]).unwrap();
+        assert!(!sealed.signed.bytes.ends_with(b"signature"));
+        assert_eq!(SignedBytes::of(&jws, Some(&sealed)).as_bytes(), b"a.b");
+        assert_eq!(*SignedBytes::of(&jws, None).bytes, *b"a.b");
         assert_eq!(sealed.open(&[1; 16]).unwrap(), b"a.b.signature");
         assert_eq!(sealed.open(&[0; 16]), None);
     }

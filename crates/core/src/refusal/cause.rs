@@ -106,6 +106,10 @@ pub(super) struct Facts {
 }
 
 impl Cause {
+    pub(crate) fn name(self) -> &'static str {
+        self.facts().name
+    }
+
     pub(super) fn facts(self) -> Facts {
         let with = |status| {
             move |name, message| Facts {
@@ -186,6 +190,6 @@ impl Cause {
 
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.facts().name)
+        f.pad(self.name())
     }
 }

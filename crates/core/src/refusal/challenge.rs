@@ -13,6 +13,18 @@ pub fn challenge(refusal: &Refusal, scheme: &str, more: &[(&str, &str)]) -> Opti
         (_, StatusCode::FORBIDDEN) => Some("insufficient_scope"),
         _ => return None,
     };
+    // Nearly every refusal has one of these, which take no formatting.
+    if scheme == "Bearer" && more.is_empty() && refusal.step_up().is_none() {
+        let usual = match error {
+            None => Some("Bearer"),
+            Some("invalid_token") => Some(r#"Bearer error="invalid_token""#),
+            Some("insufficient_scope") => Some(r#"Bearer error="insufficient_scope""#),
+            Some(_) => None,
+        };
+        if let Some(usual) = usual {
+            return Some(HeaderValue::from_static(usual));
+        }
+    }
     let quoted = |name: &str, value: &str| {
         format!(
             "{name}=\"{}\"",

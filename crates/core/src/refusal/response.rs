@@ -15,7 +15,10 @@ pub fn refuse(refusal: Refusal) -> Response<String> {
     let mut response = Response::new(default_body(&refusal));
     *response.status_mut() = refusal.status();
     let headers = response.headers_mut();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    headers.insert(
+        CONTENT_TYPE,
+        const { HeaderValue::from_static("application/json") },
+    );
     if let Some(challenge) = challenge(&refusal, "Bearer", &[]) {
         headers.insert(WWW_AUTHENTICATE, challenge);
     }
@@ -43,7 +46,13 @@ impl Refusal {
 
 /// `{"error": message}`.
 pub fn default_body(refusal: &Refusal) -> String {
-    serde_json::json!({ "error": refusal.message() }).to_string()
+    #[derive(serde::Serialize)]
+    struct Body<'a> {
+        error: &'a str,
+    }
+
+    let error = refusal.message();
+    serde_json::to_string(&Body { error }).unwrap_or_default()
 }
 
 fn log(refusal: &Refusal) {

@@ -108,15 +108,19 @@ impl IssuerRevocations {
         if last_pass == generation {
             return Standing::Good;
         }
-        let case = Case {
-            passed_in: last_pass,
-            ..case(principal, principal.asked().map(|asked| asked.moment))
-        };
-        let standing = case.standing(&self.list.table());
+        let standing = self.look_up(principal, last_pass);
         if standing == Standing::Good {
             passed_in.store(generation, Ordering::Relaxed);
         }
         standing
+    }
+
+    fn look_up(&self, principal: &Principal, last_pass: u64) -> Standing {
+        let case = Case {
+            passed_in: last_pass,
+            ..case(principal, principal.asked().map(|asked| asked.moment))
+        };
+        case.standing(&self.list.table())
     }
 
     /// For a token whose latest answer made no principal.

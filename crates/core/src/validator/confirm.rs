@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::cache::{Fingerprint, Owner, Validated, Verified, fingerprint};
+use super::cache::{Answered, Fingerprint, Owner, Validated, Verified, fingerprint};
 use super::hidden_claims::{has_unknown_claims, restored};
 use super::introspect::{Answer, Introspector};
 use super::signed::Signed;
 use crate::jose::{Claims, Jws, Key};
-use crate::principal::{Asked, revoked};
+use crate::principal::{Asked, SignedBytes, revoked};
 use crate::revocations::{Check, Gap, Need, Urgency};
 use crate::{Cause, Principal, Refusal};
 
@@ -124,19 +124,21 @@ impl Signed {
         }
     }
 
-    pub(super) fn confirm_in_background(self: &Arc<Self>, token: &[u8], entry: Arc<Verified>) {
+    pub(super) fn confirm_in_background(self: &Arc<Self>, token: &[u8], entry: &Verified) {
         if let Ok(runtime) = tokio::runtime::Handle::try_current()
-            && !entry.is_being_confirmed.swap(true, Ordering::Relaxed)
+            && let Some(answered) = &entry.answered
+            && !answered.is_being_confirmed.swap(true, Ordering::Relaxed)
         {
             let (this, token) = (self.clone(), token.to_vec());
+            let (key, answered) = (entry.key.clone(), answered.clone());
             runtime.spawn(async move {
-                let outcome = this.confirm(&token, &entry.key, Asked::default()).await;
+                let outcome = this.confirm(&token, &key, Asked::default()).await;
                 drop((this, token));
                 // An answer replaces the entry, so only a failure leaves the flag to reset.
                 if let Err(failure) = outcome {
                     tracing::warn!(detail = failure.detail(), "a token could not be confirmed");
                     tokio::time::sleep(RETRY_INTERVAL).await;
-                    entry.is_being_confirmed.store(false, Ordering::Relaxed);
+                    answered.is_being_confirmed.store(false, Ordering::Relaxed);
                 }
             });
         }
@@ -159,7 +161,7 @@ impl Signed {
             async move { this.ask(&token, key).await }
         };
         let is_recent = |outcome: &Result<Arc<Verified>, Refusal>| {
-            (outcome.as_ref().ok()).is_none_or(|entry| entry.asked.is_since(since))
+            (outcome.as_ref().ok()).is_none_or(|entry| entry.asked().is_since(since))
         };
         (self.caches.calls)
             .run_recent(self.call_key(token), is_recent, call)
@@ -176,9 +178,9 @@ impl Signed {
         };
 
         let jws = Jws::split(token)?;
-        let (signed, (fingerprint, seal_key)) =
-            (jws.signed.into(), fingerprint(jws.encoded_signature));
-        let sealed = self.shared.sealed(&signed, &jws, &seal_key);
+        let (fingerprint, seal_key) = fingerprint(jws.encoded_signature);
+        let sealed = self.shared.sealed(&jws, &seal_key);
+        let signed = SignedBytes::of(&jws, sealed.as_ref());
         // A lightweight token gives no principal from its own claims.
         let own = (rules.admit(&Claims::parse(&jws.payload()?)?, None, sealed.clone())).ok();
         let mut fresh_until = Duration::MAX;
@@ -206,18 +208,21 @@ impl Signed {
             }
         };
         let earlier = || self.caches.get(&fingerprint, &jws)?.principal().cloned();
-        let entry = Arc::new(Verified {
+        let answered = Answered {
             refused: result.is_err().then(|| own.or_else(earlier)).flatten(),
+            asked,
+            is_being_confirmed: AtomicBool::new(false),
+        };
+        let entry = Verified {
             signed,
             owner: self.owner,
             fresh_until,
             key,
             result,
-            asked,
-            is_being_confirmed: AtomicBool::new(false),
-        });
+            answered: Some(Arc::new(answered)),
+        };
         self.caches.insert(fingerprint, entry.clone());
-        Ok(entry)
+        Ok(Arc::new(entry))
     }
 
     async fn watching_for_outage(

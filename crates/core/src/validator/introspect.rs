@@ -128,6 +128,7 @@ impl Introspector {
                 if !names_us(&claims) {
                     self.ignores_audience.store(true, Ordering::Relaxed);
                 }
+                drop(claims);
                 Ok(Answer::Active(answer))
             }
             Some(false) => match explain_inactive(&self.shared, unverified).await {

@@ -6,6 +6,7 @@ mod optional;
 mod other_tokens;
 mod remote;
 mod rules;
+mod shards;
 mod signed;
 mod tenants;
 
@@ -196,10 +197,10 @@ impl Verifier for Validator {
 impl Shared {
     /// Seals the token for [`Principal::ended`], which needs it only with a revocation list and
     /// client credentials.
-    fn sealed(&self, signed: &Arc<[u8]>, jws: &Jws<'_>, key: &SealKey) -> Option<SealedToken> {
+    fn sealed(&self, jws: &Jws<'_>, key: &SealKey) -> Option<SealedToken> {
         self.rules.context.revocations.as_ref()?;
         self.realm.has_secret().then_some(())?;
-        SealedToken::new(signed.clone(), jws.encoded_signature, key)
+        SealedToken::new(jws, key)
     }
 }
 

@@ -73,6 +73,7 @@ pub async fn verified_claims(
             shown(&claims, "aud")
         )));
     }
+    drop(claims);
     shared.keys.signer(&jws).await?;
     if matches!(kind, TokenKind::Id) {
         let latest = shared.id_token_algorithm.lock();

@@ -88,7 +88,7 @@ impl Remote {
         let result = match self.introspector.ask(token).await? {
             Answer::Active(claims) => {
                 let (jws, (_, key)) = (Jws::split(token)?, fingerprint(token));
-                let sealed = self.shared.sealed(&jws.signed.into(), &jws, &key);
+                let sealed = self.shared.sealed(&jws, &key);
                 Ok((self.shared.rules).admit(&Claims::parse(&claims)?, Some(asked), sealed)?)
             }
             Answer::Inactive(refusal) | Answer::NotForUs(refusal) => Err(refusal),

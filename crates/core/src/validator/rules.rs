@@ -107,11 +107,7 @@ fn check_kind(claims: &Claims<'_>, provider: Provider) -> Result<(), Refusal> {
     let kind = claims.text("typ").unwrap_or_default();
     let is_dpop = kind.eq_ignore_ascii_case("DPoP");
     let binding = claims.get("cnf");
-    let by_certificate = || {
-        binding
-            .and_then(Claim::object)
-            .is_some_and(|binding| binding.get("x5t#S256").is_some())
-    };
+    let by_certificate = || binding.is_some_and(|binding| binding.member("x5t#S256").is_some());
     if (binding.is_some() || is_dpop) && (claims.bound_key().is_none() || by_certificate()) {
         return Err(Cause::SenderBound
             .because("the token is bound (`cnf`) to something other than a DPoP key"));

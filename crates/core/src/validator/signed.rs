@@ -15,7 +15,7 @@
 //! This file chooses the step, and `confirm` makes the calls to Keycloak.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -26,8 +26,8 @@ use super::confirm::{Question, WithoutAnswer};
 use super::hidden_claims::is_worth_a_probe;
 use super::introspect::Introspector;
 use super::optional::urgency;
-use crate::jose::{Claims, Jws};
-use crate::principal::{Asked, Revalidate, SealKey, revoked};
+use crate::jose::{Buffer, Claims, Jws};
+use crate::principal::{Asked, Revalidate, SealKey, SignedBytes, revoked};
 use crate::revocations::{Check, Need, Standing};
 use crate::{Config, Principal, Refusal, Validation, observe};
 
@@ -82,6 +82,9 @@ impl Signed {
     ) -> Result<Option<Principal>, Refusal> {
         let jws = Jws::split(token)?;
         let (fingerprint, seal_key) = fingerprint(jws.encoded_signature);
+        if let Some(principal) = self.passing(&fingerprint, &jws) {
+            return Ok(Some(principal.for_holder(seal_key)));
+        }
         let step = match self.cached(&fingerprint, &jws) {
             Some(entry) => match self.seen_before(token, entry) {
                 Ok(Step::NeedsAnswer(_)) => return Ok(None),
@@ -105,6 +108,9 @@ impl Signed {
     pub(super) async fn validate(self: &Arc<Self>, token: &[u8]) -> Validated {
         let jws = Jws::split(token)?;
         let (fingerprint, seal_key) = fingerprint(jws.encoded_signature);
+        if let Some(principal) = self.passing(&fingerprint, &jws) {
+            return Ok(principal.for_holder(seal_key));
+        }
         let principal = loop {
             let step = match self.cached(&fingerprint, &jws) {
                 Some(entry) => {
@@ -133,15 +139,22 @@ impl Signed {
         Ok(principal.for_holder(seal_key))
     }
 
+    /// A short cut for the state "Good".
     #[inline]
-    fn cached(&self, fingerprint: &Fingerprint, jws: &Jws<'_>) -> Option<Arc<Verified>> {
+    fn passing(&self, fingerprint: &Fingerprint, jws: &Jws<'_>) -> Option<Principal> {
+        let principal = self
+            .caches
+            .passing(fingerprint, jws, |owner| owner == self.owner);
+        principal.inspect(|_| observe::cache_hit())
+    }
+
+    fn cached(&self, fingerprint: &Fingerprint, jws: &Jws<'_>) -> Option<Verified> {
         self.caches
             .get(fingerprint, jws)
             .filter(|entry| entry.owner == self.owner)
     }
 
-    #[inline]
-    fn seen_before(self: &Arc<Self>, token: &[u8], entry: Arc<Verified>) -> Result<Step, Refusal> {
+    fn seen_before(self: &Arc<Self>, token: &[u8], entry: Verified) -> Result<Step, Refusal> {
         let now = self.shared.realm.clock.now();
         let principal = match &entry.result {
             Ok(principal) => principal.clone(),
@@ -157,7 +170,7 @@ impl Signed {
             && is_stale
             && check.is_none_or(is_optional)
         {
-            let age = now.saturating_sub(entry.asked.time);
+            let age = now.saturating_sub(entry.asked().time);
             let is_in_grace = age < staleness.limit + staleness.grace;
             let is_known_outage = now.as_secs() < self.outage_until.load(Ordering::Relaxed);
             if age >= staleness.limit && !(is_in_grace && is_known_outage) {
@@ -173,10 +186,10 @@ impl Signed {
                     },
                 }));
             }
-            self.confirm_in_background(token, entry.clone());
+            self.confirm_in_background(token, &entry);
         }
         // Keycloak has been asked since the event, and would not introspect this token.
-        let is_spent = |check: &Check| is_optional(*check) && check.since <= entry.asked.moment;
+        let is_spent = |check: &Check| is_optional(*check) && check.since <= entry.asked().moment;
         Ok(match check.filter(|check| !is_spent(check)) {
             Some(check) => needs(check, &entry, &principal),
             None => Step::Passed(principal),
@@ -193,13 +206,13 @@ impl Signed {
             return Ok(Step::NeedsAnswer(Question::required(&entry.key, None)));
         }
         let (Some(principal), Some(list)) =
-            (&entry.refused, &self.shared.rules.context.revocations)
+            (entry.refused(), &self.shared.rules.context.revocations)
         else {
             return Err(refusal.clone());
         };
-        match list.standing_after(principal, entry.asked.moment) {
+        match list.standing_after(principal, entry.asked().moment) {
             // The change may have made it valid again. If we cannot find out, it stays refused.
-            Standing::NeedsCheck(check) if check.since > entry.asked.moment => {
+            Standing::NeedsCheck(check) if check.since > entry.asked().moment => {
                 let need = Need::Optional;
                 Ok(needs(Check { need, ..check }, entry, principal))
             }
@@ -208,6 +221,8 @@ impl Signed {
         }
     }
 
+    // Its buffers would make the stack frame of every hit larger.
+    #[inline(never)]
     fn first_request(
         &self,
         fingerprint: Fingerprint,
@@ -218,8 +233,8 @@ impl Signed {
             rules, keys, realm, ..
         } = &*self.shared;
         keys.keep_refreshing();
-        let payload = jws.payload()?;
-        let claims = Claims::parse(&payload)?;
+        let mut buffer = Buffer::new();
+        let claims = Claims::parse(jws.payload_in(&mut buffer)?)?;
         rules.screen(&claims)?;
         let Some(key) = keys.signer_now(jws)? else {
             return Ok(Step::NeedsKey);
@@ -233,8 +248,9 @@ impl Signed {
             };
             return Ok(Step::NeedsAnswer(Question::required(&key, check)));
         }
-        let signed = jws.signed.into();
-        let principal = rules.admit(&claims, None, self.shared.sealed(&signed, jws, seal_key))?;
+        let sealed = self.shared.sealed(jws, seal_key);
+        let signed = SignedBytes::of(jws, sealed.as_ref());
+        let principal = rules.admit(&claims, None, sealed)?;
         let check = principal.pending_check(realm.clock.now())?;
         let optional = self.introspector.as_ref().and_then(|i| i.optional.as_ref());
         if let Some(list) = optional.map(|optional| &optional.list)
@@ -245,16 +261,14 @@ impl Signed {
             // Not cached, so that `validate` gets here too after `validate_now`.
             return Ok(Step::NeedsProbe(principal));
         }
-        let entry = Arc::new(Verified {
+        let entry = Verified {
             signed,
             owner: self.owner,
             fresh_until: Duration::MAX,
             key,
             result: Ok(principal.clone()),
-            refused: None,
-            asked: Asked::default(),
-            is_being_confirmed: AtomicBool::new(false),
-        });
+            answered: None,
+        };
         let step = match check {
             Some(check) => needs(check, &entry, &principal),
             None => Step::Passed(principal),
@@ -267,7 +281,7 @@ impl Signed {
 fn needs(check: Check, entry: &Verified, principal: &Principal) -> Step {
     let mut question = Question::required(&entry.key, Some(check));
     if check.need == Need::Optional {
-        let urgency = urgency(check, principal, entry.asked.time);
+        let urgency = urgency(check, principal, entry.asked().time);
         question.without_answer = WithoutAnswer::Stays(entry.result.clone(), urgency);
     }
     Step::NeedsAnswer(question)

@@ -154,6 +154,7 @@ impl Settings {
         }
     }
 
+    #[inline]
     fn admit(&self, principal: Option<Principal>, request: &Parts) -> Result<Caller, Refusal> {
         let principal = match principal {
             Some(principal) => principal,

@@ -33,6 +33,7 @@ pub(super) struct Finish {
 }
 
 impl Finish {
+    #[inline]
     pub(super) fn new(settings: &Arc<Settings>) -> Self {
         let matters = settings.renderer.is_some()
             || settings.dpop.is_some()
@@ -43,6 +44,7 @@ impl Finish {
         }
     }
 
+    #[inline]
     pub(super) fn of(settings: &Arc<Settings>, request: &Parts) -> Self {
         let is_grpc = |content_type: &HeaderValue| {
             content_type == "application/grpc"
