@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use axum::extract::{FromRequestParts, OptionalFromRequestParts};
 use axum::http::request::Parts;
 use tower_keycloak_core::internal::caller_of;
-use tower_keycloak_core::{Cause, Refusal};
+use tower_keycloak_core::{Cause, Principal, Refusal};
 use tower_keycloak_layers::AsyncGuard;
 use tower_keycloak_layers::internal::{AsyncCheck, async_guard};
 use tower_layer::Layer;
@@ -32,12 +32,42 @@ impl<S> Layer<S> for AccountLayer {
     }
 }
 
+/// An account that an outer layer has resolved for this request.
+#[derive(Clone)]
+struct Resolved {
+    by: Accounts,
+    user: Principal,
+    account: Account,
+}
+
+impl Accounts {
+    /// Refuses a blocked or deleted account, and lets a caller without one pass. An
+    /// [`AccountLayer`] further in then need not resolve the account again.
+    #[doc(hidden)]
+    pub async fn screen(&self, user: Principal, request: &mut Parts) -> Result<(), Refusal> {
+        let account = match self.resolve(&user).await {
+            Err(refusal) if refusal.cause() == Cause::NoAccount => return Ok(()),
+            account => account?,
+        };
+        let by = self.clone();
+        request.extensions.insert(Resolved { by, user, account });
+        Ok(())
+    }
+}
+
 #[async_trait]
 impl AsyncCheck for Accounts {
     async fn check(&self, request: &mut Parts) -> Result<(), Refusal> {
-        let account = match caller_of(&request.extensions) {
+        let earlier = request.extensions.remove::<Resolved>();
+        let user = match caller_of(&request.extensions) {
             Err(refusal) if refusal.cause() == Cause::MissingCredential => return Ok(()),
-            principal => self.resolve(principal?).await?,
+            user => user?,
+        };
+        // Middleware in between may have replaced the principal.
+        let fits = |it: &Resolved| Arc::ptr_eq(&it.by.0, &self.0) && it.user.is_clone_of(user);
+        let account = match earlier.filter(fits) {
+            Some(earlier) => earlier.account,
+            None => self.resolve(user).await?,
         };
         request.extensions.insert(account);
         Ok(())

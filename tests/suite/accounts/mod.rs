@@ -10,6 +10,7 @@ mod new_owner;
 mod paused;
 mod registering;
 mod replicas;
+mod resolved_once;
 mod resolving;
 mod searching;
 mod syncing;

@@ -8,7 +8,6 @@ use tower::Layer;
 use tower_keycloak_layers::internal::{AsyncCheck, async_guard};
 
 use crate::accounts::Accounts;
-use crate::extend::Verifier;
 use crate::service::AsyncGuard;
 use crate::{Principal, Refusal};
 
@@ -39,7 +38,9 @@ impl AsyncCheck for Check {
     async fn check(&self, request: &mut Parts) -> Result<(), Refusal> {
         match request.extensions.get::<Principal>() {
             // Accounts are for the application's own users.
-            Some(user) if user.origin().tenant_id().is_none() => self.0.check_standing(user).await,
+            Some(user) if user.origin().tenant_id().is_none() => {
+                self.0.screen(user.clone(), request).await
+            }
             _ => Ok(()),
         }
     }
