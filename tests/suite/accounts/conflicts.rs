@@ -1,9 +1,12 @@
 //! An operator settles what the rules cannot.
 
+use tower_keycloak::Identity;
 use tower_keycloak::accounts::{Conflict, ConflictKind, Status};
-use tower_keycloak_tests::{OLD_PASSWORD, on_every_keycloak, on_real_keycloak};
+use tower_keycloak_tests::{Logs, OLD_PASSWORD, on_every_keycloak, on_real_keycloak};
 
 use super::faults::{Faults, FaultyStore};
+use super::paused::Paused;
+use super::proxy::Scene;
 use super::takeover::linked_earlier;
 use super::*;
 
@@ -287,4 +290,55 @@ async fn an_address_that_two_users_share_hides_no_other_conflict(keycloak: Keycl
             .message()
             .contains(&shared.id.to_string())
     );
+}
+
+#[tokio::test]
+async fn a_conflict_is_logged_and_neither_an_outage_nor_another_realms_row_is_one() {
+    let (scene, logs) = (Scene::start().await, Logs::capture());
+    let (world, accounts) = (&scene.world, &scene.accounts);
+    let elsewhere = Identity {
+        issuer: "https://other.example".into(),
+        subject: "bob".into(),
+    };
+    let link = |row: &mut Account| row.link = Some(elsewhere);
+    world.add_legacy("bob@example.test", link).await;
+    assert!(listed(accounts).await.is_empty());
+
+    let row = world.add_legacy("alice@example.test", |_| {}).await;
+    access_token(&scene.app, "alice", "alice-password").await;
+    assert!(logs.lines_with("is not linked")[0].contains(&row.id.to_string()));
+
+    scene.proxy.fail(("GET", "/users"), 503);
+    let failure = accounts.conflicts().list(drop).await.unwrap_err();
+    assert!(failure.status() == 503 && !failure.message().contains("Several"));
+}
+
+#[tokio::test]
+async fn an_approval_follows_what_happens_while_it_runs() {
+    let world = World::new(&Keycloak::stand_in().await).await;
+    let accounts = world.accounts();
+    for (read, moves_away) in [(0, true), (0, false), (1, false), (2, false)] {
+        let email = format!("{read}-{moves_away}@x.test");
+        world.add_user(&email, true, Some(NEW_PASSWORD)).await;
+        let row = world.add_legacy(&email, |_| {}).await;
+        let store = Paused::after(read, &world);
+        let slow = World::builder_on(&world.realm.config("api"), store.clone());
+        let slow = slow.build().unwrap();
+        let meanwhile = async {
+            store.reached().await;
+            if moves_away {
+                let change = [("email", "other@x.test")];
+                let changed = accounts.update_profile(row.id, change, Writer::Admin);
+                changed.await.unwrap();
+            } else {
+                access_token(&router(&accounts), &email, NEW_PASSWORD).await;
+            }
+            store.resume();
+        };
+        let conflicts = slow.conflicts();
+        let (approved, ()) = tokio::join!(conflicts.approve(row.id), meanwhile);
+        let refused = approved.err().map(|refusal| refusal.status().as_u16());
+        assert_eq!(refused, moves_away.then_some(403), "{email}");
+        assert_eq!(world.reread(&row).await.link.is_none(), moves_away);
+    }
 }

@@ -117,7 +117,7 @@ async fn change_profile(world: &World, change: impl FnOnce(&mut Vec<Value>)) {
 }
 
 /// As an outage leaves it.
-async fn store_undelivered(world: &World, account: &Account, name: &str, value: &str) {
+pub async fn store_undelivered(world: &World, account: &Account, name: &str, value: &str) {
     let mut row = world.reread(account).await;
     row.profile.insert(name.into(), value.into());
     row.needs_sync = true;

@@ -34,7 +34,7 @@ impl Faults {
         self.arm(step, true);
     }
 
-    fn arm(&self, step: usize, crashes: bool) {
+    pub fn arm(&self, step: usize, crashes: bool) {
         *self.0.lock().unwrap() = Plan {
             steps_left: Some(step),
             crashes,

@@ -1,13 +1,17 @@
 //! The accounts crate: on PostgreSQL beside the real Keycloak, and on SQLite beside the stand-in.
 
+mod claims;
 mod conflicts;
 mod delivery;
 mod faults;
+mod guards;
 mod legacy_tokens;
 mod life_cycle;
+mod logins;
 mod moving;
 mod new_owner;
 mod paused;
+mod proxy;
 mod registering;
 mod replicas;
 mod resolved_once;
@@ -15,6 +19,8 @@ mod resolving;
 mod searching;
 mod syncing;
 mod takeover;
+mod watching;
+mod writes;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

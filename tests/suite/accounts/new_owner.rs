@@ -18,7 +18,7 @@ on_real_keycloak!(
     a_new_password_long_after_the_verification_removes_no_login
 );
 
-async fn at_keycloak(world: &World, email: &str, password: &str) -> Answer {
+pub async fn at_keycloak(world: &World, email: &str, password: &str) -> Answer {
     world
         .realm
         .try_login("spa", email, password)
@@ -34,13 +34,13 @@ async fn held(world: &World, app: &Router, email: &str) -> (Account, Answer) {
 }
 
 /// Keycloak dates sessions and tokens in whole seconds.
-async fn next_second() {
+pub async fn next_second() {
     let second = || UNIX_EPOCH.elapsed().unwrap().as_secs();
     let start = second();
     eventually("a second has passed", async || second() > start).await;
 }
 
-async fn verify_address(world: &World, email: &str) {
+pub async fn verify_address(world: &World, email: &str) {
     let (subject, verified) = (
         world.user(email).await.unwrap().id,
         UserUpdate::new().email_verified(true),
@@ -53,7 +53,7 @@ async fn verify_address(world: &World, email: &str) {
         .unwrap();
 }
 
-async fn owner_arrives(world: &World, app: &Router, email: &str) {
+pub async fn owner_arrives(world: &World, app: &Router, email: &str) {
     world.follow_reset(email, NEW_PASSWORD).await;
     let owner = at_keycloak(world, email, NEW_PASSWORD).await;
     id_for(app, &owner.string("access_token")).await.expect(200);
@@ -64,7 +64,7 @@ async fn owner_arrives(world: &World, app: &Router, email: &str) {
         .expect(200);
 }
 
-async fn assert_ended(world: &World, app: &Router, session: &Answer) {
+pub async fn assert_ended(world: &World, app: &Router, session: &Answer) {
     id_for(app, &session.string("access_token"))
         .await
         .expect(401);

@@ -1,7 +1,7 @@
-//! A store whose first read is slow to come back, so that a test can change the row meanwhile.
+//! A store of which one read is slow to come back, so that a test can change the row meanwhile.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use tokio::sync::Notify;
 use tower_keycloak::Refusal;
@@ -15,14 +15,24 @@ pub struct Paused(SqlUserStore, Arc<Gate>);
 
 #[derive(Default)]
 struct Gate {
-    is_spent: AtomicBool,
+    slow_read: usize,
+    reads: AtomicUsize,
     reached: Notify,
     resumed: Notify,
 }
 
 impl Paused {
     pub(super) fn over(world: &World) -> Self {
-        Self(world.store.clone(), Arc::default())
+        Self::after(0, world)
+    }
+
+    /// So many reads come back at once before the slow one.
+    pub(super) fn after(slow_read: usize, world: &World) -> Self {
+        let gate = Gate {
+            slow_read,
+            ..Gate::default()
+        };
+        Self(world.store.clone(), Arc::new(gate))
     }
 
     pub async fn reached(&self) {
@@ -34,7 +44,7 @@ impl Paused {
     }
 
     async fn hold<T>(&self, read: T) -> T {
-        if !self.1.is_spent.swap(true, Ordering::Relaxed) {
+        if self.1.reads.fetch_add(1, Ordering::Relaxed) == self.1.slow_read {
             self.1.reached.notify_one();
             self.1.resumed.notified().await;
         }

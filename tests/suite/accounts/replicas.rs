@@ -8,7 +8,7 @@ use axum::body::{Body, to_bytes};
 use axum::extract::Request;
 use futures_util::future::join_all;
 use tokio::sync::Notify;
-use tower_keycloak_tests::{eventually, on_every_keycloak, serve};
+use tower_keycloak_tests::{eventually, on_every_keycloak, serve, settle};
 
 use super::*;
 
@@ -150,4 +150,34 @@ async fn each_replica_hears_its_own_refusal(keycloak: Keycloak) {
     good.unwrap();
     assert_eq!(bad.unwrap_err().status(), 409);
     assert_both_have(&world, "city", "Oslo").await;
+}
+
+#[tokio::test]
+async fn a_replica_waits_for_the_lease_and_then_delivers() {
+    let (world, ada) = with_ada(&Keycloak::stand_in().await).await;
+    let slow = Arc::<SlowPut>::default();
+    let one = slow.replica(&world).await;
+    let second = async {
+        slow.reached.notified().await;
+        // Its clock stands still, so the lease cannot run out for it.
+        let now = SystemTime::now();
+        let config = world.realm.config("api").clock(move || now);
+        let two = World::builder_on(&config, world.store.clone());
+        let two = two.build().unwrap();
+        let resume = async {
+            eventually("it is stored", async || {
+                world.reread(&ada).await.field("zip_code").is_some()
+            })
+            .await;
+            settle().await;
+            assert_eq!(world.user(ADA).await.unwrap().attribute("zip_code"), None);
+            slow.resumed.notify_one();
+        };
+        let change = two.update_profile(ada.id, [("zip_code", "1")], Writer::User);
+        tokio::join!(change, resume).0
+    };
+    let first = one.update_profile(ada.id, [("city", "Oslo")], Writer::User);
+    let (first, second) = tokio::join!(first, second);
+    assert!(first.is_ok() && !second.unwrap().needs_sync);
+    assert_both_have(&world, "zip_code", "1").await;
 }
