@@ -12,7 +12,7 @@ use tower_keycloak::accounts::{Account, Accounts, SqlUserStore};
 use tower_keycloak::extend::async_trait;
 use tower_keycloak::permissions::{Authorizer, Permissions, Resource};
 use tower_keycloak::revocation::RevocationList;
-use tower_keycloak::{AuthLayer, Database, Principal, Refusal, Validator};
+use tower_keycloak::{AuthLayer, Database, Keycloak, Principal, Refusal, Validator};
 use tower_keycloak_testkit::FakeRealm;
 
 use crate::race::{Contestant, race};
@@ -40,11 +40,17 @@ pub async fn run() {
         .map(|token| HeaderMap::from_iter([(AUTHORIZATION, token)]))
         .collect();
     let auth = || AuthLayer::new(Validator::new(&config).unwrap());
-    let account = async || {
+    let users = async || {
         let database = Database::new("sqlite::memory:").unwrap();
-        let accounts = Accounts::builder(&config, SqlUserStore::open(&database).await.unwrap());
+        SqlUserStore::open(&database).await.unwrap()
+    };
+    let account = async || {
+        let accounts = Accounts::builder(&config, users().await);
         accounts.cache_lifetime(HOUR).build().unwrap().layer()
     };
+    let assembled = Keycloak::builder(config.clone()).accounts(users().await, |accounts, _| {
+        Ok(accounts.cache_lifetime(HOUR))
+    });
     let questions = Arc::<AtomicUsize>::default();
     let permission = || {
         let permissions = Permissions::new(Counting(questions.clone())).cache_lifetime(HOUR);
@@ -56,7 +62,11 @@ pub async fn run() {
         ("The bare router", bare()),
         ("A warm bearer request", bare().layer(auth())),
         (
-            "With a cached account",
+            "`Keycloak::layer`, which refuses blocked accounts",
+            bare().layer(assembled.build().unwrap().layer()),
+        ),
+        (
+            "With a cached account for the handler",
             bare().layer((auth(), account().await)),
         ),
         (

@@ -1,6 +1,8 @@
-//! Cached rows, and how they are told to be outdated.
+//! Cached accounts, and the write counters that show when one is out of date.
 
 use std::hash::{BuildHasher, RandomState};
+use std::ops::Deref;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use tower_keycloak_core::Identity;
@@ -11,12 +13,44 @@ use crate::state::SyncState;
 pub(crate) struct Cached {
     pub(crate) account: Account,
     pub(crate) state: SyncState,
-    /// The count of writes when its load began.
+    /// The account's write counter when its load began.
     pub(crate) writes: u64,
 }
 
-/// Counts this replica's writes to each account, so that a cached row can be told to be older.
-/// Removing its entry would miss a load that is under way.
+/// A request's account, which is copied only for a caller that needs one of its own.
+pub(crate) enum Resolved {
+    Cached(Arc<Cached>),
+    Changed(Box<Account>),
+}
+
+impl Resolved {
+    pub(crate) fn into_account(self) -> Account {
+        match self {
+            Self::Cached(cached) => cached.account.clone(),
+            Self::Changed(account) => *account,
+        }
+    }
+}
+
+impl From<Account> for Resolved {
+    fn from(account: Account) -> Self {
+        Self::Changed(Box::new(account))
+    }
+}
+
+impl Deref for Resolved {
+    type Target = Account;
+
+    fn deref(&self) -> &Account {
+        match self {
+            Self::Cached(cached) => &cached.account,
+            Self::Changed(account) => account,
+        }
+    }
+}
+
+/// Counts this replica's writes to each account, so that an older cached copy is not used. Removing
+/// the cache entry instead would miss a load that is under way.
 ///
 /// Accounts share counters, which bounds the memory and at worst costs a needless query.
 pub(crate) struct Writes {
@@ -43,6 +77,7 @@ impl Writes {
     }
 
     fn counter(&self, user: &Identity) -> &AtomicU64 {
-        &self.counters[self.hasher.hash_one(user) as usize % self.counters.len()]
+        // The issuer is long, and nearly always the same.
+        &self.counters[self.hasher.hash_one(&user.subject) as usize % self.counters.len()]
     }
 }

@@ -11,14 +11,19 @@ use tower_layer::Layer;
 
 use crate::{Account, Accounts};
 
-/// Resolves each principal to its [`Account`], and refuses blocked and deleted ones. It goes
-/// inside the auth layer, and lets an anonymous request pass as it is.
+/// Middleware that finds each caller's [`Account`], for handlers that take one as an argument. Get
+/// it from [`Accounts::layer`], and put it inside the auth layer.
+///
+/// A blocked or deleted account gets 403, and a request gets 503 if the store cannot be read. An
+/// anonymous request passes without an account. A cached account takes no query.
+///
+/// Requires the `accounts` feature.
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct AccountLayer(Arc<Accounts>);
 
 impl Accounts {
-    /// The layer that the [`Account`] extractor needs.
+    /// Returns the middleware that the [`Account`] extractor needs.
     pub fn layer(&self) -> AccountLayer {
         AccountLayer(Arc::new(self.clone()))
     }

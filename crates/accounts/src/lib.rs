@@ -9,6 +9,7 @@
 // Data and decisions.
 mod account;
 mod cache;
+mod call_limit;
 mod fields;
 mod legacy;
 mod locks;

@@ -108,7 +108,7 @@ impl Accounts {
     /// Refuses a blocked or deleted account. A caller with no account passes, since a service
     /// account may have none.
     pub(crate) async fn check_account(&self, user: &Principal) -> Result<()> {
-        match self.resolve(user).await {
+        match self.resolve_shared(user).await {
             Err(refusal) if refusal.cause() != Cause::NoAccount => Err(refusal),
             _ => Ok(()),
         }

@@ -2,35 +2,48 @@ use tower_keycloak_admin::ActionEmail;
 use tower_keycloak_core::{Cause, Refusal};
 use uuid::Uuid;
 
+use crate::call_limit::CallLimit;
 use crate::link::link_conflict;
 use crate::state::SyncState;
 use crate::{Account, Accounts, Outcome, Report, Result, Selection, Status};
 
-/// How migrated users get a password in Keycloak.
+/// How a [`Migration`] gives each user a password in Keycloak.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Passwords {
-    /// Their old one works at their first login, and moves then.
+    /// The old password keeps working, and moves to Keycloak at the user's next login through this
+    /// service. Keycloak's own login page does not know it before then.
     #[default]
     Keep,
-    /// Each gets a random one to change in a browser, and the old one stops working.
+    /// Each user gets a random password that they must change in a browser, and the old one stops
+    /// working. The new password is reported only once, as [`Outcome::TemporaryPassword`].
     Temporary,
-    /// Keycloak sends each a reset e-mail. The old one works until they use it.
+    /// Keycloak sends each active user a password reset e-mail. The old password works until the
+    /// user follows it.
     ResetEmail,
 }
 
-/// Moves every account to Keycloak. It is safe to interrupt, and to run again.
+/// A bulk import of accounts into Keycloak, for creating users ahead of their first login. Get one
+/// from [`Accounts::migration`].
+///
+/// It is safe to interrupt and to run again. It reads 200 rows at a time, so its memory does not
+/// grow with the table. The service account needs the role `manage-users`.
+///
+/// Requires the `accounts` feature.
 ///
 /// ```
-/// # use tower_keycloak_accounts::*;
+/// use tower_keycloak::Database;
+/// use tower_keycloak::accounts::{Account, Accounts, SqlUserStore, Uuid, Written};
+///
 /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let realm = tower_keycloak_testkit::FakeRealm::start().await;
 /// # let config = realm.config();
-/// # let store = SqlUserStore::open(&tower_keycloak_sql::Database::new("sqlite::memory:")?).await?;
-/// # let accounts = Accounts::builder(&config, store).build()?;
-/// # let mut ada = Account::new(Uuid::new_v4());
-/// # ada.email = Some("ada@example.test".into());
-/// # assert_eq!(accounts.store().insert(&ada).await?, Written::Done);
+/// let store = SqlUserStore::open(&Database::new("sqlite::memory:")?).await?;
+/// let accounts = Accounts::builder(&config, store).build()?;
+/// let mut ada = Account::new(Uuid::new_v4());
+/// ada.email = Some("ada@example.test".into());
+/// assert_eq!(accounts.store().insert(&ada).await?, Written::Done);
+///
 /// let migration = accounts.migration().concurrency(8);
 /// let report = migration.run(|account, outcome| println!("{}: {outcome:?}", account.id)).await?;
 /// assert_eq!((report.done, report.failed), (1, 0));
@@ -38,6 +51,7 @@ pub enum Passwords {
 /// ```
 #[derive(Debug)]
 #[must_use]
+#[doc(alias = "import", alias = "backfill")]
 pub struct Migration {
     accounts: Accounts,
     passwords: Passwords,
@@ -47,7 +61,7 @@ pub struct Migration {
 }
 
 impl Accounts {
-    /// A migration with the default settings.
+    /// Returns a migration with the default settings. Nothing happens until [`Migration::run`].
     pub fn migration(&self) -> Migration {
         Migration {
             accounts: self.clone(),
@@ -60,45 +74,55 @@ impl Accounts {
 }
 
 impl Migration {
-    /// How users get their passwords.
+    /// Sets how users get their passwords. The default is [`Passwords::Keep`], which users do not
+    /// notice.
     pub fn passwords(mut self, passwords: Passwords) -> Self {
         self.passwords = passwords;
         self
     }
 
-    /// How many users move at once, from 1 to 64; 4 by default.
+    /// Sets for how many users Keycloak is called at once, from 1 to 64. The default is 4, which
+    /// leaves Keycloak room for logins. As many users again may have their rows written meanwhile.
     pub fn concurrency(mut self, users: usize) -> Self {
         self.concurrency = users.clamp(1, 64);
         self
     }
 
-    /// Only looks: reports who would move, and whose address is in the way.
+    /// With `true`, changes nothing, and reports which accounts would move and which have an e-mail
+    /// address that conflicts with a Keycloak user's.
     pub fn dry_run(mut self, dry: bool) -> Self {
         self.dry_run = dry;
         self
     }
 
-    /// Also gives the default feature roles to legacy users who count as having had them. Roles
-    /// that an administrator has taken away come back.
+    /// With `true`, also grants the default feature roles to legacy users who have had them before.
+    /// This restores roles that an administrator has removed, so it is off by default.
     pub fn regrant_default_roles(mut self, regrant: bool) -> Self {
         self.regrants_roles = regrant;
         self
     }
 
-    /// Runs it, and tells `on_each` of each outcome. Fifty outages in a row end it early.
+    /// Migrates every account, and calls `on_each` with each outcome as soon as it is known. An
+    /// account that fails is counted in the report, and the run goes on.
+    ///
+    /// # Errors
+    ///
+    /// Fails if there is no client secret, if the store cannot be read, or after 50 accounts in a
+    /// row have failed because of an outage or a missing right.
     pub async fn run(&self, on_each: impl FnMut(&Account, &Outcome)) -> Result<Report> {
         self.accounts.admin()?;
+        let limit = CallLimit::of(self.concurrency);
         self.accounts
             .for_each(
                 Selection::All,
-                self.concurrency,
-                |account| self.migrate(account),
+                self.concurrency * 2,
+                |account| self.migrate(account, &limit),
                 on_each,
             )
             .await
     }
 
-    async fn migrate(&self, mut account: Account) -> Result<Outcome> {
+    async fn migrate(&self, mut account: Account, limit: &CallLimit) -> Result<Outcome> {
         let (accounts, state) = (&self.accounts, SyncState::of(&account)?);
         let is_new = account.link.is_none();
         let is_ours = accounts.subject_of(&account).is_some();
@@ -123,6 +147,7 @@ impl Migration {
             );
         }
         if self.dry_run {
+            let _permit = limit.enter().await;
             let users = accounts.admin()?.users();
             if is_new
                 && let Some(user) = users.find_by_email(&account.address()).await?
@@ -142,8 +167,12 @@ impl Migration {
             account = accounts.modify(account, note).await?;
         }
         if is_new {
-            account = accounts.move_account(account, None).await?;
+            account = accounts.move_account_within(limit, account, None).await?;
         }
+        if !account.needs_sync && !needs_roles && !needs_password {
+            return Ok(Outcome::Done);
+        }
+        let _permit = limit.enter().await;
         let mut failure = None;
         if account.needs_sync || needs_roles {
             let synced = accounts.sync(account.id).await?;
@@ -193,7 +222,7 @@ impl Migration {
             };
             return accounts.modify(account, note).await.map(|_| Outcome::Done);
         }
-        // The start satisfies the usual rules about kinds of characters.
+        // The prefix satisfies the usual password policies about kinds of characters.
         let password = format!("Aa1-{}", Uuid::new_v4().simple());
         users.set_temporary_password(subject, &password).await?;
         accounts.retire_hash(account, false).await?;

@@ -11,6 +11,7 @@ use tower_keycloak_admin::{AdminError, Method, NewUser};
 use tower_keycloak_core::{Cause, Refusal};
 use uuid::Uuid;
 
+use crate::call_limit::CallLimit;
 use crate::fields::{for_keycloak, generated_username};
 use crate::link::{by_rule, link_conflict};
 use crate::state::SyncState;
@@ -118,13 +119,26 @@ impl Accounts {
     /// The link is written last, so after a crash the next attempt finds the user and adopts them.
     pub(crate) async fn move_account(
         &self,
+        account: Account,
+        password: Option<&str>,
+    ) -> Result<Account> {
+        self.move_account_within(&CallLimit::default(), account, password)
+            .await
+    }
+
+    /// Does the same, and leaves its place in `limit` to others while it only writes the row.
+    pub(crate) async fn move_account_within(
+        &self,
+        limit: &CallLimit,
         mut account: Account,
         password: Option<&str>,
     ) -> Result<Account> {
         if !account.email_verified {
+            let permit = limit.enter().await;
             if let Some(adopted) = self.adopt(&account).await? {
                 return Ok(adopted);
             }
+            drop(permit);
             // The mark is a second in the past, so that no user who is created from now on has the
             // same time.
             let mark = self.now().saturating_sub(1000);
@@ -139,12 +153,18 @@ impl Accounts {
                 return Ok(account);
             }
         }
+        let permit = limit.enter().await;
         let mut created = self.create_user(&account, password).await?;
         if let Err(AdminError::PasswordPolicy(_)) = created {
             created = self.create_user(&account, None).await?;
         }
         match created {
-            Ok(created) => self.finish_move(account, &created).await,
+            Ok(created) => {
+                // The next sync tries a failed grant again, and reports it.
+                let granted = self.grant_default_roles(&created.subject).await;
+                drop(permit);
+                self.finish_move(account, &created, &granted).await
+            }
             Err(error @ AdminError::Conflict(_)) => {
                 self.adopt(&account).await?.ok_or_else(|| error.into())
             }
@@ -173,10 +193,13 @@ impl Accounts {
         Ok(Some(self.synced_if_owing(linked).await))
     }
 
-    async fn finish_move(&self, account: Account, created: &Created) -> Result<Account> {
+    async fn finish_move(
+        &self,
+        account: Account,
+        created: &Created,
+        granted: &Result<bool>,
+    ) -> Result<Account> {
         let basis = by_rule(&account, |row| row.basis_for_new_user())?;
-        // The next sync tries a failed grant again, and reports it.
-        let granted = self.grant_default_roles(&created.subject).await;
         self.modify(account, |account, state| {
             // Another replica has adopted the user, and what it agreed since is newer.
             if account.link == Some(self.link_to(&created.subject)) {

@@ -10,7 +10,7 @@ use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
 use uuid::Uuid;
 
 use crate::accounts::MAX_ATTEMPTS;
-use crate::cache::Cached;
+use crate::cache::{Cached, Resolved};
 use crate::link::{by_rule, report_conflict};
 use crate::refusals::{contended, no_account, superseded};
 use crate::rules::ownership::{Basis, UserFacts};
@@ -26,6 +26,10 @@ impl Accounts {
     /// created. [`layer`](Self::layer) calls this for each request, and a call that hits the cache
     /// makes no query.
     pub async fn resolve(&self, principal: &Principal) -> Result<Account> {
+        Ok(self.resolve_shared(principal).await?.into_account())
+    }
+
+    pub(crate) async fn resolve_shared(&self, principal: &Principal) -> Result<Resolved> {
         let resolved = self.current(principal).await.and_then(|account| {
             account.check_status()?;
             self.check_legacy_revocation(principal, &account)?;
@@ -53,15 +57,16 @@ impl Accounts {
         let is_current = |cached: &Arc<Cached>| cached.writes >= writes;
         match self.0.cache.get(&user).filter(is_current) {
             Some(cached) => Ok(cached),
-            None => self.0.cache.load(user, is_current, load).await,
+            // Boxed, so that a cache hit does not pay for this large future.
+            None => Box::pin(self.0.cache.load(user, is_current, load)).await,
         }
     }
 
-    async fn current(&self, principal: &Principal) -> Result<Account> {
+    async fn current(&self, principal: &Principal) -> Result<Resolved> {
         let mut cached = self.cached(principal).await?;
         check_not_superseded(principal, &cached.state)?;
         if *principal.origin() == Origin::Legacy {
-            return self.noting_legacy_token(&cached, principal).await;
+            return self.noting_legacy_token(cached, principal).await;
         }
         // The row's flag does not reveal a reset if the e-mail address was already verified.
         if cached.account.email_verified
@@ -72,33 +77,42 @@ impl Accounts {
             cached = self.cached(principal).await?;
             check_not_superseded(principal, &cached.state)?;
         }
-        let mut account = cached.account.clone();
+        let mut account = Resolved::Cached(cached.clone());
         if !account.email_verified && verified(&account, principal) == Some(true) {
-            account =
-                Box::pin(self.check_for_new_owner(account, true, principal.session_id())).await?;
+            let (row, session) = (account.into_account(), principal.session_id());
+            account = Box::pin(self.check_for_new_owner(row, true, session))
+                .await?
+                .into();
             check_not_superseded(principal, &SyncState::of(&account)?)?;
         }
         if has_newer_claims(&self.0.fields, &account, &cached.state, principal) {
-            account = Box::pin(self.with_newer_claims(&account, principal)).await?;
+            account = Box::pin(self.with_newer_claims(&account, principal))
+                .await?
+                .into();
         }
         Ok(account)
     }
 
     /// `update_profile` sees no token, so the row must tell it that a legacy one is in use.
-    async fn noting_legacy_token(&self, cached: &Cached, principal: &Principal) -> Result<Account> {
+    async fn noting_legacy_token(
+        &self,
+        cached: Arc<Cached>,
+        principal: &Principal,
+    ) -> Result<Resolved> {
         let expiry = principal
             .expires_at()
             .duration_since(UNIX_EPOCH)
             .unwrap_or_default()
             .as_secs();
         if expiry <= cached.state.notes.legacy_token_expiry {
-            return Ok(cached.account.clone());
+            return Ok(Resolved::Cached(cached));
         }
         Box::pin(self.modify(cached.account.clone(), |_, state| {
             state.notes.legacy_token_expiry = expiry.max(state.notes.legacy_token_expiry);
             Ok(())
         }))
         .await
+        .map(Resolved::from)
     }
 
     async fn with_newer_claims(&self, known: &Account, principal: &Principal) -> Result<Account> {

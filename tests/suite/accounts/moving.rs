@@ -6,7 +6,9 @@ use serde_json::json;
 use tower_keycloak::accounts::{Outcome, Passwords, Status};
 use tower_keycloak::admin::NewUser;
 use tower_keycloak_testkit::Outage;
-use tower_keycloak_tests::{Keycloak, OLD_PASSWORD, on_every_keycloak, on_real_keycloak};
+use tower_keycloak_tests::{
+    Keycloak, OLD_PASSWORD, eventually, on_every_keycloak, on_real_keycloak, settle,
+};
 
 use super::*;
 
@@ -248,4 +250,34 @@ async fn a_temporary_password_that_reached_nobody_is_replaced(keycloak: Keycloak
             .unwrap();
         assert_eq!(told, expected);
     }
+}
+
+#[tokio::test]
+async fn a_migration_calls_keycloak_for_no_more_users_at_once_than_it_may() {
+    let keycloak = Keycloak::stand_in().await;
+    let (world, mock) = (World::new(&keycloak).await, keycloak.stand_in.unwrap());
+    let migration = world.accounts().migration().concurrency(3);
+    // This gets the token and the user profile, for which all later calls would wait.
+    world.add_legacy("first@x.test", |_| {}).await;
+    assert_eq!(migration.run(|_, _| {}).await.unwrap().done, 1);
+    for number in 0..20 {
+        let set_verified = |row: &mut Account| row.email_verified = number % 2 == 0;
+        world
+            .add_legacy(&format!("user{number}@x.test"), set_verified)
+            .await;
+    }
+
+    let before = mock.requests_to("/users");
+    mock.set_outage(Some(Outage::Hang));
+    let watch = async {
+        eventually("three wait", async || {
+            mock.requests_to("/users") >= before + 3
+        })
+        .await;
+        settle().await;
+        assert_eq!(mock.requests_to("/users"), before + 3);
+        mock.set_outage(None);
+    };
+    let (report, ()) = tokio::join!(migration.run(|_, _| {}), watch);
+    assert_eq!(report.unwrap().done, 20);
 }
