@@ -18,6 +18,7 @@ pub(crate) struct Cached {
 }
 
 /// A request's account, which is copied only for a caller that needs one of its own.
+#[derive(Clone)]
 pub(crate) enum Resolved {
     Cached(Arc<Cached>),
     Changed(Box<Account>),

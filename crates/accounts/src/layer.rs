@@ -9,6 +9,7 @@ use tower_keycloak_layers::AsyncGuard;
 use tower_keycloak_layers::internal::{AsyncCheck, async_guard};
 use tower_layer::Layer;
 
+use crate::cache::Resolved;
 use crate::{Account, Accounts};
 
 /// Middleware that finds each caller's [`Account`], for handlers that take one as an argument. Get
@@ -39,10 +40,10 @@ impl<S> Layer<S> for AccountLayer {
 
 /// An account that an outer layer has resolved for this request.
 #[derive(Clone)]
-struct Resolved {
+struct Screened {
     by: Accounts,
     user: Principal,
-    account: Account,
+    account: Resolved,
 }
 
 impl Accounts {
@@ -50,12 +51,12 @@ impl Accounts {
     /// [`AccountLayer`] further in then need not resolve the account again.
     #[doc(hidden)]
     pub async fn screen(&self, user: Principal, request: &mut Parts) -> Result<(), Refusal> {
-        let account = match self.resolve(&user).await {
+        let account = match self.resolve_shared(&user).await {
             Err(refusal) if refusal.cause() == Cause::NoAccount => return Ok(()),
             account => account?,
         };
         let by = self.clone();
-        request.extensions.insert(Resolved { by, user, account });
+        request.extensions.insert(Screened { by, user, account });
         Ok(())
     }
 }
@@ -63,15 +64,15 @@ impl Accounts {
 #[async_trait]
 impl AsyncCheck for Accounts {
     async fn check(&self, request: &mut Parts) -> Result<(), Refusal> {
-        let earlier = request.extensions.remove::<Resolved>();
+        let earlier = request.extensions.remove::<Screened>();
         let user = match caller_of(&request.extensions) {
             Err(refusal) if refusal.cause() == Cause::MissingCredential => return Ok(()),
             user => user?,
         };
         // Middleware in between may have replaced the principal.
-        let fits = |it: &Resolved| Arc::ptr_eq(&it.by.0, &self.0) && it.user.is_clone_of(user);
+        let fits = |it: &Screened| Arc::ptr_eq(&it.by.0, &self.0) && it.user.is_clone_of(user);
         let account = match earlier.filter(fits) {
-            Some(earlier) => earlier.account,
+            Some(earlier) => earlier.account.into_account(),
             None => self.resolve(user).await?,
         };
         request.extensions.insert(account);
