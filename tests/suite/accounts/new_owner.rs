@@ -241,3 +241,19 @@ async fn a_new_password_long_after_the_verification_removes_no_login(keycloak: K
     assert_ended(&world, &app, &earlier).await;
     assert_eq!(logins_of(&world, "ada@x.test").await, (2, 1));
 }
+
+#[tokio::test]
+async fn an_outage_does_not_let_a_token_from_before_the_reset_change_the_address() {
+    let keycloak = Keycloak::stand_in().await;
+    let (world, mock) = (World::new(&keycloak).await, keycloak.stand_in.unwrap());
+    let accounts = world.accounts();
+    let app = router(&accounts);
+    let (_, holder) = held(&world, &app, "ada@x.test").await;
+    world.follow_reset("ada@x.test", NEW_PASSWORD).await;
+
+    mock.set_outage(Some(tower_keycloak_testkit::Outage::Down));
+    let answer = edit(&app, &holder.string("access_token"), "email", "eve@x.test").await;
+    mock.set_outage(None);
+    accounts.sync_all(|_, _| {}).await.unwrap();
+    assert_eq!((answer.status, world.user("eve@x.test").await), (503, None));
+}

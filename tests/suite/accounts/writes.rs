@@ -120,7 +120,8 @@ async fn a_sync_leaves_settled_rows_and_removed_roles_alone() {
 #[tokio::test]
 async fn only_a_user_name_that_is_a_former_address_is_replaced() {
     let scene = Scene::start().await;
-    access_token(&scene.app, "carol", "carol-password").await;
+    let token = access_token(&scene.app, "carol", "carol-password").await;
+    assert!(has_default_roles(&token));
     assert_eq!(scene.proxy.calls(WRITE), 0);
 
     // The realm forbids it, so no other name is tried.

@@ -134,8 +134,10 @@ impl Accounts {
     async fn check_author_remains(&self, id: Uuid, author: Author<'_>) -> Result<()> {
         let before = self.get(id).await?;
         let ended_before = SyncState::of(&before)?.notes.ownership.ended_sessions;
+        let may_be_a_former_holder = !matches!(author, Author::Admin | Author::LegacyToken);
         let ownership = match self.ask_for_new_owner(before).await {
-            Err(failure) if is_outage(&failure) => return Ok(()),
+            // An outage hides a reset, so the change must wait for Keycloak if the reset matters.
+            Err(failure) if is_outage(&failure) && !may_be_a_former_holder => return Ok(()),
             after => SyncState::of(&after?)?.notes.ownership,
         };
         let has_ended = match author {
