@@ -67,7 +67,7 @@ impl Polling {
         }
     }
 
-    /// Returns whether the latest poll reached Keycloak, even if Keycloak refused it.
+    /// Returns whether the latest poll reached Keycloak, with credentials that it accepts.
     pub(super) fn was_answered(&self) -> bool {
         self.was_answered
     }
@@ -99,7 +99,10 @@ impl Polling {
         self.polls += 1;
         self.source.calls.begin_turn();
         let outcome = self.read().await;
-        self.was_answered = !matches!(outcome, Err(AdminError::Unavailable(_)));
+        self.was_answered = !matches!(
+            outcome,
+            Err(AdminError::Unavailable(_) | AdminError::Misconfigured(_))
+        );
         let settings = outcome.map_err(|error| {
             // A disabled or deleted realm gives us no event about it, but introspection reveals it.
             if matches!(
