@@ -70,9 +70,12 @@ pub async fn signature_only(realm: &FakeRealm) -> Router {
     );
     let check = async move |request: Request| {
         let token = &request.headers()[AUTHORIZATION].as_bytes()["Bearer ".len()..];
-        let dot = token.iter().rposition(|byte| *byte == b'.').unwrap();
-        let signature = URL_SAFE_NO_PAD.decode(&token[dot + 1..]).unwrap();
-        key.verify_sig(&token[..dot], &signature)
+        // A signature of 256 bytes has 342 characters, so the baseline need not even search for it.
+        let (dot, mut signature) = (token.len() - 343, [0; 258]);
+        let length = URL_SAFE_NO_PAD
+            .decode_slice(&token[dot + 1..], &mut signature)
+            .unwrap();
+        key.verify_sig(&token[..dot], &signature[..length])
             .map(|()| "ok")
             .map_err(|_| StatusCode::UNAUTHORIZED)
     };

@@ -90,20 +90,29 @@ impl AsyncCheck for Check {
         let resource = match &self.resource {
             Locator::Closure(find) => find(request).ok_or_else(unnamed)?,
             Locator::Path { kind, parameter } => {
-                // The usual request has a cached answer, and needs no copy of the resource.
-                let unless_allowed = |id: &str| {
-                    let known = (self.permissions).decide_now(&user, &self.permission, (kind, id));
-                    (known != Some(Decision::Allowed)).then(|| Resource::new(kind, id))
-                };
-                match path_parameter(request, parameter, unless_allowed)?.ok_or_else(unnamed)? {
-                    Some(resource) => resource,
-                    None => return Ok(()),
-                }
+                path_parameter(request, parameter, |id| Resource::new(kind, id))?
+                    .ok_or_else(unnamed)?
             }
         };
         self.permissions
             .require(&user, &self.permission, &resource)
             .await
+    }
+
+    fn passes_now(&self, request: &mut Parts) -> bool {
+        let (Locator::Path { kind, parameter }, Ok(user)) =
+            (&self.resource, caller_of(&request.extensions).cloned())
+        else {
+            return false;
+        };
+        let known = |id: &str| {
+            self.permissions
+                .decide_now(&user, &self.permission, (kind, id))
+        };
+        matches!(
+            path_parameter(request, parameter, known),
+            Ok(Some(Some(Decision::Allowed)))
+        )
     }
 }
 

@@ -133,9 +133,11 @@ impl Settings {
     ) -> Result<Option<Principal>, Refusal> {
         let verify = async |token: SecretString| {
             self.allow_bearer()?;
-            let principal = self
-                .verify(Credential::bearer(token.expose_secret()))
-                .await?;
+            let credential = Credential::bearer(token.expose_secret());
+            let principal = match self.verify_now(credential) {
+                Some(outcome) => outcome?,
+                None => self.verify(credential).await?,
+            };
             Ok::<_, Refusal>(principal.with_owned_token(token))
         };
         let Some(token) = self.source.fetch(request, amendments).await? else {

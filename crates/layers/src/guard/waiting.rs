@@ -20,6 +20,12 @@ use crate::preflight::skip_guard;
 pub trait AsyncCheck: Send + Sync + 'static {
     /// Passes the request, perhaps adding to it, or refuses it.
     async fn check(&self, request: &mut Parts) -> Result<(), Refusal>;
+
+    /// Returns whether the request passes with no wait, as on a cached answer. If it does not,
+    /// [`check`](Self::check) decides.
+    fn passes_now(&self, _request: &mut Parts) -> bool {
+        false
+    }
 }
 
 /// Wraps a service in a check.
@@ -52,15 +58,16 @@ where
     }
 
     fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
+        let (mut head, body) = request.into_parts();
+        if skip_guard(&mut head) || self.check.passes_now(&mut head) {
+            let response = self.inner.call(Request::from_parts(head, body));
+            return Box::pin(GuardFuture::new(Ok(response)));
+        }
+        // The service that `poll_ready` has prepared goes with the request.
         let fresh = self.clone();
         let mut ready = std::mem::replace(self, fresh);
         Box::pin(async move {
-            let (mut head, body) = request.into_parts();
-            let outcome = if skip_guard(&mut head) {
-                Ok(())
-            } else {
-                ready.check.check(&mut head).await
-            };
+            let outcome = ready.check.check(&mut head).await;
             GuardFuture::new(outcome.map(|()| ready.inner.call(Request::from_parts(head, body))))
                 .await
         })
