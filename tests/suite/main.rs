@@ -20,6 +20,7 @@ mod feeds;
 mod formats;
 mod grants;
 mod introspection;
+mod json_body;
 mod keys;
 mod layers;
 mod limits;

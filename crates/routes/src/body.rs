@@ -30,6 +30,11 @@ async fn read(body: Body, limit: usize) -> Result<Bytes, Refusal> {
 pub struct JsonFields(Map<String, Value>);
 
 impl JsonFields {
+    /// Returns each field's name and value.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Value)> {
+        self.0.iter().map(|(name, value)| (name.as_str(), value))
+    }
+
     /// Returns a field that must be a string, not blank and without NUL. Otherwise the error is a
     /// 400.
     pub fn text(&self, name: &str) -> Result<&str, Refusal> {

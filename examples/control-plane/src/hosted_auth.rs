@@ -136,6 +136,10 @@ impl HostedAuth {
 impl TenantResolver for HostedAuth {
     /// A realm that is still being made has no tokens yet, and is known by the time that it has.
     async fn tenants(&self) -> Result<Vec<(String, Config)>> {
+        // The platform's own routes must still start. The reconciliation logs what is missing.
+        if self.provisioner.is_none() {
+            return Ok(Vec::new());
+        }
         let hosted = sqlx::query_scalar(
             "SELECT id FROM workspaces WHERE auth IN ('provisioning', 'active')",
         );

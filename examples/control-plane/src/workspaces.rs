@@ -55,7 +55,7 @@ async fn create(
         return Err(Refusal::new(Cause::BadRequest)
             .with_message("Field `slug` must be a host name's label, in lower case"));
     }
-    if !(1..=200).contains(&new.name.chars().count()) {
+    if !(1..=200).contains(&new.name.trim().chars().count()) {
         return Err(Refusal::new(Cause::BadRequest)
             .with_message("Field `name` must have 1 to 200 characters"));
     }
@@ -95,6 +95,9 @@ async fn set_role(
     user: Principal,
     JsonBody(new): JsonBody<NewMember>,
 ) -> Result<StatusCode> {
+    // A platform admin passes the guard for any id.
+    let existing = sqlx::query("SELECT id FROM workspaces WHERE id = $1").bind(&id);
+    existing.fetch_one(&app.pool).await.map_err(refusal)?;
     let (workspace, member) = (
         workspace(&id),
         app.accounts.identity_of(&new.user_id).await?,

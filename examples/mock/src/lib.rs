@@ -12,7 +12,7 @@ use tower_keycloak_testkit::FakeKeycloak;
 const DEFAULT_ADDRESS: &str = "127.0.0.1:3000";
 const DEFAULT_KEYCLOAK: &str = "http://127.0.0.1:8080";
 
-/// Calls [`start`] with the example's `realm.json`, `mock.env` and `tour.sh`. Any further arguments
+/// Calls [`start()`] with the example's `realm.json`, `mock.env` and `tour.sh`. Any further arguments
 /// name more realm files.
 #[macro_export]
 macro_rules! start {

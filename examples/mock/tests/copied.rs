@@ -67,7 +67,7 @@ async fn a_copy_builds_and_runs_without_the_mock() {
 fn no_example_reaches_past_the_public_api() {
     let search = std::process::Command::new("grep")
         .args(["-rnE", "--include=*.rs", "--exclude-dir=tests"])
-        .args([r"::internal\b|tower_keycloak_(core|layers|roles|routes|sql)\b"])
+        .args([r"tower_keycloak\w*::internal\b|tower_keycloak_(core|layers|roles|routes|sql)\b"])
         .arg(repository().join("examples"))
         .output()
         .unwrap();

@@ -5,7 +5,7 @@ use axum::extract::{Path, Query, State};
 use axum::routing::{get, put};
 use axum::{Json, Router};
 use serde::Deserialize;
-use tower_keycloak::accounts::{Accounts, Status, Uuid, Writer};
+use tower_keycloak::accounts::{Account, Accounts, Status, Uuid, Writer};
 use tower_keycloak::{Cause, JsonBody, Refusal};
 
 use crate::api::User;
@@ -57,9 +57,16 @@ struct NewStatus {
 async fn set_status(
     accounts: State<Accounts>,
     path: AccountPath,
+    admin: Account,
     body: JsonBody<NewStatus>,
 ) -> Reply<User> {
-    let account = accounts.set_status(account_id(path)?, body.status).await?;
+    let id = account_id(path)?;
+    // The only administrator could not undo it.
+    if id == admin.id && body.status != Status::Active {
+        let message = "Another administrator must change your status";
+        return Err(Refusal::new(Cause::Conflict).with_message(message));
+    }
+    let account = accounts.set_status(id, body.status).await?;
     Ok(Json(account.into()))
 }
 

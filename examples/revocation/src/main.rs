@@ -7,15 +7,17 @@ use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
+use tower_keycloak::oauth::ServiceAccount;
 use tower_keycloak::{Config, Database, Keycloak, Principal, Redis, RequireLayer, Variables};
 use tracing_subscriber::EnvFilter;
 
 fn app(config: Config, variables: &Variables) -> Result<Router, Box<dyn Error>> {
     // The single-page client obtains the tokens, so it is the one that Keycloak tells of logouts.
     let clients = variables.list("BACKCHANNEL_CLIENTS");
+    let has_service_account = ServiceAccount::new(&config).is_ok();
     let mut builder = Keycloak::builder(config).backchannel_logout(clients);
     // Only a service account can read Keycloak's events.
-    if variables.get("KEYCLOAK_CLIENT_SECRET").is_some() {
+    if has_service_account {
         builder = builder.revocation();
     }
     // Replicas share what they learn through a store.

@@ -339,3 +339,18 @@ async fn with_every_feed_cut_the_staleness_bound_holds(keycloak: Keycloak) {
     assert_eq!(replicas.statuses("/admin", &kept).await, [403; 2]);
     assert_eq!(replicas.statuses("/me", &kept).await, [200; 2]);
 }
+
+#[tokio::test]
+async fn a_secret_in_a_file_turns_the_poller_on_too() {
+    let keycloak = Keycloak::stand_in().await;
+    let realm = keycloak.import(REALM, |_| {}).await;
+    let folder = tower_keycloak_tests::Folder::default();
+    let file = folder.write("secret", "api-secret\n").display().to_string();
+    let mut variables = realm.variables("api");
+    variables.retain(|(name, _)| *name != "KEYCLOAK_CLIENT_SECRET");
+    variables.push(("KEYCLOAK_CLIENT_SECRET_FILE", file));
+    let _app = Process::start(BINARY, &variables).await;
+    let mock = keycloak.stand_in.unwrap();
+    let polls = async || mock.requests_to("/admin-events") > 0;
+    tower_keycloak_tests::eventually("it polls", polls).await;
+}

@@ -64,7 +64,7 @@ async fn a_refused_registration_leaves_nothing(keycloak: Keycloak) {
             "someone.else@x.test",
             "Someone.Else@x.test",
             400,
-            "must not be the address",
+            "must not be the e-mail address",
         ),
         ("a@x.test", "Passw0rd!", 400, "minimum length 13"),
         ("late@x.test", NEW_PASSWORD, 403, "Invitation only"),
@@ -223,8 +223,6 @@ async fn a_further_field_is_kept_or_refused() {
     let world = World::new(&Keycloak::stand_in().await).await;
     let app = router_with(&world.accounts(), RegistrationRoutes::profile_fields);
     for (name, value, status, words) in [
-        ("phone", json!("1"), 400, "is unknown"),
-        ("email_verified", json!(true), 400, "is unknown"),
         ("role", json!("admin"), 403, "not yours"),
         ("phone_number", json!(1), 400, "must be a string"),
         ("country", json!("I\0E"), 400, "must be text"),
@@ -278,4 +276,15 @@ async fn without_keycloak_a_password_that_bcrypt_would_cut_is_refused() {
     assert!(!row.email_verified && row.link.is_none());
     let token = access_token(&app, "a@x.test", &longest).await;
     assert_eq!(id_for(&app, &token).await.text, row.id.to_string());
+}
+
+#[tokio::test]
+async fn an_unknown_field_is_ignored_with_a_warning() {
+    let logs = tower_keycloak_tests::Logs::capture();
+    let world = World::new(&Keycloak::stand_in().await).await;
+    let app = router_with(&world.accounts(), RegistrationRoutes::profile_fields);
+    let registration = register_with("confirm_password", json!("hunter2"));
+    registration.to(&app).await.expect(200);
+    assert_eq!(logs.lines_with("confirm_password").len(), 1);
+    assert!(logs.lines_with("hunter2").is_empty());
 }

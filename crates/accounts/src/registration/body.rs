@@ -2,11 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use axum::body::{Body, to_bytes};
+use axum::body::Body;
 use axum::extract::{FromRequest, Request};
 use serde_json::Value;
 use tower_keycloak_core::internal::Excerpt;
-use tower_keycloak_core::{Cause, Refusal};
 use tower_keycloak_routes::{JsonFields, bad_request};
 use uuid::Uuid;
 
@@ -15,7 +14,6 @@ use crate::fields::MAX_NAME_CHARS;
 use crate::refusals::check_email;
 use crate::{Account, Result, Writer};
 
-const MAX_BODY_BYTES: usize = 64 * 1024;
 const MAX_PASSWORD_CHARS: usize = 256;
 const REQUIRED_FIELDS: [&str; 4] = ["email", "password", "first_name", "last_name"];
 
@@ -28,7 +26,11 @@ pub(super) struct Registration {
 
 impl RegistrationRoutes {
     pub(super) async fn read_registration(&self, body: Body) -> Result<Registration> {
-        let (fields, others) = read_fields(body).await?;
+        let fields = JsonFields::from_request(Request::new(body), &()).await?;
+        let others = fields
+            .iter()
+            .filter(|(name, _)| !REQUIRED_FIELDS.contains(name));
+        let others: BTreeMap<_, _> = others.collect();
         let email = fields.text("email")?.trim().to_lowercase();
         let password = fields.text("password")?.to_owned();
         check_email(&email)?;
@@ -54,7 +56,7 @@ impl RegistrationRoutes {
         }
         if password.chars().count() > MAX_PASSWORD_CHARS || password.to_lowercase() == email {
             return Err(bad_request(format!(
-                "Field `password` must not be the address, or over {MAX_PASSWORD_CHARS} characters"
+                "Field `password` must not be the e-mail address, or over {MAX_PASSWORD_CHARS} characters"
             )));
         }
         (self.password_rule)(&password).map_err(bad_request)?;
@@ -64,11 +66,15 @@ impl RegistrationRoutes {
     fn add_profile_fields(
         &self,
         account: &mut Account,
-        fields: &BTreeMap<String, Value>,
+        fields: &BTreeMap<&str, &Value>,
     ) -> Result<()> {
         for (name, value) in fields {
+            // Forms often send more than we need, such as the password a second time.
+            if self.accounts.0.fields.get(name).is_none() {
+                tracing::warn!(field = %Excerpt(name), "a registration's unknown field is ignored");
+                continue;
+            }
             let text = value.as_str().unwrap_or_default().trim();
-            // This comes first, so that the next message quotes only a name that we know.
             self.accounts.check_change(name, text, Writer::User)?;
             if !value.is_string() && !value.is_null() {
                 return Err(bad_request(format!("Field `{name}` must be a string")));
@@ -77,20 +83,6 @@ impl RegistrationRoutes {
         }
         Ok(())
     }
-}
-
-/// Returns the body's fields, and separately those that are not required, which `JsonFields` cannot list.
-async fn read_fields(body: Body) -> Result<(JsonFields, BTreeMap<String, Value>)> {
-    let bytes = to_bytes(body, MAX_BODY_BYTES).await.map_err(|_| {
-        Refusal::new(Cause::BodyTooLarge)
-            .with_message(format!("Body is over {MAX_BODY_BYTES} bytes"))
-    })?;
-    let fields = JsonFields::from_request(Request::new(bytes.clone().into()), &()).await?;
-    let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-    let mut others: BTreeMap<String, Value> =
-        serde_json::from_slice(json).map_err(|_| bad_request("Body is not a JSON object"))?;
-    others.retain(|name, _| !REQUIRED_FIELDS.contains(&name.as_str()));
-    Ok((fields, others))
 }
 
 /// The default password rule.

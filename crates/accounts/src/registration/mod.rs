@@ -126,8 +126,8 @@ impl RegistrationRoutes {
     /// Lets a registration also set the fields of the [`FieldMap`](crate::FieldMap) that users may
     /// write, such as `phone_number` and `country`. Each is optional, and `null` leaves it unset.
     ///
-    /// An unknown field then gets 400, and a field that users may not write gets 403. Keycloak must
-    /// know the attributes, so call [`Accounts::declare_attributes`] first. Without this setting,
+    /// A field that users may not write then gets 403, and an unknown one is ignored with a warning
+    /// in the log. Keycloak must know the attributes, so call [`Accounts::declare_attributes`] first. Without this setting,
     /// the route ignores any field beyond the required four, and logs a warning.
     pub fn profile_fields(mut self) -> Self {
         self.takes_profile_fields = true;

@@ -33,9 +33,16 @@ use crate::{Principal, StepUp};
 /// assert_eq!(refusal.status(), 403);
 /// ```
 #[doc(alias = "Error", alias = "AuthError", alias = "rejection")]
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 #[must_use]
 pub struct Refusal(Box<Reasons>);
+
+/// An error that `main` returns is printed with `Debug`, so this is the same sentence as `Display`.
+impl fmt::Debug for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
 
 #[derive(Debug, Clone)]
 struct Reasons {
