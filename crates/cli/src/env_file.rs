@@ -206,7 +206,9 @@ mod tests {
     use super::*;
 
     fn read(bytes: &[u8]) -> Result<Vec<String>, String> {
-        let environment = crate::model::texts([("HOST", "sso.example"), ("ODD", "a${HOST}b")]);
+        let environment = [("HOST", "sso.example"), ("ODD", "a${HOST}b")]
+            .map(|(name, value)| (name.into(), value.into()))
+            .into();
         Ok(super::read(bytes, &environment)?
             .iter()
             .map(|(name, value)| format!("{name}={}", tidy(value)))

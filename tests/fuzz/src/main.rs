@@ -3,7 +3,10 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
+mod events;
+mod replies;
 mod requests;
+mod settings;
 mod signed;
 mod world;
 
@@ -12,7 +15,7 @@ use crate::world::World;
 /// Panics if an input breaks its rule, and otherwise says whether the parser took it.
 type Target = fn(&World, &[u8]) -> bool;
 
-const TARGETS: [(&str, Target); 7] = [
+const TARGETS: &[(&str, Target)] = &[
     ("token", signed::token),
     ("key_set", signed::key_set),
     ("dpop_proof", signed::dpop_proof),
@@ -20,6 +23,18 @@ const TARGETS: [(&str, Target); 7] = [
     ("authorization", requests::authorization),
     ("cookies", requests::cookies),
     ("return_to", requests::return_to),
+    ("login_hints", requests::login_hints),
+    ("tenant_path", requests::tenant_path),
+    ("memberships", signed::memberships),
+    ("admin_event", events::admin_event),
+    ("user_event", events::user_event),
+    ("error_reply", replies::error_reply),
+    ("userinfo", replies::userinfo),
+    ("revocation_record", replies::revocation_record),
+    ("variables", settings::variables),
+    ("env_file", settings::env_file),
+    ("client_key", settings::client_key),
+    ("redis_url", settings::redis_url),
 ];
 
 fn chosen_target() -> Target {
@@ -29,7 +44,7 @@ fn chosen_target() -> Target {
         .unwrap_or_else(|| {
             panic!(
                 "FUZZ_TARGET must be one of {:?}",
-                TARGETS.map(|(name, _)| name)
+                TARGETS.iter().map(|(name, _)| name).collect::<Vec<_>>()
             )
         })
         .1

@@ -4,11 +4,12 @@ use axum::body::Body;
 use axum::http::{HeaderValue, Request};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use tower_keycloak::TokenSources;
+use percent_encoding::percent_decode_str;
 use tower_keycloak::extend::{CredentialSource, Lookup};
+use tower_keycloak::{TokenSources, under_tenant_path};
 use url::Url;
 
-use crate::world::{SITE, World};
+use crate::world::{ISSUER, SITE, World};
 
 fn found(sources: &TokenSources, request: Request<()>) -> Option<Vec<u8>> {
     match sources.find(&request.into_parts().0) {
@@ -111,4 +112,49 @@ pub fn return_to(world: &World, input: &[u8]) -> bool {
         "{path}"
     );
     path != "/"
+}
+
+/// A link to the login route chooses among Keycloak's pages, and nothing else about the login. It
+/// is taken if it passes a hint on.
+pub fn login_hints(world: &World, input: &[u8]) -> bool {
+    let link = [b"/login?", input].concat();
+    let Ok(request) = Request::get(link).body(Body::empty()) else {
+        return false;
+    };
+    let response = world.call(&world.logins[0], request);
+    let Some(location) = response.headers().get("location") else {
+        assert_eq!(response.status(), 400);
+        return false;
+    };
+    let location = Url::parse(location.to_str().unwrap()).unwrap();
+    assert!(location.as_str().starts_with(ISSUER));
+    let values = |name: &str| -> Vec<_> {
+        let named = location.query_pairs().filter(|(own, _)| own == name);
+        named.map(|(_, value)| value.into_owned()).collect()
+    };
+    assert_eq!(values("redirect_uri"), [format!("{SITE}/auth/callback")]);
+    assert_eq!(values("client_id"), ["api"]);
+    assert_eq!(values("code_challenge_method"), ["S256"]);
+    assert!(!values("prompt").contains(&"none".into()));
+    let hints = ["kc_idp_hint", "login_hint", "ui_locales", "kc_action"];
+    hints.iter().any(|name| !values(name).is_empty())
+}
+
+/// A path is taken if the tenant `acme` is admitted to it. No reading of it then leads elsewhere.
+pub fn tenant_path(world: &World, input: &[u8]) -> bool {
+    let _ = under_tenant_path(&String::from_utf8_lossy(input));
+    let Ok(request) = Request::get(input).body(()) else {
+        return false;
+    };
+    let request = request.into_parts().0;
+    if !under_tenant_path("/w/{id}").unwrap()(&world.tenants_user, &request) {
+        return false;
+    }
+    let decoded = percent_decode_str(request.uri.path()).decode_utf8_lossy();
+    for path in [request.uri.path(), &decoded] {
+        let url = Url::parse(&format!("{SITE}{path}")).unwrap();
+        let landing = percent_decode_str(url.path()).decode_utf8_lossy();
+        assert!(format!("{landing}/").starts_with("/w/acme/"), "{url}");
+    }
+    true
 }

@@ -81,6 +81,48 @@ pub fn token(world: &World, input: &[u8]) -> bool {
     true
 }
 
+/// The input is further members of a good token. It is taken if it has an organization or an
+/// impersonator. A refusal's hints read the claims too.
+pub fn memberships(world: &World, input: &[u8]) -> bool {
+    let start = format!(r#"{{"iss":"{ISSUER}","sub":"u","typ":"Bearer","exp":1300,"aud":"api","#);
+    let payload = [start.as_bytes(), input, b"}"].concat();
+    let token = world.sign(br#"{"alg":"EdDSA","kid":"k"}"#, &payload);
+    let Some(Ok(user)) = world.validator.verify_now(Credential::bearer(&token)) else {
+        return false;
+    };
+    let aliases: Vec<_> = user.organizations().collect();
+    assert_eq!(
+        aliases.len(),
+        std::collections::HashSet::<_>::from_iter(&aliases).len()
+    );
+    for alias in &aliases {
+        let organization = user.require_organization(alias).unwrap();
+        assert!(!alias.is_empty() && organization.alias() == *alias);
+        assert!(
+            organization
+                .roles()
+                .all(|role| organization.has_role(role.name()))
+        );
+    }
+    assert!(aliases.is_empty() || !member(&payload, "organization").is_null());
+    let is_impersonated = ["impersonator", "act"].map(|name| !member(&payload, name).is_null());
+    assert_eq!(
+        user.impersonator().is_some(),
+        is_impersonated.contains(&true)
+    );
+    for requirement in [
+        Requirement::any_role(["admin"]),
+        Requirement::any_group(["/staff"]),
+        Requirement::any_organization(["acme"]),
+    ] {
+        if let Err(refusal) = user.require(&requirement) {
+            let words = [refusal.detail(), refusal.hint()].map(Option::unwrap_or_default);
+            assert!(!words.concat().contains(['\r', '\n']), "{words:?}");
+        }
+    }
+    !aliases.is_empty() || user.impersonator().is_some()
+}
+
 fn use_every_claim(user: &Principal) {
     assert!(user.roles().all(|role| user.has_role(role.name())));
     assert!(user.require(&Requirement::all_roles(["a", "\0"])).is_err() || user.has_role("\0"));

@@ -1,5 +1,6 @@
 //! A realm with a fixed key and a stopped clock, so that an input always does the same.
 
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
@@ -14,10 +15,12 @@ use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tower::ServiceExt;
+use tower_keycloak::extend::{Credential, Verifier};
 use tower_keycloak::login::{BrowserLogin, Sessions};
+use tower_keycloak::oauth::OAuthClient;
 use tower_keycloak::revocation::RevocationList;
 use tower_keycloak::roles::RolePolicy;
-use tower_keycloak::{Config, Validator};
+use tower_keycloak::{Config, Principal, Tenants, Validator};
 
 pub const ISSUER: &str = "https://sso.example/realms/a";
 pub const SITE: &str = "https://app.example";
@@ -30,6 +33,11 @@ pub struct World {
     pub revoking: Validator,
     /// With stored sessions, and with stateless ones.
     pub logins: [Router; 2],
+    /// A user of the tenant `acme`.
+    pub tenants_user: Principal,
+    pub oauth: OAuthClient,
+    /// What the realm's userinfo endpoint answers.
+    pub userinfo: Arc<Mutex<Vec<u8>>>,
     key: Ed25519KeyPair,
 }
 
@@ -53,7 +61,9 @@ impl World {
             .claim("app.roles")
             .normalised()
             .implies("a", ["b"]);
-        let config = Config::new(ISSUER).internal_url(runtime.block_on(publish(&key)));
+        let userinfo = Arc::<Mutex<Vec<u8>>>::default();
+        let url = runtime.block_on(publish(&key, userinfo.clone()));
+        let config = Config::new(ISSUER).internal_url(url);
         let config = config
             .client_id("api")
             .clock(clock)
@@ -76,6 +86,9 @@ impl World {
             });
         Self {
             validator: start(&config),
+            oauth: OAuthClient::new(&config).unwrap(),
+            userinfo,
+            tenants_user: runtime.block_on(log_in_to_a_tenant(&config, &key)),
             revoking,
             logins,
             runtime,
@@ -84,8 +97,7 @@ impl World {
     }
 
     pub fn sign(&self, header: &[u8], payload: &[u8]) -> String {
-        let signed = format!("{}.{}", encode(header), encode(payload));
-        format!("{signed}.{}", encode(self.key.sign(signed.as_bytes())))
+        sign(&self.key, header, payload)
     }
 
     pub fn public_key(&self) -> String {
@@ -99,13 +111,34 @@ impl World {
     }
 }
 
-async fn publish(key: &Ed25519KeyPair) -> String {
+fn sign(key: &Ed25519KeyPair, header: &[u8], payload: &[u8]) -> String {
+    let signed = format!("{}.{}", encode(header), encode(payload));
+    format!("{signed}.{}", encode(key.sign(signed.as_bytes())))
+}
+
+async fn log_in_to_a_tenant(config: &Config, key: &Ed25519KeyPair) -> Principal {
+    let tenants = Tenants::new(&config.for_realm("platform").unwrap().audience(["api"])).unwrap();
+    tenants.insert("acme", config.clone()).unwrap();
+    let claims = json!({"iss": ISSUER, "sub": "u", "typ": "Bearer", "exp": 1300, "aud": "api"});
+    let token = sign(
+        key,
+        br#"{"alg":"EdDSA","kid":"k"}"#,
+        claims.to_string().as_bytes(),
+    );
+    tenants.verify(Credential::bearer(&token)).await.unwrap()
+}
+
+async fn publish(key: &Ed25519KeyPair, userinfo: Arc<Mutex<Vec<u8>>>) -> String {
     let keys = json!({"keys": [{"kid": "k", "kty": "OKP", "crv": "Ed25519", "x": encode(key.public_key())}]});
     let discovery = json!({"issuer": ISSUER, "jwks_uri": format!("{ISSUER}/keys")});
     let realm = Router::new()
         .route(
             "/realms/a/.well-known/openid-configuration",
             get(Json(discovery)),
+        )
+        .route(
+            "/realms/a/protocol/openid-connect/userinfo",
+            get(async move || userinfo.lock().unwrap().clone()),
         )
         .route("/realms/a/keys", get(Json(keys)));
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
