@@ -11,7 +11,8 @@ pub struct MockTenants {
     pub keycloak: Keycloak,
     pub mock: FakeKeycloak,
     pub names: Vec<String>,
-    master: Config,
+    /// The client with which new replicas read events.
+    pub master: Config,
     own: FakeRealm,
 }
 

@@ -343,3 +343,22 @@ async fn wrong_settings_are_named() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_replica_whose_secret_is_refused_hands_the_tenants_over() {
+    let (mut world, database) = (MockTenants::start(8).await, TestDatabase::sqlite());
+    let current = world.master.clone();
+    world.master = current.clone().client_secret("the one before");
+    let stale = world.replica(20, Some(database.connect().into()));
+    let is_failing = async || tenant_health(&stale).0 == PartState::Failing;
+    eventually("the first replica has tried", is_failing).await;
+
+    world.master = current;
+    let _fresh = world.replica(20, Some(database.connect().into()));
+    // The first replica backs off between its tries, so this takes longer than most waits.
+    let deadline = Instant::now() + 2 * PATIENCE;
+    while world.turns().contains(&0) {
+        assert!(Instant::now() < deadline, "the second replica never polled");
+        settle().await;
+    }
+}

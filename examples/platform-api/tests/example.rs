@@ -377,6 +377,11 @@ async fn an_admin_manages_accounts(keycloak: Keycloak) {
     let cleared = put(&role, &admin, json!({"role": null})).await.expect(200);
     assert_eq!(cleared.json()["role"], Value::Null);
 
+    let me = Call::get(app.at("/api/me")).bearer(&admin).send().await;
+    let own_status = format!("/{}/status", me.expect(200).string("id"));
+    let blocked = json!({"status": "blocked"});
+    put(&own_status, &admin, blocked).await.expect(409);
+
     // Neither of these two has moved to Keycloak yet.
     let [grace, henry] =
         [list("?search=grace").await, list("?search=henry").await].map(|found| id(&found[0]));
