@@ -72,6 +72,8 @@ pub(crate) struct Listener {
     messages: PubSubStream,
     echo_channel: String,
     is_caught_up: bool,
+    /// Until the first echo is back, an announcement may repeat what the scan has read.
+    has_echoed: bool,
     next_check: Instant,
     /// Set while an echo is on its way.
     echo_due: Option<Instant>,
@@ -104,6 +106,11 @@ impl Set {
     /// The first announcement may replace `longest_lasting`, and would then hide a flush before it.
     fn note_caught_up(&mut self) {
         self.recent = Vec::from_iter(self.longest_lasting.clone().map(|(_, json)| json));
+    }
+
+    fn watches(&self, json: &[u8]) -> bool {
+        let longest_lasting = self.longest_lasting.iter().map(|(_, json)| json);
+        (self.recent.iter().chain(longest_lasting)).any(|watched| watched == json)
     }
 
     fn note_announced(&mut self, json: &[u8]) {
@@ -148,6 +155,7 @@ impl Listener {
             sets,
             echo_channel,
             is_caught_up: false,
+            has_echoed: false,
             next_check: Instant::now() + CHECK_INTERVAL,
             echo_due: None,
         })
@@ -212,11 +220,14 @@ impl Subscription for Listener {
             };
             let (channel, json) = (message.get_channel_name(), message.get_payload_bytes());
             match self.sets.iter_mut().find(|set| set.key == channel) {
+                // Only new records are announced, so Redis had lost this one. Now that it is back, as
+                // when a new replica reads past events, the next check would miss the loss.
+                Some(set) if self.has_echoed && set.watches(json) => return Ok(Update::Lost),
                 Some(set) => {
                     set.note_announced(json);
                     return Ok(Update::Revocations(vec![json.into()]));
                 }
-                None => self.echo_due = None,
+                None => (self.echo_due, self.has_echoed) = (None, true),
             }
         }
     }

@@ -36,6 +36,7 @@ on_redis_and_valkey!(
     silent_connections_are_replaced,
     evicted_revocations_are_written_again,
     a_revocation_right_after_a_flush_does_not_hide_it,
+    the_latest_record_written_again_does_not_hide_a_flush,
     writes_that_a_failover_lost_are_written_again,
     a_cluster_conforms,
     a_cluster_is_refilled,
@@ -150,6 +151,42 @@ async fn a_revocation_right_after_a_flush_does_not_hide_it(flavour: Flavour) {
     let lasting = Revocation::session(&realm.issuer(), "after").lasting(HOUR * 24);
     second.list.revoke(lasting);
     start().await.learns_of("before").await;
+}
+
+/// A new replica does that when it reads Keycloak's past events.
+async fn the_latest_record_written_again_does_not_hide_a_flush(flavour: Flavour) {
+    let realm = FakeRealm::start().await;
+    let server = RedisServer::start_with(flavour, "").await;
+    let replica = Replica::start(&realm, Redis::new(&server.url()).unwrap()).await;
+    replica.log_out("earlier");
+    let latest = Revocation::session(&realm.issuer(), "latest").lasting(HOUR * 24);
+    replica.list.revoke(latest);
+    replica.list.flush().await.unwrap();
+    // After a few more checks, it watches only the latest record.
+    let checks = || server.command(&["INFO", "commandstats"]);
+    for _ in 0..4 {
+        let before = checks();
+        let zscores = |stats: &str| {
+            stats
+                .lines()
+                .find(|line| line.contains("zscore"))
+                .map(String::from)
+        };
+        eventually("it has checked", async || {
+            zscores(&checks()) != zscores(&before)
+        })
+        .await;
+    }
+
+    let lose_the_earlier = "local latest = redis.call('ZRANGE', KEYS[1], -1, -1)[1] \
+        redis.call('ZREMRANGEBYRANK', KEYS[1], 0, -2) \
+        return redis.call('PUBLISH', KEYS[1], latest)";
+    assert_eq!(
+        server.command(&["EVAL", lose_the_earlier, "1", REVOCATIONS]),
+        "1"
+    );
+    let holds_both = async || server.command(&["ZCARD", REVOCATIONS]) == "2";
+    eventually("Redis holds both again", holds_both).await;
 }
 
 async fn writes_that_a_failover_lost_are_written_again(flavour: Flavour) {
