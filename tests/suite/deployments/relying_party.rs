@@ -226,20 +226,21 @@ async fn config() {
 #[tokio::test]
 async fn back_channel_logout() {
     let (party, mut browser) = (Party::start().await, Browser::default());
-    let session_id = Arc::new(Mutex::new(Value::Null));
+    let tokens = Arc::new(Mutex::new(Value::Null));
     party.edit("/token", {
-        let session_id = session_id.clone();
+        let tokens = tokens.clone();
         move |_, reply| {
-            if let Some(mut claims) = reply["id_token"].as_str().map(claims_of) {
-                *session_id.lock().unwrap() = claims["sid"].take();
+            if reply["id_token"].is_string() {
+                *tokens.lock().unwrap() = reply.clone();
             }
         }
     });
     assert_eq!(party.log_in(&mut browser).await, 200);
+    let tokens = tokens.lock().unwrap().take();
     let realm = &party.provider.realm;
     let valid = token_with(&json!({
         "iss": party.config.issuer(), "typ": "Logout", "events": {EVENT: {}},
-        "sid": *session_id.lock().unwrap(),
+        "sid": claims_of(tokens["id_token"].as_str().unwrap())["sid"],
     }));
     let sign = |change: fn(Token) -> Token| realm.sign(change(valid.clone()));
     let good = sign(|token| token);
@@ -274,5 +275,14 @@ async fn back_channel_logout() {
     for (case, token) in cases {
         assert_eq!(post_then_ask(&token).await, (400, 200), "{case}");
     }
+    // The session really ends, unannounced, or on a slow run a refresh would bring it back.
+    let form = [
+        ("client_id", "api"),
+        ("client_secret", "api-secret"),
+        ("refresh_token", tokens["refresh_token"].as_str().unwrap()),
+    ];
+    let logout = format!("{}/protocol/openid-connect/logout", party.config.issuer());
+    Call::post(logout).form(&form).send().await.expect(204);
+    assert_eq!(post_then_ask("junk").await, (400, 200));
     assert_eq!(post_then_ask(&good).await, (200, 401));
 }
