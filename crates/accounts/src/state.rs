@@ -158,6 +158,15 @@ impl SyncState {
     }
 }
 
+impl Account {
+    /// Reads the sync state and stores it again, for the fuzzer.
+    #[doc(hidden)]
+    pub fn rewrite_sync_state(&mut self) -> Result<()> {
+        SyncState::of(self)?.store_in(self);
+        Ok(())
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use tower_keycloak_core::Identity;

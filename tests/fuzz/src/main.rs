@@ -3,7 +3,10 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
+mod accounts;
 mod events;
+mod json;
+mod listings;
 mod replies;
 mod requests;
 mod settings;
@@ -35,6 +38,16 @@ const TARGETS: &[(&str, Target)] = &[
     ("env_file", settings::env_file),
     ("client_key", settings::client_key),
     ("redis_url", settings::redis_url),
+    ("secret_file", settings::secret_file),
+    ("ca_file", settings::ca_file),
+    ("claim", json::claim),
+    ("json_body", json::json_body),
+    ("registration", accounts::registration),
+    ("sync_state", accounts::sync_state),
+    ("account_search", accounts::account_search),
+    ("admin_reply", listings::admin_reply),
+    ("spicedb_reply", listings::spicedb_reply),
+    ("spicedb_id", listings::spicedb_id),
 ];
 
 fn chosen_target() -> Target {

@@ -4,10 +4,10 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
-use axum::body::Body;
-use axum::http::Request;
+use axum::body::{Body, Bytes};
+use axum::http::{Request, StatusCode};
 use axum::response::Response;
-use axum::routing::get;
+use axum::routing::{MethodRouter, any, get};
 use axum::{Json, Router};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -15,16 +15,24 @@ use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tower::ServiceExt;
+use tower_keycloak::accounts::{
+    Account, Accounts, RegistrationRoutes, SqlUserStore, Uuid, Written,
+};
+use tower_keycloak::admin::AdminClient;
 use tower_keycloak::extend::{Credential, Verifier};
 use tower_keycloak::login::{BrowserLogin, Sessions};
 use tower_keycloak::oauth::OAuthClient;
+use tower_keycloak::permissions::SpiceDb;
+use tower_keycloak::reqwest::Client;
 use tower_keycloak::revocation::RevocationList;
 use tower_keycloak::roles::RolePolicy;
-use tower_keycloak::{Config, Principal, Tenants, Validator};
+use tower_keycloak::{AuthLayer, Cause, Config, Database, Principal, Refusal, Tenants, Validator};
 
 pub const ISSUER: &str = "https://sso.example/realms/a";
 pub const SITE: &str = "https://app.example";
 pub const NOW: f64 = 1000.0;
+
+type NextReply = Arc<Mutex<Option<Vec<u8>>>>;
 
 pub struct World {
     pub runtime: Runtime,
@@ -38,6 +46,17 @@ pub struct World {
     pub oauth: OAuthClient,
     /// What the realm's userinfo endpoint answers.
     pub userinfo: Arc<Mutex<Vec<u8>>>,
+    /// With one account, whose id is nil.
+    pub accounts: Accounts,
+    /// Its gate notes the e-mail address and refuses, so nothing is created.
+    pub registration: Router,
+    pub email_at_gate: Arc<Mutex<Option<String>>>,
+    pub admin: AdminClient,
+    /// It knows the role `owner` of a `workspace`.
+    pub spicedb: SpiceDb,
+    /// Without it, each `Config` would load the system's certificates.
+    pub http_client: Client,
+    next_reply: NextReply,
     key: Ed25519KeyPair,
 }
 
@@ -62,7 +81,9 @@ impl World {
             .normalised()
             .implies("a", ["b"]);
         let userinfo = Arc::<Mutex<Vec<u8>>>::default();
-        let url = runtime.block_on(publish(&key, userinfo.clone()));
+        let next_reply = NextReply::default();
+        let url = runtime.block_on(publish(&key, userinfo.clone(), &next_reply));
+        let spicedb = SpiceDb::new(&url, "key").unwrap();
         let config = Config::new(ISSUER).internal_url(url);
         let config = config
             .client_id("api")
@@ -84,7 +105,25 @@ impl World {
                     .unwrap()
                     .router()
             });
+        let accounts = runtime.block_on(open_accounts(&config));
+        let email_at_gate = Arc::<Mutex<Option<String>>>::default();
+        let noted = email_at_gate.clone();
+        let gate = move |email: &str| -> Result<(), Refusal> {
+            *noted.lock().unwrap() = Some(email.into());
+            Err(Refusal::new(Cause::Conflict))
+        };
+        let routes = RegistrationRoutes::new(accounts.clone(), AuthLayer::new(accounts.clone()));
         Self {
+            accounts,
+            registration: routes.profile_fields().gate(gate).router(),
+            email_at_gate,
+            admin: AdminClient::as_caller(&config, "token").unwrap(),
+            spicedb: spicedb.roles("workspace", ["owner"]),
+            http_client: Client::builder()
+                .tls_certs_only(Vec::new())
+                .build()
+                .unwrap(),
+            next_reply,
             validator: start(&config),
             oauth: OAuthClient::new(&config).unwrap(),
             userinfo,
@@ -102,6 +141,11 @@ impl World {
 
     pub fn public_key(&self) -> String {
         encode(self.key.public_key())
+    }
+
+    /// Sets the next reply of the admin API or SpiceDB. Later pages are empty, so a listing ends.
+    pub fn reply_once(&self, body: &[u8]) {
+        *self.next_reply.lock().unwrap() = Some(body.into());
     }
 
     pub fn call(&self, router: &Router, request: Request<Body>) -> Response {
@@ -128,7 +172,32 @@ async fn log_in_to_a_tenant(config: &Config, key: &Ed25519KeyPair) -> Principal 
     tenants.verify(Credential::bearer(&token)).await.unwrap()
 }
 
-async fn publish(key: &Ed25519KeyPair, userinfo: Arc<Mutex<Vec<u8>>>) -> String {
+async fn open_accounts(config: &Config) -> Accounts {
+    let database = Database::new("sqlite::memory:").unwrap();
+    let store = SqlUserStore::open(&database).await.unwrap();
+    let accounts = Accounts::builder(config, store).build().unwrap();
+    let account = Account::new(Uuid::nil());
+    let written = accounts.store().insert(&account).await.unwrap();
+    assert_eq!(written, Written::Done);
+    accounts
+}
+
+fn listing(next_reply: NextReply, empty_page: &'static str) -> MethodRouter {
+    any(move |_: Bytes| async move {
+        let body = next_reply.lock().unwrap().take();
+        let body = body.unwrap_or_else(|| empty_page.into());
+        match body.strip_prefix(b"!") {
+            Some(error) => (StatusCode::BAD_REQUEST, error.to_vec()),
+            None => (StatusCode::OK, body),
+        }
+    })
+}
+
+async fn publish(
+    key: &Ed25519KeyPair,
+    userinfo: Arc<Mutex<Vec<u8>>>,
+    next_reply: &NextReply,
+) -> String {
     let keys = json!({"keys": [{"kid": "k", "kty": "OKP", "crv": "Ed25519", "x": encode(key.public_key())}]});
     let discovery = json!({"issuer": ISSUER, "jwks_uri": format!("{ISSUER}/keys")});
     let realm = Router::new()
@@ -140,6 +209,8 @@ async fn publish(key: &Ed25519KeyPair, userinfo: Arc<Mutex<Vec<u8>>>) -> String 
             "/realms/a/protocol/openid-connect/userinfo",
             get(async move || userinfo.lock().unwrap().clone()),
         )
+        .route("/admin/realms/a/users", listing(next_reply.clone(), "[]"))
+        .route("/v1/relationships/read", listing(next_reply.clone(), ""))
         .route("/realms/a/keys", get(Json(keys)));
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
