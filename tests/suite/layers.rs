@@ -374,3 +374,17 @@ async fn any_body_works_and_the_service_that_was_polled_ready_is_called() {
         }
     }
 }
+
+/// Tracing and compression layers do this, and the tests have every cargo feature on.
+#[tokio::test]
+async fn a_layer_inside_the_set_ups_may_change_the_bodys_type() {
+    let realm = FakeRealm::start().await;
+    let keycloak = tower_keycloak::Keycloak::builder(realm.config());
+    let stack = ServiceBuilder::new()
+        .layer(keycloak.build().unwrap().layer())
+        .map_response(|response: axum::response::Response| response.map(|_| "other".to_owned()));
+    let app = Router::new().route("/", get(async || "")).layer(stack);
+    Call::get("/").to(&app).await.expect(401);
+    let call = Call::get("/").bearer(&realm.sign(Token::user("alice")));
+    assert_eq!(call.to(&app).await.expect(200).text, "other");
+}

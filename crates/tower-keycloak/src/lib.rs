@@ -197,4 +197,7 @@ pub mod service {
     #[cfg(feature = "login")]
     #[doc(inline)]
     pub use tower_keycloak_login::internal::CsrfGuard;
+
+    #[cfg(feature = "axum")]
+    pub use crate::keycloak::KeycloakService;
 }

@@ -4,6 +4,8 @@ mod assemble;
 mod background;
 mod builder;
 mod health;
+#[cfg(feature = "axum")]
+mod layer;
 #[cfg(feature = "accounts")]
 mod open_accounts;
 #[cfg(feature = "axum")]
@@ -16,7 +18,7 @@ use std::sync::atomic::AtomicBool;
 pub use builder::KeycloakBuilder;
 pub use health::{Health, HealthState, PartHealth, PartState};
 #[cfg(feature = "axum")]
-pub use routes::KeycloakLayer;
+pub use layer::{KeycloakLayer, KeycloakService};
 
 use self::background::Tasks;
 use crate::oauth::{OAuthClient, ServiceAccount};

@@ -12,7 +12,7 @@ use crate::service::AsyncGuard;
 use crate::{Principal, Refusal};
 
 /// The layer that refuses blocked and deleted accounts. It is public only because it is part of
-/// `KeycloakLayer`'s service type.
+/// `KeycloakService`'s future.
 #[derive(Debug, Clone)]
 pub struct OpenAccounts(Arc<Check>);
 

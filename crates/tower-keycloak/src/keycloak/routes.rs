@@ -1,80 +1,13 @@
-//! A set-up's middleware and routes, for axum.
+//! A set-up's routes, for axum.
 
 use axum::Router;
 use axum::routing::{MethodRouter, get};
 use http::StatusCode;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use tower::Layer;
-use tower::layer::util::Identity;
-use tower::util::{Either, option_layer};
 
-#[cfg(feature = "accounts")]
-use super::open_accounts::OpenAccounts;
 use super::{HealthState, Keycloak};
-use crate::AuthLayer;
-#[cfg(feature = "login")]
-use crate::login::SessionLayer;
-#[cfg(not(feature = "login"))]
-type SessionLayer = AuthLayer;
-#[cfg(not(feature = "accounts"))]
-type OpenAccounts = Identity;
-
-/// The authentication middleware that [`Keycloak::layer`] returns.
-///
-/// It accepts a bearer token, or a session cookie if browser login is on. If accounts are on, it
-/// refuses blocked and deleted ones. It also keeps the background tasks alive. Do not name the type
-/// of the service that it makes, since that type depends on the cargo features.
-///
-/// Requires the `axum` feature, which is on by default.
-#[doc(alias = "middleware")]
-#[derive(Debug, Clone)]
-#[must_use]
-pub struct KeycloakLayer {
-    auth: Either<AuthLayer, SessionLayer>,
-    accounts: Either<OpenAccounts, Identity>,
-}
-
-impl KeycloakLayer {
-    /// Lets a request with no credential through, as anonymous. An invalid credential is still
-    /// refused. Handlers take `Option<Principal>`.
-    pub fn optional(self) -> Self {
-        let auth = match self.auth {
-            Either::Left(tokens) => Either::Left(tokens.optional()),
-            Either::Right(sessions) => Either::Right(sessions.optional()),
-        };
-        Self { auth, ..self }
-    }
-}
-
-type Inner<S> = <Either<OpenAccounts, Identity> as Layer<S>>::Service;
-
-impl<S> Layer<S> for KeycloakLayer {
-    type Service = <Either<AuthLayer, SessionLayer> as Layer<Inner<S>>>::Service;
-
-    fn layer(&self, inner: S) -> Self::Service {
-        self.auth.layer(self.accounts.layer(inner))
-    }
-}
 
 impl Keycloak {
-    /// Returns the authentication middleware for your routes.
-    ///
-    /// Requires the `axum` feature.
-    pub fn layer(&self) -> KeycloakLayer {
-        let sessions = cfg_select! {
-            feature = "login" => self.0.login.as_ref().map(|login| login.layer()),
-            _ => None,
-        };
-        let accounts = cfg_select! {
-            feature = "accounts" => self.0.accounts.clone().map(OpenAccounts::new),
-            _ => None,
-        };
-        KeycloakLayer {
-            auth: sessions.map_or_else(|| Either::Left(self.auth_layer()), Either::Right),
-            accounts: option_layer(accounts),
-        }
-    }
-
     /// Returns the library's own routes: `GET /ready`, and, if they are turned on,
     /// `POST /backchannel-logout` and the routes of browser login.
     ///
