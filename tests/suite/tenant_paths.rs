@@ -88,6 +88,8 @@ async fn no_spelling_of_a_dot_segment_leads_out() {
         "..%2Fother",
         "..%5Cother",
         "%252e%252e/other",
+        "%252%09e%252e/other",
+        "%25%0A2e%252%0De/other",
         "..;x/other",
         "..%3Fquery",
         ".%09./other",

@@ -94,13 +94,14 @@ fn starts_with(path: &str, pattern: &[Segment], tenant: &str) -> bool {
 
 /// Whether anything behind us could read a segment as `..`.
 ///
-/// A handler decodes a parameter, and the URL parser that it passes it to decodes dots again and
-/// drops tabs and newlines. Servlet containers drop whatever follows a `;`.
+/// A handler decodes a parameter, and the URL parser that it passes it to drops tabs and newlines,
+/// and then decodes dots again. Servlet containers drop whatever follows a `;`.
 fn may_climb(path: &str) -> bool {
     if !path.contains(['.', '%']) {
         return false;
     }
-    let once: Vec<u8> = percent_decode_str(path).collect();
+    let is_kept = |byte: &u8| !b"\t\n\r".contains(byte);
+    let once: Vec<u8> = percent_decode_str(path).filter(is_kept).collect();
     let twice: Vec<u8> = percent_decode(&once).collect();
     twice.split(|byte| b"/\\".contains(byte)).any(|segment| {
         let name = segment.iter().take_while(|byte| !b";?#".contains(byte));
