@@ -91,6 +91,7 @@ impl FeatureRoles {
     }
 
     /// Returns whether [`grant_defaults`](Self::grant_defaults) gives any role.
+    #[doc(hidden)]
     pub fn has_defaults(&self) -> bool {
         !self.defaults.is_empty()
     }

@@ -12,7 +12,7 @@ pub(crate) fn load(file: Option<&Path>) -> Result<Variables> {
     let mut variables = Variables::from_env()?;
     if let Some(path) = file {
         let environment = variables.into_iter();
-        let environment = environment.map(|(name, value)| (name.clone(), value.clone()));
+        let environment = environment.map(|(name, value)| (name.to_owned(), value.to_owned()));
         let of_file = std::fs::File::open(path)
             .map_err(|error| error.to_string())
             .and_then(|file| env_file::read(file, &environment.collect()));

@@ -18,6 +18,8 @@ const MAX_MESSAGE_BYTES: usize = 500;
 /// A body over axum's limit gets 413. Every other unusable body gets 400, with a message that says
 /// what is wrong and where. The log never has that message, because it may quote the body.
 ///
+/// Requires the `axum` feature, which is on by default.
+///
 /// ```
 /// use axum::{Router, routing::post};
 /// use tower_keycloak::JsonBody;

@@ -76,8 +76,8 @@ pub async fn start(
     files: Files,
 ) -> Result<Variables, Box<dyn Error>> {
     let realm: Realm = serde_json::from_str(files.realm)?;
-    let mut names = variables.into_iter().map(|(name, _)| name);
-    if names.any(|name| name.starts_with("KEYCLOAK_") && variables.get(name).is_some()) {
+    let is_set = |name: &str| name.starts_with("KEYCLOAK_") && variables.get(name).is_some();
+    if variables.into_iter().any(|(name, _)| is_set(name)) {
         println!("These users and commands assume that Keycloak has this example's realm.json.");
     } else {
         let url = start_mock(address, &files).await?;

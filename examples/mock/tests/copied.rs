@@ -52,7 +52,7 @@ async fn a_copy_builds_and_runs_without_the_mock() {
     ] {
         let binary = build_a_copy(name, &folder).await;
         let realm_json = folder.read(&format!("{name}/realm.json"));
-        let realm = Keycloak::stand_in().await.import(&realm_json, |_| {}).await;
+        let realm = Keycloak::mock().await.import(&realm_json, |_| {}).await;
         let app = Process::start(binary.to_str().unwrap(), &realm.variables(client)).await;
         assert_eq!(app.banner, [""; 0]);
 

@@ -16,7 +16,7 @@ const IN_ACCESS_TOKEN: &str = "access.token.claim";
 /// for the access token and for introspection, so that local validation and introspection see the
 /// same claims.
 #[doc(alias = "custom claim")]
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 #[must_use]
@@ -34,13 +34,24 @@ pub struct ProtocolMapper {
     protocol: String,
 }
 
+impl Default for ProtocolMapper {
+    fn default() -> Self {
+        Self {
+            id: String::new(),
+            name: String::new(),
+            kind: String::new(),
+            config: BTreeMap::new(),
+            protocol: OPENID_CONNECT.into(),
+        }
+    }
+}
+
 impl ProtocolMapper {
     /// Creates a mapper of any type, given Keycloak's name for the type.
     pub fn new(name: &str, kind: &str) -> Self {
         let mapper = Self {
             name: name.into(),
             kind: kind.into(),
-            protocol: OPENID_CONNECT.into(),
             ..Self::default()
         };
         mapper

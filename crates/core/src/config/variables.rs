@@ -1,6 +1,6 @@
 //! A service's environment variables, read by the same rules as the `KEYCLOAK_*` ones.
 
-use std::collections::{BTreeMap, btree_map};
+use std::collections::BTreeMap;
 use std::fmt;
 
 use tower_keycloak_roles::RolePolicy;
@@ -113,11 +113,11 @@ impl<N: AsRef<str>, V: AsRef<str>> FromIterator<(N, V)> for Variables {
 
 /// Yields each name with its value as it was given.
 impl<'a> IntoIterator for &'a Variables {
-    type Item = (&'a String, &'a String);
-    type IntoIter = btree_map::Iter<'a, String, String>;
+    type Item = (&'a str, &'a str);
+    type IntoIter = Box<dyn Iterator<Item = Self::Item> + Send + 'a>;
 
     fn into_iter(self) -> Self::IntoIter {
-        self.0.iter()
+        Box::new(self.0.iter().map(|(name, value)| (&**name, &**value)))
     }
 }
 
