@@ -16,14 +16,14 @@ const ROUNDS: u32 = 21;
 /// Shares nothing with the other but the two servers.
 struct Replica {
     url: String,
-    _feeds: [FeedHandle; 2],
+    _sources: [FeedHandle; 2],
 }
 
 async fn replica(realm: &Realm, redis: &RedisServer) -> Replica {
     let list = RevocationList::new();
     let config = realm.config("api").revocations(list.clone());
     let validator = Validator::new(&config).unwrap();
-    let feeds = [
+    let sources = [
         EventPoller::new(&config).unwrap().spawn(),
         RedisSharing::new(&Redis::new(&redis.url()).unwrap(), &list).spawn(),
     ];
@@ -38,7 +38,7 @@ async fn replica(realm: &Realm, redis: &RedisServer) -> Replica {
         );
     Replica {
         url: serve(router).await,
-        _feeds: feeds,
+        _sources: sources,
     }
 }
 

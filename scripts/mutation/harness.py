@@ -59,7 +59,7 @@ class Harness:
             for path in paths:
                 in_scope = program.folder.name != "tests" or path.split("::")[0] in scope.suites
                 # Where the mock runs a test too, the real Keycloak would only take longer.
-                has_mock = path in ignored and path.rpartition("::")[0] + "::stand_in" in paths
+                has_mock = path in ignored and path.rpartition("::")[0] + "::mock" in paths
                 can_run = path not in ignored or bool(scope.servers) and not has_mock
                 if in_scope and can_run and not any(re.search(pattern, path) for pattern in skipped):
                     found.append(Test(program, path, path in ignored))

@@ -34,9 +34,9 @@ impl TestDatabase {
         }
     }
 
-    /// PostgreSQL beside a real Keycloak, and SQLite beside the stand-in.
+    /// PostgreSQL beside a real Keycloak, and SQLite beside the mock.
     pub async fn beside(keycloak: &Keycloak) -> Self {
-        if keycloak.stand_in.is_some() {
+        if keycloak.mock.is_some() {
             Self::sqlite()
         } else {
             Self::postgres().await

@@ -1,4 +1,4 @@
-//! Drives the stand-in and the real server alike, through HTTP alone and without our library.
+//! Drives the mock and the real server alike, through HTTP alone and without our library.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -26,17 +26,17 @@ pub enum Version {
 pub struct Keycloak {
     pub url: String,
     pub version: Version,
-    pub stand_in: Option<FakeKeycloak>,
+    pub mock: Option<FakeKeycloak>,
     admin_token: Arc<Mutex<String>>,
 }
 
 impl Keycloak {
-    pub async fn stand_in() -> Self {
+    pub async fn mock() -> Self {
         let fake = FakeKeycloak::start().await;
         Self {
             url: fake.url().into(),
             version: Version::V26_7,
-            stand_in: Some(fake),
+            mock: Some(fake),
             admin_token: Arc::default(),
         }
     }
@@ -53,7 +53,7 @@ impl Keycloak {
         Self {
             url,
             version,
-            stand_in: None,
+            mock: None,
             admin_token: Arc::default(),
         }
     }
@@ -111,7 +111,7 @@ impl Keycloak {
         // Keycloak's default hash would take most of the suites' time.
         file["passwordPolicy"] = json!("hashAlgorithm(pbkdf2-sha256) and hashIterations(1)");
         change(&mut file);
-        if self.stand_in.is_none() && file["components"][KEY_PROVIDERS].is_null() {
+        if self.mock.is_none() && file["components"][KEY_PROVIDERS].is_null() {
             file["components"][KEY_PROVIDERS] = STOCK_KEYS.clone();
         }
         self.admin("POST", "", Some(file.clone())).await.expect(201);
@@ -146,7 +146,7 @@ impl Keycloak {
     /// Keycloak gives the seconds that are left when it answers, so a few may be gone.
     #[track_caller]
     pub fn assert_expires_in(&self, seconds: u64, lifespan: u64) {
-        let gone = if self.stand_in.is_some() { 0 } else { 10 };
+        let gone = if self.mock.is_some() { 0 } else { 10 };
         assert!(
             (lifespan - gone..=lifespan).contains(&seconds),
             "expires in {seconds} s"
@@ -343,7 +343,7 @@ impl Realm {
 impl Drop for Realm {
     /// A real server outlives the test, and slows down with every realm.
     fn drop(&mut self) {
-        if self.keycloak.stand_in.is_none() {
+        if self.keycloak.mock.is_none() {
             let (keycloak, path) = (self.keycloak.clone(), format!("/{}", self.name));
             crate::clean_up(async move { drop(keycloak.admin("DELETE", &path, None).await) });
         }

@@ -51,10 +51,10 @@ pub use shell::{Shell, repository, shell_blocks};
 pub use smtp::SmtpSink;
 pub use spicedb::SpiceDbServer;
 
-/// Turns each `async fn(Keycloak)` into tests on the stand-in and on both real versions.
+/// Turns each `async fn(Keycloak)` into tests on the mock and on both real versions.
 #[macro_export]
 macro_rules! on_every_keycloak {
-    ($($test:ident),+ $(,)?) => { $( $crate::keycloak_tests!($test: stand_in); )+ };
+    ($($test:ident),+ $(,)?) => { $( $crate::keycloak_tests!($test: mock); )+ };
 }
 
 /// Turns each `async fn(Keycloak)` into tests on both real versions.
@@ -66,12 +66,12 @@ macro_rules! on_real_keycloak {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! keycloak_tests {
-    ($test:ident: $($stand_in:ident)?) => {
+    ($test:ident: $($mock:ident)?) => {
         mod $test {
             $(
                 #[tokio::test]
-                async fn $stand_in() {
-                    super::$test($crate::Keycloak::stand_in().await).await;
+                async fn $mock() {
+                    super::$test($crate::Keycloak::mock().await).await;
                 }
             )?
 

@@ -18,8 +18,8 @@ pub struct MockTenants {
 
 impl MockTenants {
     pub async fn start(count: usize) -> Self {
-        let keycloak = Keycloak::stand_in().await;
-        let mock = keycloak.stand_in.clone().unwrap();
+        let keycloak = Keycloak::mock().await;
+        let mock = keycloak.mock.clone().unwrap();
         let names: Vec<_> = (0..count).map(|number| format!("t{number}")).collect();
         for name in &names {
             let realm = json!({

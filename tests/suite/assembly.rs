@@ -85,7 +85,7 @@ async fn the_layer_alone_keeps_revocation_running(keycloak: Keycloak) {
     .await;
 
     drop(app);
-    if let Some(mock) = &keycloak.stand_in {
+    if let Some(mock) = &keycloak.mock {
         settle().await;
         let calls = mock.requests_to("");
         tokio::time::sleep(Duration::from_millis(1500)).await;
@@ -355,7 +355,7 @@ async fn an_impossible_set_up_names_its_fix_and_a_forgetful_one_warns() {
 
 #[tokio::test]
 async fn one_layer_takes_sessions_and_tokens_and_sessions_outlive_the_set_up() {
-    let (keycloak, database) = (Keycloak::stand_in().await, TestDatabase::sqlite());
+    let (keycloak, database) = (Keycloak::mock().await, TestDatabase::sqlite());
     let realm = realm_with_events(&keycloak, |realm| {
         let api = &mut realm["clients"][0];
         (api["standardFlowEnabled"], api["redirectUris"]) =
@@ -460,7 +460,7 @@ async fn stalling_admin_calls(server: &str) -> (String, Arc<AtomicBool>) {
 
 #[tokio::test]
 async fn a_replica_whose_poll_hangs_hands_the_polling_over() {
-    let (keycloak, database) = (Keycloak::stand_in().await, TestDatabase::sqlite());
+    let (keycloak, database) = (Keycloak::mock().await, TestDatabase::sqlite());
     let (realm, store) = (
         realm_with_events(&keycloak, |_| {}).await,
         database.connect(),
@@ -494,9 +494,9 @@ async fn a_replica_whose_poll_hangs_hands_the_polling_over() {
 }
 
 async fn replicas_take_turns(store: impl Fn() -> Store, mut break_store: impl AsyncFnMut()) {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let (mock, realm) = (
-        keycloak.stand_in.as_ref().unwrap(),
+        keycloak.mock.as_ref().unwrap(),
         realm_with_events(&keycloak, |_| {}).await,
     );
     let start = || {

@@ -76,7 +76,7 @@ async fn a_page_comes_back_after_login(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn a_logout_with_the_replaced_cookie_ends_its_successor() {
-    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let app = App::start(&Keycloak::mock().await, |login| login).await;
     let (mut browser, csrf_token) = app.logged_in("alice").await;
     let mut other_tab = browser.clone();
     browser.cookies.retain(|name, _| name == "session");
@@ -244,7 +244,7 @@ async fn a_session_steps_up_with_a_new_login(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn each_kind_of_caller_is_told_in_its_own_way() {
-    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let app = App::start(&Keycloak::mock().await, |login| login).await;
     let me = || Call::get(app.at("/deep/me"));
     for api_call in [
         me(),
@@ -300,7 +300,7 @@ async fn each_kind_of_caller_is_told_in_its_own_way() {
 #[tokio::test]
 async fn a_failed_or_stale_login_never_loops() {
     let (app, mut browser) = (
-        App::start(&Keycloak::stand_in().await, |login| login).await,
+        App::start(&Keycloak::mock().await, |login| login).await,
         Browser::default(),
     );
     let state = parameter(&app.begin(&mut browser, "/one").await, "state");
@@ -359,7 +359,7 @@ async fn a_failed_or_stale_login_never_loops() {
 
 #[tokio::test]
 async fn an_outage_at_the_callback_is_503_and_only_a_stale_page_restarts() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let (app, mut browser) = (
         App::start(&keycloak, |login| login).await,
         Browser::default(),
@@ -378,7 +378,7 @@ async fn an_outage_at_the_callback_is_503_and_only_a_stale_page_restarts() {
             .expect(400);
     }
     keycloak
-        .stand_in
+        .mock
         .unwrap()
         .set_outage(Some(tower_keycloak_testkit::Outage::Down));
     browser.navigate(&callback).await.expect(503);
@@ -397,7 +397,7 @@ async fn an_outage_at_the_callback_is_503_and_only_a_stale_page_restarts() {
 #[tokio::test]
 async fn logins_lead_only_to_this_site_and_their_cookies_stay_small() {
     let (app, mut browser) = (
-        App::start(&Keycloak::stand_in().await, |login| login).await,
+        App::start(&Keycloak::mock().await, |login| login).await,
         Browser::default(),
     );
     for elsewhere in ["//evil.example", "/auth/login?return_to=/auth/login"] {

@@ -16,7 +16,7 @@ use tower_keycloak_tests::{Answer, Browser, Call, Keycloak, Realm};
 /// How old a login may be at `/recent`.
 pub const RECENT: Duration = Duration::from_secs(3600);
 
-/// An application on loopback, with a clock that the stand-in shares.
+/// An application on loopback, with a clock that the mock shares.
 pub struct App {
     pub realm: Realm,
     pub url: String,
@@ -88,7 +88,7 @@ impl App {
         });
         let realm = realm.await;
         let clock = keycloak
-            .stand_in
+            .mock
             .as_ref()
             .map(|fake| fake.clock())
             .unwrap_or_default();

@@ -6,7 +6,7 @@ use crate::browser_app::App;
 
 #[tokio::test]
 async fn a_cookie_alone_changes_nothing() {
-    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let app = App::start(&Keycloak::mock().await, |login| login).await;
     let ((mut alice, token), (_, bobs_token)) =
         (app.logged_in("alice").await, app.logged_in("bob").await);
     let post = || Call::post(app.at("/echo"));
@@ -73,7 +73,7 @@ async fn a_cookie_alone_changes_nothing() {
 
 #[tokio::test]
 async fn the_csrf_field_counts_within_the_first_mib_of_a_form() {
-    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let app = App::start(&Keycloak::mock().await, |login| login).await;
     let (alice, token) = app.logged_in("alice").await;
     for (before, status) in [(1_000_000, 200), (1_900_000, 403)] {
         let filler = "x".repeat(before);

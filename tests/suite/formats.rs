@@ -19,7 +19,7 @@ use tower_keycloak::revocation::{FeedStatus, RevocationList, RevocationSharing};
 use tower_keycloak::{
     AuthLayer, Cause, Config, ExposeSecret, Identity, Principal, Redis, Refusal, Validator,
 };
-use tower_keycloak_core::internal::Feed;
+use tower_keycloak_core::internal::SourceView;
 use tower_keycloak_testkit::{TestClock, Token};
 use tower_keycloak_tests::{Browser, Call, Keycloak, OLD_PASSWORD, RedisServer, TestDatabase};
 use wiremock::matchers::{body_string_contains, path_regex};
@@ -159,10 +159,7 @@ async fn a_stored_session_opens() {
 async fn a_pending_login_finishes_unless_it_was_used() {
     let (server, login) = (RedisServer::start().await, held().pending_login);
     let sessions = Sessions::in_store(Redis::new(&server.url()).unwrap());
-    let app = App::start(&Keycloak::stand_in().await, |login| {
-        login.sessions(sessions)
-    })
-    .await;
+    let app = App::start(&Keycloak::mock().await, |login| login.sessions(sessions)).await;
     set(&app.clock);
     let query = login
         .query
@@ -334,7 +331,7 @@ async fn assert_state_opens(database: TestDatabase, dump: &str) {
     let list = RevocationList::new();
     let sharing = RevocationSharing::new(store, &list).spawn();
     assert_eq!(sharing.started().await, FeedStatus::Working);
-    let records = Feed(list).records().into_iter();
+    let records = SourceView(list).records().into_iter();
     let mut records: Vec<_> = records.map(|record| json!(record)).collect();
     for line in include_str!("../fixtures/revocations-v1.jsonl").lines() {
         let expected: Value = serde_json::from_str(&line.replace("ISSUER", ISSUER)).unwrap();

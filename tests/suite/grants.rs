@@ -225,6 +225,22 @@ async fn a_token_is_exchanged(keycloak: Keycloak) {
         kind(oauth(realm.config("stranger")).exchange(&token, None).await),
         Misconfigured
     );
+
+    // Keycloak calls these `invalid_client`, although our credentials are good.
+    let assert_advice = async |audience, advice| {
+        let error = api.exchange(&token, Some(audience)).await.unwrap_err();
+        let words = error.to_string();
+        assert_eq!(error.kind(), Misconfigured);
+        assert!(words.contains(advice), "{words}");
+        assert!(!words.contains("SECRET"), "{words}");
+    };
+    assert_advice("nobody", "no client has the id").await;
+    if keycloak.mock.is_none() {
+        assert_advice("unmapped", "a client scope that adds that audience").await;
+        let disable = |client: &mut serde_json::Value| client["enabled"] = json!(false);
+        realm.change_client("stranger", disable).await;
+        assert_advice("stranger", "an exchange's audience").await;
+    }
 }
 
 #[tokio::test]

@@ -117,15 +117,15 @@ async fn an_answer_must_name_the_key_that_its_token_is_bound_to() {
         let mock = Mock::given(method("POST"))
             .respond_with(ResponseTemplate::new(200).set_body_json(answer));
         let _mounted = mock.mount_as_scoped(&server).await;
-        let verdict = validator
+        let result = validator
             .verify(Credential::bound(token.as_bytes(), proven))
             .await;
-        assert_eq!(verdict.is_ok(), passes, "{verdict:?}");
+        assert_eq!(result.is_ok(), passes, "{result:?}");
     }
 }
 
 #[tokio::test]
-async fn the_fallback_is_for_outages_and_for_tokens_that_it_can_judge() {
+async fn the_fallback_is_for_outages_and_for_tokens_that_it_can_validate() {
     let realm = crate::keys::quick_realm().await;
     let config = realm.config().dangerous_local_fallback(true);
     let token = realm.sign(Token::user("alice"));

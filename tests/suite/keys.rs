@@ -186,15 +186,15 @@ async fn with_published(
         .await;
 
     let validator = Validator::new(&Config::new(&issuer).audience(["api"])).unwrap();
-    let verdict = validator
+    let result = validator
         .validate(realm.sign(Token::user("alice").claim("iss", &issuer)))
         .await;
-    verdict.map(drop).map_err(|refusal| refusal.to_string())
+    result.map(drop).map_err(|refusal| refusal.to_string())
 }
 
 #[tokio::test]
 async fn a_bad_key_costs_no_other() {
-    let verdict = with_published(|keys, _| {
+    let result = with_published(|keys, _| {
         let good = &keys["keys"][0];
         let same_id =
             json!({"kty": "RSA", "kid": good["kid"], "n": keys["keys"][1]["n"], "e": "AQAB"});
@@ -202,7 +202,7 @@ async fn a_bad_key_costs_no_other() {
             json!({"keys": [null, {"kty": "future"}, {"kty": "RSA", "n": 5}, same_id, good]});
         ResponseTemplate::new(200).set_body_json(keys)
     });
-    assert_eq!(verdict.await, Ok(()));
+    assert_eq!(result.await, Ok(()));
 }
 
 #[tokio::test]

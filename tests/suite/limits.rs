@@ -198,7 +198,7 @@ async fn a_session_too_large_for_cookies_is_refused_with_its_reason() {
         login.sessions(Sessions::in_cookies(["k".repeat(32)]))
     };
     let (app, mut browser) = (
-        App::start_in(&Keycloak::stand_in().await, with_it, in_cookies).await,
+        App::start_in(&Keycloak::mock().await, with_it, in_cookies).await,
         Browser::default(),
     );
     browser

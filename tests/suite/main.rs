@@ -15,7 +15,6 @@ mod deployments;
 mod differential;
 mod dpop;
 mod events;
-mod feeds;
 #[cfg(feature = "sql")]
 mod formats;
 mod grants;
@@ -36,6 +35,7 @@ mod preflights;
 mod protocols;
 mod rechecks;
 mod revocation;
+mod revocation_sources;
 #[cfg(feature = "sql")]
 mod session_costs;
 mod sessions;

@@ -123,7 +123,7 @@ async fn a_preflight_whose_method_is_overridden_is_none() {
 
 #[tokio::test]
 async fn a_preflight_has_no_session() {
-    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let app = App::start(&Keycloak::mock().await, |login| login).await;
     let (bob, _) = app.logged_in("bob").await;
     let lenient =
         AuthLayer::new(Validator::new(&app.realm.config("api")).unwrap()).allow_preflight();

@@ -300,7 +300,7 @@ async fn metrics_count_decisions_hits_refreshes_and_calls() {
 
 #[tokio::test]
 async fn the_openapi_document_says_what_the_routes_do() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let app = App::start(&keycloak, |login| login).await;
     let config = app.realm.config("api");
     let mut document = utoipa::openapi::OpenApi::default();

@@ -14,10 +14,7 @@ use crate::browser_app::App;
 /// `write` is the number of round trips that a write takes.
 async fn a_request_is_one_read(store: Store, round_trips: &RoundTrips, write: usize) {
     let sessions = Sessions::in_store(store);
-    let app = App::start(&Keycloak::stand_in().await, |login| {
-        login.sessions(sessions)
-    })
-    .await;
+    let app = App::start(&Keycloak::mock().await, |login| login.sessions(sessions)).await;
     let mut browser = Browser::default();
     let login = format!("{}/auth/login", app.url);
     browser.log_in_to(&login, "alice").await.expect(303);

@@ -27,8 +27,8 @@ on_every_keycloak!(
 );
 on_real_keycloak!(a_session_ends_when_it_lacks_consent);
 
-async fn on_stand_in(sessions: Sessions) -> (FakeKeycloak, App) {
-    let keycloak = Keycloak::stand_in().await;
+async fn on_the_mock(sessions: Sessions) -> (FakeKeycloak, App) {
+    let keycloak = Keycloak::mock().await;
     let rotates = format!("{sessions:?}").contains("store");
     let app = App::start_in(
         &keycloak,
@@ -41,7 +41,7 @@ async fn on_stand_in(sessions: Sessions) -> (FakeKeycloak, App) {
         },
     );
     let app = app.await;
-    (keycloak.stand_in.unwrap(), app)
+    (keycloak.mock.unwrap(), app)
 }
 
 fn both_kinds() -> [Sessions; 2] {
@@ -63,7 +63,7 @@ async fn the_redis_store_conforms() {
 #[tokio::test]
 async fn roles_follow_each_refresh_and_lifetimes_end_the_session() {
     for sessions in both_kinds() {
-        let (_, app) = on_stand_in(sessions).await;
+        let (_, app) = on_the_mock(sessions).await;
         let ((mut busy, _), (mut idle, _)) =
             (app.logged_in("alice").await, app.logged_in("alice").await);
         let subject = app.get(&mut busy, "/auth/session").await.string("subject");
@@ -91,7 +91,7 @@ async fn roles_follow_each_refresh_and_lifetimes_end_the_session() {
 #[tokio::test]
 async fn use_without_a_refresh_keeps_a_session_from_idling() {
     for sessions in both_kinds() {
-        let app = App::start(&Keycloak::stand_in().await, |login| {
+        let app = App::start(&Keycloak::mock().await, |login| {
             login.sessions(sessions).idle_lifetime(MINUTE)
         })
         .await;
@@ -106,7 +106,7 @@ async fn use_without_a_refresh_keeps_a_session_from_idling() {
 #[tokio::test]
 async fn an_outage_ends_no_session_but_invalid_grant_does() {
     for sessions in both_kinds() {
-        let (keycloak, app) = on_stand_in(sessions).await;
+        let (keycloak, app) = on_the_mock(sessions).await;
         let (mut browser, _) = app.logged_in("alice").await;
         let subject = app
             .get(&mut browser, "/auth/session")
@@ -202,7 +202,7 @@ impl SessionStore for Flaky {
 #[tokio::test]
 async fn one_refresh_is_saved_though_the_client_leaves_and_the_store_fails() {
     let store = Flaky::default();
-    let (keycloak, app) = on_stand_in(Sessions::in_store(store.clone())).await;
+    let (keycloak, app) = on_the_mock(Sessions::in_store(store.clone())).await;
     let (browser, _) = app.logged_in("alice").await;
     let asked = keycloak.requests_to("/token");
     abandon_a_refresh(&keycloak, &app, &browser).await;
@@ -225,7 +225,7 @@ async fn one_refresh_is_saved_though_the_client_leaves_and_the_store_fails() {
 #[tokio::test]
 async fn neither_a_request_in_flight_nor_a_copied_cookie_undoes_a_logout() {
     for sessions in both_kinds() {
-        let (keycloak, app) = on_stand_in(sessions).await;
+        let (keycloak, app) = on_the_mock(sessions).await;
         let (mut browser, csrf_token) = app.logged_in("alice").await;
         let mut copy = browser.clone();
         abandon_a_refresh(&keycloak, &app, &browser).await;
@@ -247,7 +247,7 @@ async fn neither_a_request_in_flight_nor_a_copied_cookie_undoes_a_logout() {
 #[tokio::test]
 async fn a_logout_while_keycloak_is_down_holds_here_and_says_so() {
     for sessions in both_kinds() {
-        let (keycloak, app) = on_stand_in(sessions).await;
+        let (keycloak, app) = on_the_mock(sessions).await;
         let (mut browser, csrf_token) = app.logged_in("alice").await;
         let mut copy = browser.clone();
         keycloak.set_outage(Some(Outage::Down));

@@ -81,7 +81,7 @@ async fn callbacks_that_cross_agree_on_the_csrf_token(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn a_replaced_session_ends_with_a_logout_or_another_users_login() {
-    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let app = App::start(&Keycloak::mock().await, |login| login).await;
     for logs_out in [true, false] {
         let (mut browser, csrf_token) = app.logged_in("alice").await;
         let mut ids = vec![browser.cookies["session"].clone()];

@@ -129,7 +129,7 @@ async fn each_tenants_own_client_reads_its_realm(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn a_broken_realm_shows_in_health_and_holds_up_no_other() {
-    let (world, elsewhere) = tokio::join!(MockTenants::start(0), Keycloak::stand_in());
+    let (world, elsewhere) = tokio::join!(MockTenants::start(0), Keycloak::mock());
     let good = world.keycloak.realm_with(saving_events).await;
     let silent = world.keycloak.realm().await;
     let without_right = elsewhere.realm().await;

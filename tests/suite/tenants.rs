@@ -20,11 +20,11 @@ on_every_keycloak!(provisioning_can_be_repeated_and_resumed);
 
 /// As the auth layer asks.
 pub async fn verify(tenants: &Tenants, token: &str) -> Result<Principal, Cause> {
-    let verdict = match tenants.verify_now(Credential::bearer(token)) {
-        Some(verdict) => verdict,
+    let result = match tenants.verify_now(Credential::bearer(token)) {
+        Some(result) => result,
         None => tenants.verify(Credential::bearer(token)).await,
     };
-    verdict.map_err(|refusal| refusal.cause())
+    result.map_err(|refusal| refusal.cause())
 }
 
 #[tokio::test]
@@ -79,7 +79,7 @@ async fn each_tenant_has_its_own_rules_and_its_own_outages() {
     assert_eq!(
         tenants.own().validate(&of_one).await.unwrap_err().cause(),
         Cause::WrongIssuer,
-        "the cache is shared, the verdicts are not"
+        "the cache is shared, the results are not"
     );
     assert_eq!(
         verify(&tenants, &one.sign(alice())).await.unwrap_err(),

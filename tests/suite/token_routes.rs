@@ -1,4 +1,4 @@
-//! The ready-made routes for token login.
+//! The ready-made routes for the password grant.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -191,7 +191,7 @@ async fn a_bad_body_is_named_and_never_reaches_keycloak() {
 
 #[tokio::test]
 async fn attempts_are_limited_per_account_and_per_address() {
-    let realm = Keycloak::stand_in().await.realm().await;
+    let realm = Keycloak::mock().await.realm().await;
     let hour = Duration::from_secs(3600);
     let limit = RateLimit::new().per_account(2, hour).per_address(3, hour);
     let behind_proxy = limit.clone().address_from(|request| {
@@ -257,7 +257,7 @@ fn a_bad_cors_origin_names_the_variable() {
 
 #[tokio::test]
 async fn a_gates_outage_at_refresh_does_not_spend_the_session() {
-    let realm = Keycloak::stand_in()
+    let realm = Keycloak::mock()
         .await
         .realm_with(|realm| realm["revokeRefreshToken"] = json!(true))
         .await;

@@ -79,10 +79,10 @@ async fn claims_that_are_not_needed_may_be_anything() {
     ];
     for name in optional {
         for odd in [json!(null), json!(7.5), json!([[1]]), json!({"roles": 1})] {
-            let verdict = validator
+            let result = validator
                 .validate(realm.sign(alice().claim(name, &odd)))
                 .await;
-            assert_eq!(verdict.unwrap().subject(), "alice", "{name}: {odd}");
+            assert_eq!(result.unwrap().subject(), "alice", "{name}: {odd}");
         }
     }
     for token in [
@@ -151,7 +151,7 @@ async fn only_the_listed_algorithms_pass() {
 }
 
 #[tokio::test]
-async fn a_cached_signature_vouches_for_no_other_payload() {
+async fn a_cached_signature_is_good_for_no_other_payload() {
     let realm = FakeRealm::start().await;
     realm.rotate_key(Algorithm::Es256);
     let validator = Validator::new(&realm.config()).unwrap();

@@ -120,7 +120,7 @@ async fn a_key_rotation_refuses_no_valid_request(keycloak: Keycloak) {
             join_all(at_once)
                 .await
                 .into_iter()
-                .for_each(|verdict| drop(verdict.unwrap()));
+                .for_each(|result| drop(result.unwrap()));
         }
         realm.rotate_key().await;
     }
@@ -178,7 +178,7 @@ async fn an_internal_address_works_or_is_explained(keycloak: Keycloak) {
         refusal
             .detail()
             .unwrap()
-            .contains("is not the address that we asked"),
+            .contains("is not the URL that we asked"),
         "{refusal}"
     );
 

@@ -78,7 +78,7 @@ impl Account {
     }
 
     /// Returns the e-mail address in lower case, or an empty string.
-    pub(crate) fn address(&self) -> String {
+    pub(crate) fn normalized_email(&self) -> String {
         self.email.as_deref().unwrap_or_default().to_lowercase()
     }
 

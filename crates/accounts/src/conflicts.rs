@@ -123,9 +123,10 @@ impl Conflicts<'_> {
             while let Some((id, conflict)) = found.next().await {
                 match conflict {
                     Err(refusal) if refusal.cause() == Cause::Conflict => {
-                        tracing::warn!(%id, %refusal, "several Keycloak users have a row's address");
-                        let message =
-                            format!("Several Keycloak users have the address of the account {id}");
+                        tracing::warn!(%id, %refusal, "several Keycloak users have a row's e-mail address");
+                        let message = format!(
+                            "Several Keycloak users have the e-mail address of the account {id}"
+                        );
                         outcome = outcome.and(Err(refusal.with_message(message)));
                     }
                     conflict => conflict?.into_iter().for_each(&mut on_each),
@@ -227,7 +228,7 @@ impl Conflicts<'_> {
 
     async fn of_unlinked(&self, account: &Account) -> Result<Option<(ConflictKind, User)>> {
         let users = self.0.admin()?.users();
-        let Some(user) = users.find_by_email(&account.address()).await? else {
+        let Some(user) = users.find_by_email(&account.normalized_email()).await? else {
             return Ok(None);
         };
         let kind = if account.email_verified {

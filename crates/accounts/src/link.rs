@@ -16,7 +16,7 @@ use crate::store::AccountKey;
 /// Applies an ownership rule to a row.
 pub(crate) fn by_rule<T>(account: &Account, rule: impl FnOnce(RowFacts<'_>) -> T) -> Result<T> {
     Ok(rule(RowFacts {
-        email: &account.address(),
+        email: &account.normalized_email(),
         is_verified: account.email_verified,
         creation_mark: SyncState::of(account)?.notes.creation_mark,
     }))
@@ -25,20 +25,20 @@ pub(crate) fn by_rule<T>(account: &Account, rule: impl FnOnce(RowFacts<'_>) -> T
 /// Explains why the row is not linked to the Keycloak user who has its e-mail address.
 pub(crate) fn link_conflict(account: &Account) -> Refusal {
     let detail = if account.email_verified {
-        "a Keycloak user who has not verified it has this address; have them verify it, or delete them"
+        "a Keycloak user who has not verified it has this e-mail address; have them verify it, or delete them"
     } else {
-        "a Keycloak user has this address, and the row never verified it; approve the link, or detach the row"
+        "a Keycloak user has this e-mail address, and the row never verified it; approve the link, or detach the row"
     };
     Refusal::new(Cause::Conflict).with_detail(detail)
 }
 
 pub(crate) fn report_conflict(account: &Account) {
     let reason = link_conflict(account);
-    tracing::warn!(id = %account.id, %reason, "a row is not linked to the Keycloak user with its address");
+    tracing::warn!(id = %account.id, %reason, "a row is not linked to the Keycloak user with its e-mail address");
 }
 
 fn changed_meanwhile() -> Refusal {
-    no_account().with_detail("the account got another link or address first")
+    no_account().with_detail("the account got another link or e-mail address first")
 }
 
 impl Accounts {
@@ -65,12 +65,12 @@ impl Accounts {
         basis: Basis,
         newer_fields: &BTreeMap<String, String>,
     ) -> Result<Account> {
-        let address = account.address();
+        let address = account.normalized_email();
         self.modify(account, |account, state| {
             if account.link.as_ref() == Some(link) {
                 return Ok(());
             }
-            if account.link.is_some() || account.address() != address {
+            if account.link.is_some() || account.normalized_email() != address {
                 return Err(changed_meanwhile());
             }
             account.link = Some(link.clone());
@@ -115,9 +115,9 @@ impl Accounts {
                     }
                     Ok(())
                 };
-                let address = account.address();
+                let address = account.normalized_email();
                 account = self.modify(account, take_fields).await?;
-                if account.address() != address {
+                if account.normalized_email() != address {
                     return Err(changed_meanwhile());
                 }
                 let retire = |other: &mut Account, state: &mut SyncState| {

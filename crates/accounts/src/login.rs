@@ -327,3 +327,19 @@ async fn pause_before_retry() {
 fn wrong_credentials() -> Refusal {
     Refusal::new(Cause::InvalidCredentials)
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::Instant;
+
+    use super::{PAUSE_BEFORE_RETRY, pause_before_retry};
+
+    #[tokio::test(start_paused = true)]
+    async fn the_random_part_never_shortens_the_pause_before_a_retry() {
+        for _ in 0..20 {
+            let start = Instant::now();
+            pause_before_retry().await;
+            assert!(start.elapsed() >= PAUSE_BEFORE_RETRY);
+        }
+    }
+}

@@ -141,7 +141,7 @@ impl Migration {
         if is_left_out || !is_new && !needs_password && !needs_roles {
             return Ok(Outcome::Skipped);
         }
-        if (is_new || needs_password) && account.address().is_empty() {
+        if (is_new || needs_password) && account.normalized_email().is_empty() {
             return Err(
                 Refusal::new(Cause::BadRequest).with_detail("the account has no e-mail address")
             );
@@ -150,7 +150,7 @@ impl Migration {
             let _permit = limit.enter().await;
             let users = accounts.admin()?.users();
             if is_new
-                && let Some(user) = users.find_by_email(&account.address()).await?
+                && let Some(user) = users.find_by_email(&account.normalized_email()).await?
                 && accounts.basis_for(&account, &user).await?.is_none()
             {
                 return Err(link_conflict(&account));

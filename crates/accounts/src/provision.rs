@@ -37,7 +37,7 @@ impl Accounts {
     ) -> Result<Result<Created, AdminError>> {
         let users = self.admin()?.users();
         let (email, mark) = (
-            account.address(),
+            account.normalized_email(),
             SyncState::of(account)?.notes.creation_mark,
         );
         let outgoing =
@@ -175,7 +175,7 @@ impl Accounts {
     /// Links the Keycloak user who has the account's e-mail address. Returns `None` if there is
     /// none.
     async fn adopt(&self, account: &Account) -> Result<Option<Account>> {
-        let address = account.address();
+        let address = account.normalized_email();
         let Some(user) = self.admin()?.users().find_by_email(&address).await? else {
             return Ok(None);
         };
@@ -187,7 +187,7 @@ impl Accounts {
         let basis = self
             .basis_for(&account, &user)
             .await?
-            .filter(|_| account.address() == address);
+            .filter(|_| account.normalized_email() == address);
         let basis = basis.ok_or_else(|| link_conflict(&account))?;
         let linked = self.link(account, &self.link_to(&user.id), basis).await?;
         Ok(Some(self.synced_if_owing(linked).await))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use tower_keycloak_core::Identity;
-use tower_keycloak_core::internal::Feed;
+use tower_keycloak_core::internal::SourceView;
 use tower_keycloak_core::{Cause, Origin, Principal, Refusal};
 use uuid::Uuid;
 
@@ -266,7 +266,7 @@ impl Accounts {
     fn check_legacy_revocation(&self, principal: &Principal, account: &Account) -> Result<()> {
         match (principal.origin(), &self.0.realm.revocations, &account.link) {
             (Origin::Legacy, Some(list), Some(link))
-                if Feed(list.clone()).has_ended(
+                if SourceView(list.clone()).has_ended(
                     &link.issuer,
                     &link.subject,
                     issue_second(principal),

@@ -152,7 +152,12 @@ impl AdminError {
             }
             _ => reply.status.to_string(),
         };
-        let words = words.replace(char::is_control, " ");
+        // Keycloak may quote a user's text, which must stay on one line of the log.
+        let one_line = |text: &str| text.replace(char::is_control, " ");
+        let words = one_line(&words);
+        for error in &mut body.errors {
+            (error.field, error.code) = (one_line(&error.field), one_line(&error.code));
+        }
         match reply.status {
             StatusCode::BAD_REQUEST if is_policy => Self::PasswordPolicy(words),
             StatusCode::BAD_REQUEST if !body.errors.is_empty() => Self::InvalidFields(body.errors),
@@ -225,6 +230,18 @@ impl From<AdminError> for Refusal {
                 actor: Actor::Caller,
                 ..
             } => Self::new(Cause::Forbidden).with_detail(words),
+            // Keycloak's console shows the role as assigned, although no token has it.
+            Forbidden {
+                actor: Actor::ServiceAccount,
+                role: Some(_),
+                ..
+            } => for_log(
+                Self::new(Cause::Misconfigured),
+                format!(
+                    "{words}; if that is assigned already, and the client has \"Full scope allowed\" \
+                     off, add it to the client's dedicated scope"
+                ),
+            ),
             InvalidToken => Self::new(Cause::Inactive).with_detail(words),
             UndeclaredAttribute(_) | Forbidden { .. } | Misconfigured(_) | Unsupported(_) => {
                 for_log(Self::new(Cause::Misconfigured), words)

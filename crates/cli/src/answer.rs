@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use tower_keycloak_core::internal::{Complaint, Realm, Reply, TransportError};
+use tower_keycloak_core::internal::{OAuthError, Realm, Reply, TransportError};
 
 /// A refusal, in Keycloak's words.
 pub(crate) struct Refused {
@@ -13,7 +13,7 @@ pub(crate) struct Refused {
 
 impl Refused {
     pub(crate) fn of(reply: &Reply) -> Option<Self> {
-        let Complaint { error, description } = Complaint::of(reply).unwrap_or_default();
+        let OAuthError { error, description } = OAuthError::of(reply).unwrap_or_default();
         let status = reply.status.as_u16();
         (!reply.status.is_success()).then_some(Self {
             status,
@@ -25,7 +25,7 @@ impl Refused {
     /// As the service's own log has it.
     pub(crate) fn advice(&self) -> Option<&'static str> {
         let (error, description) = (self.error.clone(), self.description.clone());
-        Complaint { error, description }.advice()
+        OAuthError { error, description }.advice()
     }
 
     /// Otherwise Keycloak is in trouble, or something else has answered.
@@ -39,7 +39,7 @@ impl fmt::Display for Refused {
         match (&*self.error, &*self.description) {
             ("", _) => write!(
                 f,
-                "Keycloak's address answered {}, with no OAuth error",
+                "Keycloak's URL answered {}, with no OAuth error",
                 self.status
             ),
             (error, "") => write!(f, "Keycloak answered {error:?}"),

@@ -27,12 +27,12 @@ pub(crate) struct Options {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Prints each one's row id, kind and address, Keycloak's id and user name, and the user's
+    /// Prints each one's row id, kind and e-mail address, Keycloak's id and user name, and the user's
     /// other account; this is the default
     List,
     /// Links rows to their Keycloak users, as the same people
     Approve(Rows),
-    /// Takes the address and the link from rows, as other people's
+    /// Takes the e-mail address and the link from rows, as other people's
     Detach(Rows),
 }
 

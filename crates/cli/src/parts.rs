@@ -1,7 +1,7 @@
 //! The parts that a service turns on in code, which its variables therefore do not show.
 
 use clap::Args;
-use tower_keycloak_core::internal::{is_private_channel, parse_address};
+use tower_keycloak_core::internal::{is_private_channel, parse_url};
 
 #[derive(Clone, Args)]
 pub(crate) struct Parts {
@@ -32,7 +32,7 @@ impl Parts {
 
 /// Without a final slash.
 fn public_url(typed: &str) -> Result<String, String> {
-    let url = parse_address(typed)?;
+    let url = parse_url(typed)?;
     if !is_private_channel(&url) {
         return Err("must be https, unless it is on loopback".into());
     }

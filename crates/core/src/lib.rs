@@ -50,17 +50,17 @@ pub mod internal {
     }
 
     pub use crate::caller::{Unidentified, caller_of};
-    pub use crate::config::address::{is_private_channel, parse as parse_address};
     pub use crate::config::typed::{flag, list, tidy, variable};
+    pub use crate::config::urls::{is_private_channel, parse as parse_url};
     pub use crate::config::{Background, Misspelling, misspelled_variables};
     pub use crate::jose::{ALL_ALGORITHMS, hs256_payload, is_hs256, with_unverified_claims};
     pub use crate::keys::usable_keys;
-    pub use crate::oauth::complaint::Complaint;
+    pub use crate::oauth::error_reply::OAuthError;
     pub use crate::observe::passed;
     pub use crate::principal::{IssuerContext, Stamp, TokensWanted};
     pub use crate::realm::Realm;
     pub use crate::refusal::{Excerpt, challenge, default_body, refuse};
-    pub use crate::revocations::{Certainty, Feed, IssuerRevocations, Loss, Record, Target};
+    pub use crate::revocations::{Certainty, IssuerRevocations, Loss, Record, SourceView, Target};
     pub use crate::shared::SharedCache;
     pub use crate::task::spawn_owned;
     pub use crate::transport::{Reply, Transport, TransportError};

@@ -11,7 +11,7 @@ use url::Url;
 
 use crate::client_auth::{Credentials, Proof};
 use crate::clock::SharedClock;
-use crate::config::address::{extend, realm_name};
+use crate::config::urls::{extend, realm_name};
 use crate::config::{Background, IssuerName};
 use crate::jose::with_unverified_claims;
 use crate::revocations::{

@@ -7,7 +7,7 @@ use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CONTENT_TYPE};
 use http::{HeaderValue, Request, Response};
 use serde::Serialize;
 use tower_keycloak_core::internal::owned;
-use tower_keycloak_core::internal::{parse_address, tidy};
+use tower_keycloak_core::internal::{parse_url, tidy};
 use tower_keycloak_core::{Config, ConfigError};
 use tower_service::Service;
 
@@ -60,8 +60,8 @@ impl ResourceMetadata {
     ///
     /// Fails if that is not an HTTP or HTTPS URL, or has a user name, a query or a fragment.
     pub fn new(resource_url: &str, config: &Config) -> Result<Self, ConfigError> {
-        let url = parse_address(resource_url)
-            .map_err(|problem| ConfigError::new("public_url", problem))?;
+        let url =
+            parse_url(resource_url).map_err(|problem| ConfigError::new("public_url", problem))?;
         Ok(Self {
             // Clients compare it, character for character, with the URL that they called.
             resource: tidy(resource_url).into(),

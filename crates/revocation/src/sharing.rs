@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::sync::broadcast::Receiver;
 use tower_keycloak_core::internal::store::{FORMATS, Subscription, Update, Writer, save_records};
-use tower_keycloak_core::internal::{Feed, Record};
+use tower_keycloak_core::internal::{Record, SourceView};
 use tower_keycloak_core::revocation::RevocationList;
 use tower_keycloak_core::{Refusal, Store};
 
@@ -22,7 +22,8 @@ const RECONNECT_INTERVAL: Duration = Duration::from_millis(250);
 /// store's revocations and writes all of its own. So a late start, an outage or an emptied store
 /// loses nothing that a running replica knows.
 ///
-/// Requires the `revocation` feature, and one of `redis`, `postgres` and `sqlite` for the store.
+/// Requires the `revocation` feature, and one of `redis-store`, `postgres` and `sqlite` for the
+/// store.
 ///
 /// ```
 /// use tower_keycloak::Store;
@@ -41,7 +42,7 @@ const RECONNECT_INTERVAL: Duration = Duration::from_millis(250);
 #[must_use]
 pub struct RevocationSharing {
     store: Store,
-    list: Feed,
+    list: SourceView,
 }
 
 impl RevocationSharing {
@@ -50,7 +51,7 @@ impl RevocationSharing {
     pub fn new(store: impl Into<Store>, list: &RevocationList) -> Self {
         Self {
             store: store.into(),
-            list: Feed(list.clone()),
+            list: SourceView(list.clone()),
         }
     }
 

@@ -179,7 +179,7 @@ async fn members_see_their_own_organizations(keycloak: Keycloak) {
         .expect(401);
 
     let invoices = bob.get("acme/invoices").await;
-    if keycloak.stand_in.is_some() {
+    if keycloak.mock.is_some() {
         invoices.expect_error(
             503,
             "This Keycloak does not implement authorization services",
@@ -215,7 +215,7 @@ async fn an_admin_manages_their_own_organization_alone(keycloak: Keycloak) {
     }
     let no_json = alice.call("POST", "acme/invitations").send().await;
     assert!(no_json.expect(400).string("error").contains("Content-Type"));
-    if keycloak.stand_in.is_none() {
+    if keycloak.mock.is_none() {
         assert_eq!(service.mail.messages_to("erin@example.test").len(), 1);
     }
 

@@ -102,7 +102,7 @@ async fn a_users_life(keycloak: Keycloak) {
     let post = |path, body| Call::post(app.at(path)).json(body).send();
     let more = json!({"phone_number": "+353 21 000", "country": "IE", "city": null});
     register(&app, email, more).send().await.expect(200);
-    if keycloak.stand_in.is_none() {
+    if keycloak.mock.is_none() {
         assert!(sink.messages_to(email)[0].contains("Verify Email"));
     }
     for (email, password) in [(email, "wrong"), ("nobody@x.test", PASSWORD)] {
@@ -160,7 +160,7 @@ async fn a_users_life(keycloak: Keycloak) {
     post("/api/auth/reset-password", json!({"email": email}))
         .await
         .expect(200);
-    if keycloak.stand_in.is_none() {
+    if keycloak.mock.is_none() {
         eventually("the reset e-mail arrives", async || {
             sink.messages_to(email).len() == 2
         })

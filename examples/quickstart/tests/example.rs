@@ -32,7 +32,7 @@ on_every_keycloak!(serves_its_routes_in_both_modes);
 
 #[tokio::test]
 async fn loopback_is_never_proxied_and_a_misspelled_variable_is_named() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let realm = keycloak.realm().await;
     let proxy = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     proxy.set_nonblocking(true).unwrap();

@@ -13,7 +13,7 @@ on_real_keycloak!(
     pushed_logouts_reach_both_replicas,
     polled_events_reach_both_replicas
 );
-on_every_keycloak!(with_every_feed_cut_the_staleness_bound_holds);
+on_every_keycloak!(with_every_source_cut_the_staleness_bound_holds);
 
 #[tokio::test]
 async fn the_readme_works_on_the_mock() {
@@ -292,7 +292,7 @@ async fn polled_events_reach_both_replicas(keycloak: Keycloak) {
         .await;
 }
 
-async fn with_every_feed_cut_the_staleness_bound_holds(keycloak: Keycloak) {
+async fn with_every_source_cut_the_staleness_bound_holds(keycloak: Keycloak) {
     let realm = realm_that_pushes_nothing(&keycloak, |realm| {
         (realm["eventsEnabled"], realm["adminEventsEnabled"]) = (json!(false), json!(false));
     });
@@ -342,7 +342,7 @@ async fn with_every_feed_cut_the_staleness_bound_holds(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn a_secret_in_a_file_turns_the_poller_on_too() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let realm = keycloak.import(REALM, |_| {}).await;
     let folder = tower_keycloak_tests::Folder::default();
     let file = folder.write("secret", "api-secret\n").display().to_string();
@@ -350,7 +350,7 @@ async fn a_secret_in_a_file_turns_the_poller_on_too() {
     variables.retain(|(name, _)| *name != "KEYCLOAK_CLIENT_SECRET");
     variables.push(("KEYCLOAK_CLIENT_SECRET_FILE", file));
     let _app = Process::start(BINARY, &variables).await;
-    let mock = keycloak.stand_in.unwrap();
+    let mock = keycloak.mock.unwrap();
     let polls = async || mock.requests_to("/admin-events") > 0;
     tower_keycloak_tests::eventually("it polls", polls).await;
 }

@@ -28,8 +28,11 @@ pub fn admin_reply(world: &World, input: &[u8]) -> bool {
         Ok(users) => users,
         Err(error) => {
             assert!(expected.is_none(), "{error}");
-            if let AdminError::BadRequest(words) | AdminError::PasswordPolicy(words) = error {
-                assert!(!words.contains(char::is_control));
+            if let AdminError::BadRequest(_)
+            | AdminError::PasswordPolicy(_)
+            | AdminError::InvalidFields(_) = error
+            {
+                assert!(!error.to_string().contains(char::is_control));
             }
             return false;
         }

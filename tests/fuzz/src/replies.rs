@@ -2,7 +2,7 @@
 
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use tower_keycloak::revocation::RevocationList;
-use tower_keycloak_core::internal::{Complaint, Feed, Record, Reply};
+use tower_keycloak_core::internal::{OAuthError, Record, Reply, SourceView};
 
 use crate::world::{World, clock, encode};
 
@@ -15,7 +15,7 @@ pub fn error_reply(_: &World, input: &[u8]) -> bool {
         headers: HeaderMap::from_iter(challenge),
         body: input.into(),
     };
-    let for_the_log = Complaint::aside(&reply);
+    let for_the_log = OAuthError::aside(&reply);
     assert!(!for_the_log.contains(char::is_control) && for_the_log.len() < 5000);
     !for_the_log.is_empty()
 }
@@ -38,7 +38,7 @@ pub fn revocation_record(_: &World, input: &[u8]) -> bool {
     };
     let stored = serde_json::to_vec(&record).unwrap();
     assert_eq!(serde_json::from_slice::<Record>(&stored).unwrap(), record);
-    let list = Feed(RevocationList::builder().clock(clock).capacity(4).build());
+    let list = SourceView(RevocationList::builder().clock(clock).capacity(4).build());
     list.receive(record.clone());
     let once = list.records();
     list.receive(record);

@@ -37,7 +37,7 @@ impl Servers {
             await_realm(&format!("{url}/realms/master")).await;
             (Keycloak::at(url, Version::V26_7), Some((server, database)))
         } else {
-            (Keycloak::stand_in().await, None)
+            (Keycloak::mock().await, None)
         };
         let redis = RedisServer::start().await;
         Self {
@@ -101,7 +101,7 @@ impl Servers {
     }
 
     fn set_mock_outage(&self, outage: Option<Outage>) {
-        self.keycloak.stand_in.as_ref().unwrap().set_outage(outage);
+        self.keycloak.mock.as_ref().unwrap().set_outage(outage);
     }
 
     async fn fail_over(&mut self) {

@@ -29,7 +29,7 @@ async fn resolve(accounts: &Accounts, token: Token) -> Account {
 
 #[tokio::test]
 async fn each_claim_of_a_newer_token_counts_unless_we_have_changed_the_field() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let accounts = builder(&world, world.store.clone()).build().unwrap();
     let id = resolve(&accounts, ada(290)).await.id;
     let grace = |seconds_ago| ada(seconds_ago).claim("given_name", "Grace");
@@ -50,7 +50,7 @@ async fn each_claim_of_a_newer_token_counts_unless_we_have_changed_the_field() {
 
 #[tokio::test]
 async fn no_claim_sets_a_field_that_is_ours_or_an_admins() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let fields = FieldMap::basic()
         .with(Field::new("first_name").admins_only())
         .with(Field::new("last_name").direction(Direction::ToKeycloak));
@@ -65,10 +65,7 @@ async fn no_claim_sets_a_field_that_is_ours_or_an_admins() {
 
 #[tokio::test]
 async fn only_an_address_that_is_taken_is_left_out_of_the_news() {
-    let (world, faults) = (
-        World::new(&Keycloak::stand_in().await).await,
-        Faults::default(),
-    );
+    let (world, faults) = (World::new(&Keycloak::mock().await).await, Faults::default());
     let store = FaultyStore(world.store.clone(), faults.clone());
     let accounts = builder(&world, store).cache_lifetime(Duration::from_secs(600));
     let accounts = accounts.build().unwrap();
@@ -95,7 +92,7 @@ async fn only_an_address_that_is_taken_is_left_out_of_the_news() {
 
 #[tokio::test]
 async fn a_service_account_gets_no_roles_and_only_a_new_address_needs_a_sync() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let (proxy, config) = Proxy::before(&world).await;
     let accounts = World::builder_on(&config, world.store.clone());
     let accounts = accounts.build().unwrap();

@@ -315,7 +315,7 @@ async fn a_conflict_is_logged_and_neither_an_outage_nor_another_realms_row_is_on
 
 #[tokio::test]
 async fn an_approval_follows_what_happens_while_it_runs() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let accounts = world.accounts();
     for (read, moves_away) in [(0, true), (0, false), (1, false), (2, false)] {
         let email = format!("{read}-{moves_away}@x.test");

@@ -10,6 +10,7 @@ use super::*;
 on_every_keycloak!(
     a_change_that_no_retry_delivers_is_refused,
     a_failed_grant_holds_up_nothing_else,
+    an_email_address_that_is_taken_before_its_delivery_is_set_back,
     default_roles_stay_owed_until_they_are_granted,
 );
 on_real_keycloak!(
@@ -169,6 +170,18 @@ async fn a_refusal_about_another_field_costs_no_confirmed_change(keycloak: Keycl
     assert_eq!(world.reread(&ada).await.field("city"), Some("Rome"));
 }
 
+async fn an_email_address_that_is_taken_before_its_delivery_is_set_back(keycloak: Keycloak) {
+    let world = World::new(&keycloak).await;
+    let accounts = world.accounts();
+    let ada = registered(&world, &accounts, "ada@x.test").await;
+    let mut row = world.reread(&ada).await;
+    (row.email, row.needs_sync) = (Some("boss@x.test".into()), true);
+    assert_eq!(world.store.update(&row).await.unwrap(), Written::Done);
+    world.add_user("boss@x.test", true, None).await;
+    accounts.sync_all(|_, _| {}).await.unwrap();
+    assert_eq!(world.reread(&ada).await.field("email"), Some("ada@x.test"));
+}
+
 async fn a_refused_value_costs_no_earlier_change_of_its_field(keycloak: Keycloak) {
     let world = World::new(&keycloak).await;
     let accounts = world.accounts();
@@ -265,11 +278,11 @@ async fn default_roles_stay_owed_until_they_are_granted(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn a_failed_migration_or_admin_call_does_not_blame_authentication() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let world = World::new(&keycloak).await;
     let accounts = world.accounts();
     world.add_legacy("ada@x.test", |_| {}).await;
-    keycloak.stand_in.unwrap().set_outage(Some(Outage::Down));
+    keycloak.mock.unwrap().set_outage(Some(Outage::Down));
     let mut failures = vec![
         accounts
             .migration()

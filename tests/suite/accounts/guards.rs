@@ -12,7 +12,7 @@ use super::*;
 
 #[tokio::test]
 async fn only_an_anonymous_request_passes_without_an_account() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let accounts = world.accounts();
     let token = world.realm.login("spa", "alice").await.access_token;
     let name = async |account: Option<Account>| {
@@ -36,7 +36,7 @@ async fn only_an_anonymous_request_passes_without_an_account() {
 
 #[tokio::test]
 async fn the_gate_makes_the_row_and_refuses_a_blocked_one() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let accounts = world.accounts();
     let token = world.realm.login("spa", "alice").await.access_token;
     let alice = accounts.verify(Credential::bearer(&token)).await.unwrap();

@@ -149,7 +149,7 @@ async fn the_legacy_path_works_alone(keycloak: Keycloak) {
     }
     let unmoved = world.add_legacy("unmoved@x.test", |_| {}).await;
     keycloak
-        .stand_in
+        .mock
         .iter()
         .for_each(|fake| fake.set_outage(Some(Outage::Down)));
     let week = Duration::from_secs(7 * 24 * 3600);
@@ -267,13 +267,13 @@ async fn an_administrators_logout_ends_legacy_tokens_for_good(keycloak: Keycloak
 
 #[tokio::test]
 async fn in_an_outage_only_the_legacy_tokens_of_unmoved_users_pass() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let world = World::new(&keycloak).await;
     let app = router(&world.with_legacy_tokens());
     let moved = world.add_legacy("moved@x.test", |_| {}).await;
     let unmoved = world.add_legacy("unmoved@x.test", |_| {}).await;
     access_token(&app, "moved@x.test", OLD_PASSWORD).await;
-    keycloak.stand_in.unwrap().set_outage(Some(Outage::Down));
+    keycloak.mock.unwrap().set_outage(Some(Outage::Down));
     id_for(&app, &legacy_token(&moved)).await.expect(503);
     id_for(&app, &legacy_token(&unmoved)).await.expect(200);
 }

@@ -111,7 +111,7 @@ async fn a_shared_password_does_not_replace_the_account_that_a_user_has() {
 
 #[tokio::test]
 async fn a_kept_hash_does_not_bring_back_a_password_that_keycloak_has_dropped() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let (proxy, config) = Proxy::before(&world).await;
     let accounts = World::builder_on(&config, world.store.clone());
     let app = router(&accounts.dangerous_keep_legacy_hashes(true).build().unwrap());

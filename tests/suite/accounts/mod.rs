@@ -1,4 +1,4 @@
-//! The accounts crate: on PostgreSQL beside the real Keycloak, and on SQLite beside the stand-in.
+//! The accounts crate: on PostgreSQL beside the real Keycloak, and on SQLite beside the mock.
 
 mod claims;
 mod conflicts;

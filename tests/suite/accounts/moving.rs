@@ -181,10 +181,10 @@ async fn keycloaks_password_is_never_overridden(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn an_outage_never_opens_the_legacy_path() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let world = World::new(&keycloak).await;
     world.add_legacy("ada@x.test", |_| {}).await;
-    keycloak.stand_in.unwrap().set_outage(Some(Outage::Down));
+    keycloak.mock.unwrap().set_outage(Some(Outage::Down));
     for password in [OLD_PASSWORD, "wrong"] {
         login("ada@x.test", password)
             .to(&router(&world.accounts()))
@@ -254,8 +254,8 @@ async fn a_temporary_password_that_reached_nobody_is_replaced(keycloak: Keycloak
 
 #[tokio::test]
 async fn a_migration_calls_keycloak_for_no_more_users_at_once_than_it_may() {
-    let keycloak = Keycloak::stand_in().await;
-    let (world, mock) = (World::new(&keycloak).await, keycloak.stand_in.unwrap());
+    let keycloak = Keycloak::mock().await;
+    let (world, mock) = (World::new(&keycloak).await, keycloak.mock.unwrap());
     let migration = world.accounts().migration().concurrency(3);
     // This gets the token and the user profile, for which all later calls would wait.
     world.add_legacy("first@x.test", |_| {}).await;

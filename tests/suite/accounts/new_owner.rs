@@ -244,8 +244,8 @@ async fn a_new_password_long_after_the_verification_removes_no_login(keycloak: K
 
 #[tokio::test]
 async fn an_outage_does_not_let_a_token_from_before_the_reset_change_the_address() {
-    let keycloak = Keycloak::stand_in().await;
-    let (world, mock) = (World::new(&keycloak).await, keycloak.stand_in.unwrap());
+    let keycloak = Keycloak::mock().await;
+    let (world, mock) = (World::new(&keycloak).await, keycloak.mock.unwrap());
     let accounts = world.accounts();
     let app = router(&accounts);
     let (_, holder) = held(&world, &app, "ada@x.test").await;

@@ -100,7 +100,7 @@ pub struct Scene {
 
 impl Scene {
     pub async fn start() -> Self {
-        let world = World::new(&Keycloak::stand_in().await).await;
+        let world = World::new(&Keycloak::mock().await).await;
         let (proxy, config) = Proxy::before(&world).await;
         let builder = World::builder_on(&config, world.store.clone());
         let builder = builder.legacy_tokens(LegacyTokens::new(SECRET));

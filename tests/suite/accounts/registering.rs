@@ -153,7 +153,7 @@ async fn verification_and_reset_emails_arrive(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn passwords_names_and_attributes_have_their_limits() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let (accounts, text) = (world.accounts(), |length| {
         "éabcd".chars().cycle().take(length).collect::<String>()
     });
@@ -187,7 +187,7 @@ async fn passwords_names_and_attributes_have_their_limits() {
 
 #[tokio::test]
 async fn reset_emails_under_way_are_bounded() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let world = World::new(&keycloak).await;
     let config = world
         .realm
@@ -199,7 +199,7 @@ async fn reset_emails_under_way_are_bounded() {
             .unwrap(),
     );
     keycloak
-        .stand_in
+        .mock
         .unwrap()
         .set_outage(Some(tower_keycloak_testkit::Outage::Hang));
     for number in 1..=65 {
@@ -220,7 +220,7 @@ fn register_with(name: &str, value: Value) -> Call {
 
 #[tokio::test]
 async fn a_further_field_is_kept_or_refused() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let app = router_with(&world.accounts(), RegistrationRoutes::profile_fields);
     for (name, value, status, words) in [
         ("role", json!("admin"), 403, "not yours"),
@@ -245,7 +245,7 @@ async fn a_further_field_is_kept_or_refused() {
 
 #[tokio::test]
 async fn by_default_a_further_field_is_ignored_with_a_warning() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let (logs, app) = (Logs::capture(), router(&world.accounts()));
     register_with("password_again", json!(NEW_PASSWORD))
         .to(&app)
@@ -257,7 +257,7 @@ async fn by_default_a_further_field_is_ignored_with_a_warning() {
 
 #[tokio::test]
 async fn without_keycloak_a_password_that_bcrypt_would_cut_is_refused() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let list = tower_keycloak::revocation::RevocationList::builder().build();
     let accounts = Accounts::builder(
         &world.realm.config("api").revocations(list),
@@ -281,10 +281,38 @@ async fn without_keycloak_a_password_that_bcrypt_would_cut_is_refused() {
 #[tokio::test]
 async fn an_unknown_field_is_ignored_with_a_warning() {
     let logs = tower_keycloak_tests::Logs::capture();
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let app = router_with(&world.accounts(), RegistrationRoutes::profile_fields);
     let registration = register_with("confirm_password", json!("hunter2"));
     registration.to(&app).await.expect(200);
     assert_eq!(logs.lines_with("confirm_password").len(), 1);
     assert!(logs.lines_with("hunter2").is_empty());
+}
+
+#[tokio::test]
+async fn a_closed_registration_makes_no_user() {
+    let world = World::new(&Keycloak::mock().await).await;
+    let app = router_with(&world.accounts(), |routes| routes.open(false));
+    register("a@x.test", NEW_PASSWORD)
+        .to(&app)
+        .await
+        .expect(403);
+    assert!(world.user("a@x.test").await.is_none());
+}
+
+#[tokio::test]
+async fn many_unknown_fields_give_one_warning() {
+    let logs = tower_keycloak_tests::Logs::capture();
+    let world = World::new(&Keycloak::mock().await).await;
+    let app = router_with(&world.accounts(), RegistrationRoutes::profile_fields);
+    let mut body =
+        json!({"email": "a@x.test", "password": NEW_PASSWORD, "first_name": "A", "last_name": "K"});
+    for number in 0..500 {
+        body[format!("unknown_{number}")] = json!("");
+    }
+    let registration = Call::post("/register").json(body);
+    registration.to(&app).await.expect(200);
+    let warnings = logs.lines_with("unknown_");
+    assert_eq!(warnings.len(), 1);
+    assert!(warnings[0].contains("count=500"), "{warnings:?}");
 }

@@ -154,7 +154,7 @@ async fn each_replica_hears_its_own_refusal(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn a_replica_waits_for_the_lease_and_then_delivers() {
-    let (world, ada) = with_ada(&Keycloak::stand_in().await).await;
+    let (world, ada) = with_ada(&Keycloak::mock().await).await;
     let slow = Arc::<SlowPut>::default();
     let one = slow.replica(&world).await;
     let second = async {

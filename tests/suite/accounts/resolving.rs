@@ -15,7 +15,7 @@ use crate::token_routes::with_refresh_token;
 
 on_every_keycloak!(
     the_store_conforms_beside_the_applications_migrations,
-    first_sight_makes_one_row_and_later_claims_update_it,
+    the_first_request_makes_one_row_and_later_claims_update_it,
     only_a_verified_address_of_our_own_realm_links,
     a_blocked_user_is_refused_everywhere,
 );
@@ -28,7 +28,7 @@ async fn the_store_conforms_beside_the_applications_migrations(keycloak: Keycloa
     }
 }
 
-async fn first_sight_makes_one_row_and_later_claims_update_it(keycloak: Keycloak) {
+async fn the_first_request_makes_one_row_and_later_claims_update_it(keycloak: Keycloak) {
     let world = World::new(&keycloak).await;
     let replicas = [(); 5].map(|()| {
         router(

@@ -223,7 +223,7 @@ async fn a_user_cannot_set_their_role_in_keycloak(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn a_user_who_has_not_moved_cannot_point_their_row_at_another_user() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let (accounts, id) = (
         world.accounts(),
         world.add_legacy("eve@x.test", |_| {}).await.id,
@@ -240,7 +240,7 @@ async fn a_user_who_has_not_moved_cannot_point_their_row_at_another_user() {
 
 #[tokio::test]
 async fn a_late_sync_does_not_undo_a_newer_change() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let (world, accounts, mut pending, _) = with_carol(&keycloak).await;
     pending.profile.insert("city".into(), "Bergen".into());
     pending.needs_sync = true;
@@ -268,7 +268,7 @@ async fn a_late_sync_does_not_undo_a_newer_change() {
 
 #[tokio::test]
 async fn a_block_counts_though_the_row_was_being_loaded() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let (world, _, carol, _) = with_carol(&keycloak).await;
     let token = world.realm.login("api", "carol").await.access_token;
     let store = Paused::over(&world);
@@ -352,7 +352,7 @@ async fn simultaneous_changes_all_arrive(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn only_the_caller_with_a_bad_value_is_refused() {
-    let (world, accounts, carol, _) = with_carol(&Keycloak::stand_in().await).await;
+    let (world, accounts, carol, _) = with_carol(&Keycloak::mock().await).await;
     let change = |name, value| accounts.update_profile(carol.id, [(name, value)], Writer::User);
     let (good, bad) = tokio::join!(change("city", "Oslo"), change("email", "bob@example.test"));
     assert_eq!(good.unwrap().field("city"), Some("Oslo"));
@@ -362,9 +362,9 @@ async fn only_the_caller_with_a_bad_value_is_refused() {
 
 #[tokio::test]
 async fn a_change_is_stored_while_an_earlier_sync_hangs() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let (world, accounts, carol, _) = with_carol(&keycloak).await;
-    let fake = keycloak.stand_in.unwrap();
+    let fake = keycloak.mock.unwrap();
     fake.set_outage(Some(Outage::Hang));
     let change = |name| accounts.update_profile(carol.id, [(name, "1")], Writer::User);
     let (city, zip_code, ()) = tokio::join!(change("city"), change("zip_code"), async {

@@ -12,7 +12,7 @@ const WRITE: (&str, &str) = ("PUT", "");
 
 #[tokio::test]
 async fn a_new_user_gets_all_but_keycloaks_own_fields_in_one_call() {
-    let world = World::new(&Keycloak::stand_in().await).await;
+    let world = World::new(&Keycloak::mock().await).await;
     let (proxy, config) = Proxy::before(&world).await;
     let fields = FieldMap::default().with(Field::new("country").direction(Direction::FromKeycloak));
     let accounts = World::builder_on(&config, world.store.clone()).fields(fields);

@@ -73,8 +73,8 @@ async fn only_what_is_safe_to_repeat_is_repeated() {
 
 #[tokio::test]
 async fn the_token_is_renewed_after_idling_and_after_keycloak_ends_it() {
-    let keycloak = Keycloak::stand_in().await;
-    let fake = keycloak.stand_in.as_ref().unwrap();
+    let keycloak = Keycloak::mock().await;
+    let fake = keycloak.mock.as_ref().unwrap();
     let realm = keycloak
         .realm_with(|realm| give_rights(realm, "api", &["view-users"]))
         .await;

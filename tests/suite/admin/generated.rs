@@ -38,7 +38,7 @@ async fn its_calls_go_on_after_a_token_has_expired(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn no_token_goes_to_another_server_and_a_failure_has_its_reason() {
-    let (keycloak, other) = (Keycloak::stand_in().await, Keycloak::stand_in().await);
+    let (keycloak, other) = (Keycloak::mock().await, Keycloak::mock().await);
     let realm = keycloak.realm().await;
     let wrong_secret = realm.config("api").client_secret("wrong");
     for (url, config, reason) in [
@@ -52,5 +52,5 @@ async fn no_token_goes_to_another_server_and_a_failure_has_its_reason() {
             "{error}"
         );
     }
-    assert_eq!(other.stand_in.unwrap().requests_to(""), 0);
+    assert_eq!(other.mock.unwrap().requests_to(""), 0);
 }

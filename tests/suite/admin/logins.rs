@@ -79,8 +79,8 @@ async fn a_user_keeps_one_session_and_is_never_locked_out(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn a_users_token_is_renewed_before_it_expires_and_after_the_session_has() {
-    let keycloak = Keycloak::stand_in().await;
-    let fake = keycloak.stand_in.as_ref().unwrap();
+    let keycloak = Keycloak::mock().await;
+    let fake = keycloak.mock.as_ref().unwrap();
     let realm = keycloak.realm().await;
     let config = without_client(&realm).clock(fake.clock());
     let admin = AdminClient::as_user(&config, "master", "admin", "admin").unwrap();

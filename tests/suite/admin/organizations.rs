@@ -20,7 +20,7 @@ fn with_acme(realm: &mut Value) {
     }]);
 }
 
-/// With the least rights that the version allows.
+/// With the least privilege that the version allows.
 async fn acme(
     keycloak: &Keycloak,
     change: impl FnOnce(&mut Value),

@@ -12,6 +12,7 @@ on_every_keycloak!(
 );
 on_real_keycloak!(
     roles_and_groups,
+    a_role_outside_the_clients_scope_is_explained,
     the_same_change_twice_at_once_is_harmless,
     an_update_keeps_the_repeats_in_a_list,
     new_redirect_uris_leave_the_rest_of_a_client
@@ -314,6 +315,19 @@ async fn a_missing_right_is_named(keycloak: Keycloak) {
         wrong_secret.users().get("x").await,
         Err(AdminError::Misconfigured(_))
     ));
+}
+
+async fn a_role_outside_the_clients_scope_is_explained(keycloak: Keycloak) {
+    let narrow =
+        |realm: &mut serde_json::Value| realm["clients"][0]["fullScopeAllowed"] = json!(false);
+    let (_realm, admin) = with_rights(&keycloak, &["view-users"], narrow).await;
+    let error = admin.users().find_by_username("alice").await.unwrap_err();
+    let refusal = tower_keycloak::Refusal::from(error);
+    let detail = refusal.detail().unwrap();
+    assert!(
+        detail.contains("`view-users`") && detail.contains("Full scope allowed"),
+        "{detail}"
+    );
 }
 
 async fn new_redirect_uris_leave_the_rest_of_a_client(keycloak: Keycloak) {

@@ -41,7 +41,7 @@ async fn a_raw_call_names_its_role(keycloak: Keycloak) {
         (Method::GET, &["admin-events"], "view-events"),
         (Method::POST, &["roles"], "manage-realm"),
     ];
-    if keycloak.stand_in.is_none() {
+    if keycloak.mock.is_none() {
         calls.extend([
             (
                 Method::GET,

@@ -28,7 +28,7 @@ pub(crate) async fn log_in_for(realm: &Realm, client: &str, user: &str, scope: &
 }
 
 pub(crate) fn mock_of(realm: &Realm) -> Option<FakeRealm> {
-    realm.keycloak.stand_in.as_ref()?.realm(&realm.name)
+    realm.keycloak.mock.as_ref()?.realm(&realm.name)
 }
 
 fn sorted(list: &Value) -> Vec<&str> {

@@ -53,7 +53,7 @@ async fn keycloak_acts_on_the_hints_whether_or_not_they_are_pushed(keycloak: Key
 
 #[tokio::test]
 async fn a_link_adds_only_text_within_the_limit() {
-    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let app = App::start(&Keycloak::mock().await, |login| login).await;
     let sent = async |query: &[(&str, &str)], name: &str| {
         let link = Url::parse_with_params(&app.at("/auth/login"), query).unwrap();
         let answer = Browser::default().navigate(link.as_str()).await.expect(303);
@@ -104,7 +104,7 @@ async fn a_link_adds_only_text_within_the_limit() {
 
 #[tokio::test]
 async fn a_forged_demand_for_pushed_requests_breaks_no_login() {
-    let app = App::start(&Keycloak::stand_in().await, |login| login).await;
+    let app = App::start(&Keycloak::mock().await, |login| login).await;
     let mut forger = Browser::default();
     let state = crate::browser_app::parameter(&app.begin(&mut forger, "/").await, "state");
     let words = "error_description=Pushed+Authorization+Request+is+only+allowed.";

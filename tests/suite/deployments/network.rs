@@ -88,7 +88,7 @@ async fn a_login_works_behind_nginx_with_tls_and_a_stripped_prefix(keycloak: Key
 
 #[tokio::test]
 async fn a_prefix_that_no_proxy_strips_is_not_doubled() {
-    let (keycloak, port) = (Keycloak::stand_in().await, free_port());
+    let (keycloak, port) = (Keycloak::mock().await, free_port());
     let public_url = format!("http://127.0.0.1:{port}/portal");
     let realm = keycloak.realm_with(|realm| {
         let redirect = format!("{public_url}/auth/callback");

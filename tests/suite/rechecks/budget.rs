@@ -141,8 +141,8 @@ async fn while_keycloak_cannot_be_asked_only_logouts_and_removals_refuse() {
 
 #[tokio::test]
 async fn an_event_about_one_user_or_client_leaves_the_others_unchecked() {
-    let keycloak = Keycloak::stand_in().await;
-    let fake = keycloak.stand_in.as_ref().unwrap();
+    let keycloak = Keycloak::mock().await;
+    let fake = keycloak.mock.as_ref().unwrap();
     let realm = keycloak.realm_with(|realm| {
         (realm["eventsEnabled"], realm["adminEventsEnabled"]) = (json!(true), json!(true));
         give_rights(realm, "api", &["view-events", "view-users", "view-clients"]);

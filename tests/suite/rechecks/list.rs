@@ -6,7 +6,7 @@ use serde::Deserialize;
 use tower_keycloak::oauth::OAuthClient;
 use tower_keycloak::revocation::{FeedStatus, RedisSharing, Revocation, RevocationList};
 use tower_keycloak::{Cause, Redis, Validation, Validator};
-use tower_keycloak_core::internal::{Certainty, Feed, Loss};
+use tower_keycloak_core::internal::{Certainty, Loss, SourceView};
 use tower_keycloak_testkit::Token;
 use tower_keycloak_tests::{Keycloak, PATIENCE, RedisServer, claims_of, eventually};
 
@@ -45,7 +45,10 @@ async fn the_issuer_that_fills_the_list_pays_for_it() {
         );
     }
     assert_eq!(cause(&theirs, &tenants_token).await, Cause::Revoked);
-    assert!(Feed(list).records().len() <= 100 + 1, "with the realm's");
+    assert!(
+        SourceView(list).records().len() <= 100 + 1,
+        "with the realm's"
+    );
 }
 
 #[tokio::test]
@@ -121,7 +124,7 @@ struct Version1 {
 #[ignore = "needs Redis: run scripts/test"]
 async fn a_reader_of_version_1_gets_every_logout_and_no_edit() {
     let (realm, redis) = (
-        Keycloak::stand_in().await.realm().await,
+        Keycloak::mock().await.realm().await,
         RedisServer::start().await,
     );
     let list = RevocationList::new();

@@ -8,7 +8,7 @@ use tower_keycloak::revocation::{
     BackchannelLogout, FeedHandle, FeedStatus, Revocation, RevocationList, RevocationSharing,
 };
 use tower_keycloak::{Cause, Config, Validator};
-use tower_keycloak_core::internal::Feed;
+use tower_keycloak_core::internal::SourceView;
 use tower_keycloak_testkit::{FakeRealm, Outage, Token};
 use tower_keycloak_tests::{
     Browser, Call, Keycloak, Logs, OLD_PASSWORD, TestDatabase, legacy_account, settle,
@@ -33,7 +33,7 @@ async fn start(servers: &Servers, config: Config) -> (Config, FeedHandle) {
 }
 
 async fn a_copied_cookie_stays_refused_after_a_restart(servers: Servers) {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let realm = keycloak.realm_with(|realm| {
         realm["clients"][0]["standardFlowEnabled"] = true.into();
         realm["clients"][0]["redirectUris"] = ["http://127.0.0.1/auth/callback"].into();
@@ -64,7 +64,7 @@ async fn a_copied_cookie_stays_refused_after_a_restart(servers: Servers) {
     let csrf_token = session(&app).await.expect(200).string("csrf_token");
 
     // Keycloak is not told, so only the store can remember.
-    let fake = keycloak.stand_in.as_ref().unwrap();
+    let fake = keycloak.mock.as_ref().unwrap();
     fake.set_outage(Some(Outage::Html));
     let logout = Call::post("/auth/logout").header("x-csrftoken", csrf_token);
     let answer = browser.with_cookies(logout).to(&app).await;
@@ -103,7 +103,7 @@ async fn a_legacy_refresh_token_stays_refused_after_a_restart(servers: Servers) 
 #[tokio::test]
 async fn logouts_through_keycloak_are_stored_before_they_are_answered() {
     let servers = Servers::Sql(TestDatabase::sqlite());
-    let realm = Keycloak::stand_in().await.realm().await;
+    let realm = Keycloak::mock().await.realm().await;
     for ends_the_session in [true, false] {
         let (config, sharing) = start(&servers, realm.config("api")).await;
         let (client, tokens) = (
@@ -141,19 +141,16 @@ async fn logouts_through_keycloak_are_stored_before_they_are_answered() {
         .to(&app)
         .await
         .expect(200);
-    let noted = Feed(replica.list.clone()).records();
+    let noted = SourceView(replica.list.clone()).records();
     drop(replica);
-    let restarted = Feed(Replica::start(&realm, servers.connect()).await.list).records();
+    let restarted = SourceView(Replica::start(&realm, servers.connect()).await.list).records();
     assert!(!noted.is_empty() && noted.iter().all(|record| restarted.contains(record)));
 }
 
 #[tokio::test]
 #[ignore = "needs Redis: run scripts/test"]
 async fn a_logout_waits_for_a_slow_store_and_not_for_a_failing_one() {
-    let (realm, mut servers) = (
-        Keycloak::stand_in().await.realm().await,
-        Servers::redis().await,
-    );
+    let (realm, mut servers) = (Keycloak::mock().await.realm().await, Servers::redis().await);
     let list = RevocationList::new();
     let _sharing = RevocationSharing::new(servers.connect(), &list).spawn();
     let Servers::Redis(server) = &mut servers else {

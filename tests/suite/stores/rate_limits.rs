@@ -24,7 +24,7 @@ async fn guess(app: &Router, user: &str) -> Answer {
 }
 
 async fn attempts_count_across_replicas(servers: Servers) {
-    let realm = Keycloak::stand_in().await.realm().await;
+    let realm = Keycloak::mock().await.realm().await;
     let [one, two, other] = ["login", "login", "other"].map(|name| replica(&realm, &servers, name));
     for app in [&one, &two, &one] {
         guess(app, "alice").await.expect(401);
@@ -39,10 +39,7 @@ async fn attempts_count_across_replicas(servers: Servers) {
 #[tokio::test]
 #[ignore = "needs Redis: run scripts/test"]
 async fn each_replica_counts_for_itself_while_the_store_is_unreachable() {
-    let (realm, mut servers) = (
-        Keycloak::stand_in().await.realm().await,
-        Servers::redis().await,
-    );
+    let (realm, mut servers) = (Keycloak::mock().await.realm().await, Servers::redis().await);
     let (app, logs) = (replica(&realm, &servers, "login"), Logs::capture());
     let Servers::Redis(server) = &mut servers else {
         unreachable!()

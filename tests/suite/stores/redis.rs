@@ -5,7 +5,7 @@ use std::time::Duration;
 use tower_keycloak::Redis;
 use tower_keycloak::login::SessionStore;
 use tower_keycloak::revocation::Revocation;
-use tower_keycloak_core::internal::{Certainty, Feed, Loss};
+use tower_keycloak_core::internal::{Certainty, Loss, SourceView};
 use tower_keycloak_testkit::FakeRealm;
 use tower_keycloak_tests::{
     Flavour, RedisServer, Relay, eventually, free_port, redis_url, settle, unique,
@@ -56,7 +56,7 @@ async fn a_record_that_released_replicas_would_misread_has_a_key_of_its_own() {
     let edit = Revocation::subject(&realm.issuer(), "edited");
     (writer.list).revoke(edit.with_certainty(Certainty::MayHaveChanged(Loss::Anything)));
     writer.log_out("ended");
-    let has_both = async |replica: &Replica| Feed(replica.list.clone()).records().len() == 2;
+    let has_both = async |replica: &Replica| SourceView(replica.list.clone()).records().len() == 2;
     eventually("both arrive", async || has_both(&early).await).await;
     assert!(has_both(&start().await).await);
     for (key, id) in [

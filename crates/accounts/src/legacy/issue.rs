@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tower_keycloak_core::internal::{Feed, Realm, hs256_payload};
+use tower_keycloak_core::internal::{Realm, SourceView, hs256_payload};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::revocation::Revocation;
 use tower_keycloak_core::{Cause, Principal, Refusal};
@@ -35,7 +35,7 @@ impl Legacy {
         let remembered = realm
             .revocations
             .clone()
-            .map(|list| Feed(list).max_token_lifetime());
+            .map(|list| SourceView(list).max_token_lifetime());
         let lifetime = remembered
             .unwrap_or(Duration::MAX)
             .min(MAX_SESSION_LIFETIME);

@@ -27,10 +27,13 @@ pub(super) struct Registration {
 impl RegistrationRoutes {
     pub(super) async fn read_registration(&self, body: Body) -> Result<Registration> {
         let fields = JsonFields::from_request(Request::new(body), &()).await?;
-        let others = fields
+        // Forms often send more than we need, such as the password a second time.
+        let (profile, ignored): (BTreeMap<_, _>, BTreeMap<_, _>) = fields
             .iter()
-            .filter(|(name, _)| !REQUIRED_FIELDS.contains(name));
-        let others: BTreeMap<_, _> = others.collect();
+            .filter(|(name, _)| !REQUIRED_FIELDS.contains(name))
+            .partition(|(name, _)| {
+                self.takes_profile_fields && self.accounts.0.fields.get(name).is_some()
+            });
         let email = fields.text("email")?.trim().to_lowercase();
         let password = fields.text("password")?.to_owned();
         check_email(&email)?;
@@ -45,12 +48,12 @@ impl RegistrationRoutes {
             }
             account.set_field(name, value);
         }
-        if self.takes_profile_fields {
-            self.add_profile_fields(&mut account, &others)?;
-        } else if let Some(name) = others.keys().next() {
+        self.add_profile_fields(&mut account, &profile)?;
+        // One line for them all, since anyone may send thousands.
+        if let Some(name) = ignored.keys().next() {
             tracing::warn!(
                 field = %Excerpt(name),
-                count = others.len(),
+                count = ignored.len(),
                 "a registration has fields that are ignored; see RegistrationRoutes::profile_fields"
             );
         }
@@ -69,11 +72,6 @@ impl RegistrationRoutes {
         fields: &BTreeMap<&str, &Value>,
     ) -> Result<()> {
         for (name, value) in fields {
-            // Forms often send more than we need, such as the password a second time.
-            if self.accounts.0.fields.get(name).is_none() {
-                tracing::warn!(field = %Excerpt(name), "a registration's unknown field is ignored");
-                continue;
-            }
             let text = value.as_str().unwrap_or_default().trim();
             self.accounts.check_change(name, text, Writer::User)?;
             if !value.is_string() && !value.is_null() {

@@ -191,7 +191,7 @@ async fn register(State(routes): Routes, request: Parts, body: Body) -> Result<J
         return Err(Refusal::new(Cause::Forbidden).with_message("Registration is closed"));
     }
     let Registration { account, password } = routes.read_registration(body).await?;
-    let email = account.address();
+    let email = account.normalized_email();
     check_rate(&routes.rate_limit, &request, &email).await?;
     for gate in &routes.gates {
         gate.admit(&email).await?;
@@ -211,7 +211,7 @@ async fn register(State(routes): Routes, request: Parts, body: Body) -> Result<J
 
 impl RegistrationRoutes {
     async fn register_and_verify(&self, account: Account, password: &str) -> Result<()> {
-        let (accounts, email) = (&self.accounts, account.address());
+        let (accounts, email) = (&self.accounts, account.normalized_email());
         let registered = match accounts.register(account, &email, password).await {
             Ok(account) => Ok(accounts.synced_if_owing(account).await),
             // The first e-mail may be lost, and the realm may let nobody in without it.

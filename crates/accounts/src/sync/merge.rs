@@ -188,7 +188,7 @@ impl Accounts {
             _ => None,
         };
         if owner.is_some_and(|owner| owner.id != account.id) {
-            tracing::warn!(id = %account.id, "the user's address in Keycloak is another account's, and is not taken over");
+            tracing::warn!(id = %account.id, "the user's e-mail address in Keycloak is another account's, and is not taken over");
         } else {
             account.set_field(&field.name, theirs);
         }

@@ -40,7 +40,7 @@ struct Stored {
 impl Stored {
     fn changed<'a>(&self, names: &[&'a str]) -> Vec<&'a str> {
         let differs = |name: &&str| match *name {
-            "email" => self.before.address() != self.after.address(),
+            "email" => self.before.normalized_email() != self.after.normalized_email(),
             name => self.before.field(name) != self.after.field(name),
         };
         names.iter().copied().filter(differs).collect()
@@ -165,7 +165,7 @@ impl Accounts {
             changes
                 .iter()
                 .for_each(|(name, value)| after.set_field(name, value));
-            if after.address() != before.address() {
+            if after.normalized_email() != before.normalized_email() {
                 self.check_new_email(&before, &state, author)?;
             }
             after.needs_sync = self.subject_of(&after).is_some();
@@ -199,11 +199,11 @@ impl Accounts {
             Author::Admin => return Ok(()),
             // The e-mail address of a row with no link decides which Keycloak user it gets.
             _ if account.link.is_none() => {
-                "Your address cannot be changed until your account has moved to the new login"
+                "Your e-mail address cannot be changed until your account has moved to the new login"
             }
-            Author::LegacyToken => "Log in again to change your address",
+            Author::LegacyToken => "Log in again to change your e-mail address",
             Author::EitherToken if may_be_legacy => {
-                "Your address cannot be changed while a session from the old login is open"
+                "Your e-mail address cannot be changed while a session from the old login is open"
             }
             Author::EitherToken | Author::KeycloakToken(_) => return Ok(()),
         };

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 use tower_keycloak::admin::Method;
-use tower_keycloak_core::internal::{Reply, parse_address};
+use tower_keycloak_core::internal::{Reply, parse_url};
 
 use super::Doctor;
 use super::report::{Problem, problem};
@@ -15,7 +15,7 @@ struct Discovery {
 impl Doctor {
     async fn discover(&self, realm_url: &str) -> Result<Reply, Problem> {
         let failed = |found, fix: &str| problem(format!("a realm at {realm_url}"), found, fix);
-        let mut url = parse_address(realm_url).map_err(|error| failed(error, "correct the URL"))?;
+        let mut url = parse_url(realm_url).map_err(|error| failed(error, "correct the URL"))?;
         url.set_path(&format!("{}/.well-known/openid-configuration", url.path()));
         let transport = &self.realm.transport;
         let reply = transport.send(transport.request(Method::GET, url)).await;
@@ -23,7 +23,7 @@ impl Doctor {
             (words, Some(advice)) => failed(words.replace(&format!("; {advice}"), ""), advice),
             (words, None) => failed(
                 words,
-                "start Keycloak, or correct its address; KEYCLOAK_INTERNAL_URL is for one that only this service uses",
+                "start Keycloak, or correct its URL; KEYCLOAK_INTERNAL_URL is for one that only this service uses",
             ),
         })
     }
@@ -35,9 +35,9 @@ impl Doctor {
 
     /// Whether there is a realm to ask more of.
     pub(super) async fn check_server(&mut self) -> bool {
-        let address = self.realm.backend.to_string();
-        let expected = format!("a realm at {address}");
-        let discovery = match self.discover(&address).await {
+        let realm_url = self.realm.backend.to_string();
+        let expected = format!("a realm at {realm_url}");
+        let discovery = match self.discover(&realm_url).await {
             Err(problem) => Err(problem),
             Ok(reply) => match serde_json::from_slice::<Discovery>(&reply.body) {
                 Ok(discovery) => Ok(discovery),
@@ -51,7 +51,7 @@ impl Doctor {
                 return false;
             }
         };
-        self.report.ok("reachability", &address);
+        self.report.ok("reachability", &realm_url);
 
         let is_internal = self.realm.backend != self.realm.public;
         let (issuer, found) = (
@@ -72,7 +72,7 @@ impl Doctor {
             );
         } else {
             let fix = format!(
-                "set KEYCLOAK_ISSUER={announced}, and put the address that this service uses in KEYCLOAK_INTERNAL_URL"
+                "set KEYCLOAK_ISSUER={announced}, and put the URL that this service uses in KEYCLOAK_INTERNAL_URL"
             );
             self.report.fail("issuer", problem(issuer, found, fix));
             return false;
@@ -127,8 +127,8 @@ impl Doctor {
     }
 
     async fn explain_missing_realm(&self, expected: String, reply: &Reply) -> Problem {
-        let address = self.realm.backend.as_str();
-        let (server, name) = address.rsplit_once("/realms/").unwrap_or((address, ""));
+        let realm_url = self.realm.backend.as_str();
+        let (server, name) = realm_url.rsplit_once("/realms/").unwrap_or((realm_url, ""));
         let (other, advice) = match server.strip_suffix("/auth") {
             Some(bare) => (bare.to_owned(), "this Keycloak has no /auth prefix"),
             None => (
@@ -152,7 +152,7 @@ impl Doctor {
             problem(
                 expected,
                 format!("{}, and no discovery document", reply.status),
-                "correct the address; a proxy may be answering for Keycloak",
+                "correct the URL; a proxy may be answering for Keycloak",
             )
         }
     }

@@ -90,17 +90,17 @@ impl Doctor {
         let credential = key.as_ref().map_or(Credential::bearer(token), |key| {
             Credential::bound(token.as_bytes(), key)
         });
-        let verdict = self.validator.verify(credential).await;
+        let result = self.validator.verify(credential).await;
         let by_signature = match self.validator_in(Validation::Local) {
             Some(local) => local.verify(credential).await,
-            None => verdict.clone(),
+            None => result.clone(),
         };
         let needs_answer = by_signature
             .as_ref()
             .is_err_and(|refusal| refusal.cause() == Cause::MissingSubject);
         let is_explained = self.list_stages(
             &by_signature,
-            verdict.is_ok() || needs_answer && self.introspects(),
+            result.is_ok() || needs_answer && self.introspects(),
         );
 
         let may_be_active = by_signature.as_ref().err().is_none_or(|refusal| {
@@ -133,7 +133,7 @@ impl Doctor {
                 }
             }
         }
-        if let Ok(principal) = verdict.as_ref().or(by_signature.as_ref()) {
+        if let Ok(principal) = result.as_ref().or(by_signature.as_ref()) {
             self.check_roles(principal, &required.roles).await;
             self.check_groups(principal, &required.groups).await;
             self.check_organizations(principal, &required.organizations);
@@ -154,7 +154,7 @@ impl Doctor {
             self.check_callers_client(&client, !required.roles.is_empty(), has_session)
                 .await;
         }
-        match verdict {
+        match result {
             Ok(principal) => self.report.ok(
                 "verdict",
                 format!(

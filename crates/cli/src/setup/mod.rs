@@ -21,7 +21,7 @@ use std::time::Duration;
 use clap::Args;
 use tower_keycloak::Config;
 use tower_keycloak::admin::{AdminClient, AdminError};
-use tower_keycloak_core::internal::{Realm, parse_address};
+use tower_keycloak_core::internal::{Realm, parse_url};
 
 use self::import::RealmFile;
 use self::needs::{Caller, Needs};
@@ -67,7 +67,7 @@ pub(crate) struct Options {
     #[command(flatten)]
     parts: Parts,
     /// Where Keycloak posts logout tokens [default: /backchannel-logout below --browser-login]
-    #[arg(long, value_name = "URL", value_parser = |typed: &str| parse_address(typed).map(String::from))]
+    #[arg(long, value_name = "URL", value_parser = |typed: &str| parse_url(typed).map(String::from))]
     backchannel_logout: Option<String>,
     /// Gives the API's client the service's credentials, if it has others or none
     #[arg(long)]

@@ -155,7 +155,7 @@ async fn a_dry_run_a_report_and_a_reconciliation(keycloak: Keycloak) {
         dry.stdout.starts_with("failed\t")
             && dry
                 .stdout
-                .contains("taken@x.test\tconflict: a Keycloak user has this address")
+                .contains("taken@x.test\tconflict: a Keycloak user has this e-mail address")
     );
     assert_eq!(
         admin.users().find_by_email("ada@x.test").await.unwrap(),

@@ -4,7 +4,7 @@ use url::Url;
 
 use super::settings::Settings;
 use super::typed::tidy;
-use super::{Config, ConfigError, Provider, Setting, address};
+use super::{Config, ConfigError, Provider, Setting, urls};
 use crate::transport::{Clients, Transport};
 
 /// Where a realm is.
@@ -39,12 +39,13 @@ impl Config {
         self.check_channel(Setting::ISSUER, &public)?;
         let mut backend = public.clone();
         if let Some(internal) = &self.settings.internal_url {
-            backend = match (self.settings.provider, address::realm_name(&public)) {
+            backend = match (self.settings.provider, urls::realm_name(&public)) {
                 (Provider::Keycloak, Some(name)) => {
-                    address::of_realm(Setting::INTERNAL_URL, internal, &name)?
+                    urls::of_realm(Setting::INTERNAL_URL, internal, &name)?
                 }
-                _ => address::parse(internal)
-                    .map_err(|problem| Setting::INTERNAL_URL.error(problem))?,
+                _ => {
+                    urls::parse(internal).map_err(|problem| Setting::INTERNAL_URL.error(problem))?
+                }
             };
             self.check_channel(Setting::INTERNAL_URL, &backend)?;
         }
@@ -53,9 +54,10 @@ impl Config {
 
     fn issuer_url(&self) -> Result<Url, ConfigError> {
         match self.settings.provider {
-            Provider::Keycloak => address::issuer(&self.settings.issuer),
-            Provider::Oidc => address::parse(&self.settings.issuer)
-                .map_err(|problem| Setting::ISSUER.error(problem)),
+            Provider::Keycloak => urls::issuer(&self.settings.issuer),
+            Provider::Oidc => {
+                urls::parse(&self.settings.issuer).map_err(|problem| Setting::ISSUER.error(problem))
+            }
         }
     }
 
@@ -86,12 +88,12 @@ impl Config {
         };
         let urls = self.check()?;
         self.settings.provider.require_keycloak()?;
-        let realm = address::of_realm(Setting::ISSUER, &server_of(urls.public.as_str()), name)?;
-        let typed_server = server_of(&address::as_typed(&self.settings.issuer, &urls.public));
-        let spelled = Some(address::as_typed(&typed_server, &realm))
-            .filter(|spelled| address::parse(spelled).as_ref() == Ok(&realm));
+        let realm = urls::of_realm(Setting::ISSUER, &server_of(urls.public.as_str()), name)?;
+        let typed_server = server_of(&urls::as_typed(&self.settings.issuer, &urls.public));
+        let spelled = Some(urls::as_typed(&typed_server, &realm))
+            .filter(|spelled| urls::parse(spelled).as_ref() == Ok(&realm));
         let aliases = self.other_names(&urls)?.into_iter().map(|name| name.issuer);
-        let aliases = aliases.filter(|alias| address::parse(alias).as_ref() != Ok(&urls.public));
+        let aliases = aliases.filter(|alias| urls::parse(alias).as_ref() != Ok(&urls.public));
         let settings = Settings {
             issuer: spelled.unwrap_or_else(|| realm.into()),
             issuer_aliases: aliases.map(|alias| server_of(&alias)).collect(),
@@ -139,7 +141,7 @@ impl Config {
     }
 
     pub(super) fn check_channel(&self, setting: Setting, url: &Url) -> Result<(), ConfigError> {
-        if address::is_private_channel(url) {
+        if urls::is_private_channel(url) {
             return Ok(());
         }
         if !self.settings.allow_http {

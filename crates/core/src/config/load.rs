@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer};
 use super::misspelling::misspelled_variables;
 use super::settings::Settings;
 use super::typed::{self, tidy};
-use super::{Config, ConfigError, Provider, Setting, address};
+use super::{Config, ConfigError, Provider, Setting, urls};
 use crate::refusal::Excerpt;
 
 impl Config {
@@ -100,16 +100,13 @@ impl Values {
     }
 
     fn issuer(&self) -> Result<String, ConfigError> {
-        let whole = self
-            .text(Setting::ISSUER)
-            .map(address::issuer)
-            .transpose()?;
+        let whole = self.text(Setting::ISSUER).map(urls::issuer).transpose()?;
         let realm = self
             .text(Setting::REALM)
             .map(|realm| realm.trim_matches('/'));
-        let own_realm = whole.as_ref().and_then(address::realm_name);
+        let own_realm = whole.as_ref().and_then(urls::realm_name);
         let composed = match (self.text(Setting::URL), realm.or(own_realm.as_deref())) {
-            (Some(url), Some(realm)) => Some(address::of_realm(Setting::URL, url, realm)?),
+            (Some(url), Some(realm)) => Some(urls::of_realm(Setting::URL, url, realm)?),
             (Some(_), None) => {
                 return Err(Setting::REALM.error("is missing; KEYCLOAK_URL needs it"));
             }
@@ -130,7 +127,7 @@ impl Values {
             }
             (Some(issuer), _) | (None, Some(issuer)) => {
                 let typed = self.text(Setting::ISSUER).or(self.text(Setting::URL));
-                Ok(address::as_typed(typed.unwrap_or_default(), &issuer))
+                Ok(urls::as_typed(typed.unwrap_or_default(), &issuer))
             }
             (None, None) => {
                 Err(Setting::ISSUER.error("is missing; set it, or KEYCLOAK_URL and KEYCLOAK_REALM"))

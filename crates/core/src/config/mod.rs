@@ -1,4 +1,3 @@
-pub(crate) mod address;
 mod assembly;
 mod check;
 mod credentials;
@@ -9,6 +8,7 @@ mod names;
 mod setting;
 mod settings;
 pub(crate) mod typed;
+pub(crate) mod urls;
 mod variables;
 
 use std::fmt;
@@ -346,7 +346,7 @@ impl Config {
 impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // A URL that does not parse may hold a password.
-        let shown = |typed: &str| address::parse(typed).map(String::from);
+        let shown = |typed: &str| urls::parse(typed).map(String::from);
         f.debug_struct("Config")
             .field("issuer", &shown(&self.settings.issuer))
             .field(

@@ -8,7 +8,7 @@ use url::Url;
 
 use super::check::RealmUrls;
 use super::typed::tidy;
-use super::{Config, ConfigError, Provider, Setting, address};
+use super::{Config, ConfigError, Provider, Setting, urls};
 
 /// One value of `iss`.
 #[derive(Debug, Clone)]
@@ -29,10 +29,10 @@ impl Config {
             let name = |alias: &str| IssuerName::new(alias.into(), &urls.backend, None);
             return Ok(typed_aliases.map(name).collect());
         }
-        let realm = address::realm_name(&urls.public).unwrap_or_default();
+        let realm = urls::realm_name(&urls.public).unwrap_or_default();
         let mut names = Vec::new();
         for typed in typed_aliases {
-            let url = address::of_realm(Setting::ISSUER_ALIASES, typed, &realm)?;
+            let url = urls::of_realm(Setting::ISSUER_ALIASES, typed, &realm)?;
             self.check_channel(Setting::ISSUER_ALIASES, &url)?;
             names.extend(spellings(typed, &url, &url));
         }
@@ -53,7 +53,7 @@ impl Config {
 /// As a URL is usually written, and as it was typed: with capitals, say, or a default port.
 fn spellings(typed: &str, url: &Url, backend: &Url) -> Vec<IssuerName> {
     let mut names = vec![IssuerName::new(url.to_string(), backend, None)];
-    let spelled = address::as_typed(typed, url);
+    let spelled = urls::as_typed(typed, url);
     if spelled != url.as_str() {
         let host = spelled.split('/').nth(2).filter(|_| backend == url);
         let host = host.filter(|host| host.is_ascii()).map(str::to_owned);

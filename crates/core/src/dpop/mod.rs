@@ -14,7 +14,7 @@ use url::Url;
 pub use replay::{MemoryReplayStore, ReplayStore};
 
 use crate::clock::SharedClock;
-use crate::config::address;
+use crate::config::urls;
 use crate::jose::{Claims, Jws, Key, encode_base64url};
 use crate::refusal::Excerpt;
 use crate::{Cause, Clock, ConfigError, Refusal};
@@ -66,7 +66,7 @@ impl Dpop {
     /// fragment.
     pub fn new(public_url: &str) -> Result<Self, ConfigError> {
         Ok(Self {
-            public_url: address::parse(public_url)
+            public_url: urls::parse(public_url)
                 .map_err(|problem| ConfigError::new("public_url", problem))?,
             is_required: false,
             replays: Arc::new(MemoryReplayStore::default()),

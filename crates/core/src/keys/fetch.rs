@@ -5,8 +5,8 @@ use serde::Deserialize;
 use url::Url;
 
 use super::set::KeySet;
-use crate::config::address::{extend, is_private_channel};
-use crate::oauth::complaint::Complaint;
+use crate::config::urls::{extend, is_private_channel};
+use crate::oauth::error_reply::OAuthError;
 use crate::realm::Realm;
 use crate::refusal::Excerpt;
 use crate::{Cause, Refusal};
@@ -65,7 +65,7 @@ fn keys_url(realm: &Realm, discovery: &Discovery) -> Result<Url, Refusal> {
 async fn get(realm: &Realm, url: &Url) -> Result<Vec<u8>, Refusal> {
     let request = realm.transport.request(Method::GET, url.clone());
     let reply = realm.transport.send(request).await?;
-    let words = || Complaint::aside(&reply);
+    let words = || OAuthError::aside(&reply);
     match reply.status {
         StatusCode::OK => Ok(reply.body),
         StatusCode::NOT_FOUND => Err(Cause::Misconfigured.because(format!(

@@ -1,6 +1,6 @@
 use http::StatusCode;
 
-use super::Complaint;
+use super::OAuthError;
 use crate::realm::Realm;
 use crate::transport::{Reply, TransportError};
 use crate::{Cause, Refusal};
@@ -57,8 +57,8 @@ impl GrantError {
     pub(super) fn from_reply(reply: &Reply, realm: &Realm) -> Self {
         let status = reply.status;
         let is_passing = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
-        match Complaint::of(reply) {
-            Some(words) if !is_passing => Self::from_complaint(&words, realm),
+        match OAuthError::of(reply) {
+            Some(words) if !is_passing => Self::from_oauth_error(&words, realm),
             Some(words) => {
                 GrantErrorKind::Unavailable.because(format!("Keycloak answered {status}, {words}"))
             }
@@ -70,7 +70,7 @@ impl GrantError {
 
     /// Classifies an OAuth error by its code and description, since the status differs between
     /// Keycloak versions.
-    pub(super) fn from_complaint(reply: &Complaint, realm: &Realm) -> Self {
+    pub(super) fn from_oauth_error(reply: &OAuthError, realm: &Realm) -> Self {
         use GrantErrorKind::{
             Disabled, InvalidGrant, Misconfigured, NotFullySetUp, WrongCredentials,
         };

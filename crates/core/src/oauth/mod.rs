@@ -1,7 +1,7 @@
 //! Obtains, refreshes, exchanges and revokes tokens.
 
-pub(crate) mod complaint;
 mod error;
+pub(crate) mod error_reply;
 mod service_account;
 mod tokens;
 mod userinfo;
@@ -19,7 +19,7 @@ pub use service_account::ServiceAccount;
 pub use tokens::Tokens;
 pub use userinfo::UserInfo;
 
-use self::complaint::Complaint;
+use self::error_reply::OAuthError;
 use crate::config::Setting;
 use crate::jose::with_unverified_claims;
 use crate::realm::Realm;
@@ -176,8 +176,8 @@ impl OAuthClient {
     pub async fn revoke(&self, token: &str) -> Result<(), GrantError> {
         // Keycloak reports a token that it cannot read in the body of a 200.
         let body = self.post(&["revoke"], &[("token", token)]).await?;
-        if let Ok(complaint) = serde_json::from_slice(&body) {
-            return Err(GrantError::from_complaint(&complaint, &self.realm));
+        if let Ok(oauth_error) = serde_json::from_slice(&body) {
+            return Err(GrantError::from_oauth_error(&oauth_error, &self.realm));
         }
         self.note_ended(token, |issuer, claims| match &*claims.text("typ")? {
             "Refresh" | "Offline" => Some(Revocation::client_session(

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 use tower_keycloak_claims::Claim;
 
 use super::GrantErrorKind::{InvalidGrant, Misconfigured};
-use super::{Complaint, GrantError, OAuthClient, parse};
+use super::{GrantError, OAuthClient, OAuthError, parse};
 use crate::jose::{Jws, is_encrypted, with_unverified_claims};
 
 /// The claims about a user that [`OAuthClient::userinfo`] returns.
@@ -42,7 +42,7 @@ impl OAuthClient {
         let request = realm.request(Method::GET, &["userinfo"]);
         let reply = realm.transport.send(request.bearer_auth(access_token));
         let reply = reply.await?;
-        let words = || Complaint::aside(&reply);
+        let words = || OAuthError::aside(&reply);
         let user = match reply.status {
             StatusCode::OK => read(&reply.body)?,
             StatusCode::UNAUTHORIZED => {

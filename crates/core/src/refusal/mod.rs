@@ -44,7 +44,7 @@ impl fmt::Debug for Refusal {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 struct Reasons {
     cause: Cause,
     message: Option<String>,
@@ -55,17 +55,7 @@ struct Reasons {
     explanation: OnceLock<Box<Explanation>>,
     retry_after: Option<Duration>,
     step_up: Option<StepUp>,
-    source: Option<Source>,
-}
-
-#[derive(Clone)]
-struct Source(Arc<dyn Error + Send + Sync>);
-
-/// Only its message: a database error's own `Debug` output can quote a whole row.
-impl fmt::Debug for Source {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(&self.0.to_string(), f)
-    }
+    source: Option<Arc<dyn Error + Send + Sync>>,
 }
 
 impl Refusal {
@@ -111,7 +101,7 @@ impl Refusal {
     /// Keeps the error behind it, for [`Error::source`].
     #[doc(hidden)]
     pub fn with_source(mut self, source: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
-        self.0.source = Some(Source(source.into().into()));
+        self.0.source = Some(source.into().into());
         self
     }
 
@@ -176,7 +166,7 @@ impl fmt::Display for Refusal {
 
 impl Error for Refusal {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        Some(&*self.0.source.as_ref()?.0)
+        Some(self.0.source.as_deref()?)
     }
 }
 

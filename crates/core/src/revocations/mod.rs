@@ -305,9 +305,9 @@ impl fmt::Debug for RevocationList {
 
 /// A list as its revocation sources see it.
 #[derive(Debug, Clone)]
-pub struct Feed(pub RevocationList);
+pub struct SourceView(pub RevocationList);
 
-impl Feed {
+impl SourceView {
     /// Adds what another replica revoked, without passing it on.
     pub fn receive(&self, record: Record) {
         self.0.insert(record);

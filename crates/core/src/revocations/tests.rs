@@ -4,7 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use super::Certainty::{Changed, Ended, LogoutToken, MayHaveChanged, Ours, ProbablyEnded};
 use super::standing::Case;
 use super::table::Table;
-use super::{Certainty, Feed, Loss, Need, Record, Revocation, RevocationList, Standing};
+use super::{Certainty, Loss, Need, Record, Revocation, RevocationList, SourceView, Standing};
 use crate::jose::Claims;
 use crate::principal::IssuerContext;
 use crate::{Config, Origin, Principal};
@@ -182,7 +182,7 @@ fn a_later_change_can_undo_keycloaks_revocation_and_never_ours() {
 
 #[test]
 fn another_replicas_record_ends_its_users_earlier_tokens_alone() {
-    let source = Feed(
+    let source = SourceView(
         RevocationList::builder()
             .clock(|| UNIX_EPOCH + ms(6_000))
             .build(),

@@ -12,8 +12,8 @@ use reqwest::{Certificate, Client};
 use url::Url;
 
 use super::error::explain;
-use crate::config::address::is_loopback;
 use crate::config::file;
+use crate::config::urls::is_loopback;
 
 pub(super) const USER_AGENT: &str = concat!("tower-keycloak/", env!("CARGO_PKG_VERSION"));
 

@@ -12,7 +12,7 @@ use super::optional::OptionalChecks;
 use super::rules::shown;
 use crate::config::Setting;
 use crate::jose::{Claims, Jws, with_unverified_claims};
-use crate::oauth::complaint::Complaint;
+use crate::oauth::error_reply::OAuthError;
 use crate::oauth::{GrantErrorKind, ServiceAccount};
 use crate::realm::Realm;
 use crate::refusal::Excerpt;
@@ -143,7 +143,10 @@ impl Introspector {
     }
 
     async fn read_error(&self, reply: &Reply) -> Result<Answer, Refusal> {
-        let (words, realm) = (Complaint::of(reply).unwrap_or_default(), &self.shared.realm);
+        let (words, realm) = (
+            OAuthError::of(reply).unwrap_or_default(),
+            &self.shared.realm,
+        );
         let is_closed = ["Realm not enabled", "Realm does not exist"]
             .iter()
             .any(|closed| *closed == words.error || *closed == words.description);
@@ -228,7 +231,7 @@ async fn control(realm: &Realm, account: &ServiceAccount) -> Result<Control, Ref
 
 /// What an error means if it is not about one token.
 fn failure(reply: &Reply, realm: &Realm) -> Refusal {
-    let words = Complaint::of(reply).unwrap_or_default();
+    let words = OAuthError::of(reply).unwrap_or_default();
     let meaning = match reply.status.as_u16() {
         403 => {
             "; our client must have \"Client authentication\" on, and its realm be enabled".into()
@@ -243,13 +246,13 @@ fn failure(reply: &Reply, realm: &Realm) -> Refusal {
 }
 
 fn quoting(reply: &Reply, cause: Cause, meaning: &str) -> Refusal {
-    let (status, words) = (reply.status, Complaint::aside(reply));
+    let (status, words) = (reply.status, OAuthError::aside(reply));
     cause.because(format!("introspection answered {status}{words}{meaning}"))
 }
 
 fn other_issuer(realm: &Realm, announced: &str) -> Refusal {
     Cause::Misconfigured.because(format!(
-        "Keycloak calls the token inactive because its issuer, {}, is not the address that we \
+        "Keycloak calls the token inactive because its issuer, {}, is not the URL that we \
          asked, where Keycloak calls itself {}; start Keycloak with --hostname set to its full public \
          URL, or list its other names in KEYCLOAK_ISSUER_ALIASES",
         realm.issuer,

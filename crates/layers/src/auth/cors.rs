@@ -4,7 +4,7 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, Method};
 use tower_http::cors::{AllowOrigin, CorsLayer};
 use tower_keycloak_core::ConfigError;
-use tower_keycloak_core::internal::{Excerpt, list, parse_address};
+use tower_keycloak_core::internal::{Excerpt, list, parse_url};
 
 use super::AuthLayer;
 
@@ -66,7 +66,7 @@ fn origin(typed: &str) -> Result<HeaderValue, ConfigError> {
     let error = |problem: &str| {
         ConfigError::new("AuthLayer::cors", format!("{} {problem}", Excerpt(typed)))
     };
-    let url = parse_address(typed).map_err(|problem| error(&problem))?;
+    let url = parse_url(typed).map_err(|problem| error(&problem))?;
     if url.path() != "/" || typed.contains('*') {
         return Err(error(
             "must be one scheme, host and port, with no path and no wildcard",

@@ -2,7 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tower_keycloak_core::internal::{is_private_channel, owned, parse_address, realm_of};
+use tower_keycloak_core::internal::{is_private_channel, owned, parse_url, realm_of};
 use tower_keycloak_core::oauth::OAuthClient;
 use tower_keycloak_core::{ConfigError, Store, Validator};
 use tower_keycloak_layers::AuthLayer;
@@ -224,7 +224,7 @@ impl BrowserLoginBuilder {
 }
 
 fn site_url(typed: &str) -> Result<Url, String> {
-    let mut url = parse_address(typed)?;
+    let mut url = parse_url(typed)?;
     url.set_path(&format!("{}/", prefix_of(&url)));
     if !is_private_channel(&url) {
         return Err(

@@ -6,7 +6,7 @@ use axum::extract::State;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Redirect, Response};
 use serde::Deserialize;
-use tower_keycloak_core::internal::{Complaint, TokenKind, verified_claims};
+use tower_keycloak_core::internal::{OAuthError, TokenKind, verified_claims};
 use tower_keycloak_core::oauth::Tokens;
 use tower_keycloak_core::{Cause, Principal, Refusal, StepUp};
 use tower_keycloak_layers::internal::verifier_of;
@@ -66,21 +66,21 @@ impl Site {
         let login = Pending::find(self, &request.headers, &state);
         cookies.extend(login.as_ref().map(|login| login.forget(self)));
 
-        let complaint = parameter(request, "error").map(|error| Complaint {
+        let oauth_error = parameter(request, "error").map(|error| OAuthError {
             error,
             description: parameter(request, "error_description").unwrap_or_default(),
         });
         let says = |error: &str, words: &str| {
-            (complaint.as_ref()).is_some_and(|own| own.error == error && own.description == words)
+            (oauth_error.as_ref()).is_some_and(|own| own.error == error && own.description == words)
         };
         // This is how Keycloak reports a login page that was left open too long.
         let is_stale = says("temporarily_unavailable", "authentication_expired");
-        let login = match (login, &complaint) {
+        let login = match (login, &oauth_error) {
             (Some(login), _) if says("invalid_request", MUST_PUSH) && !is_restarted(&state) => {
                 let (request, attempt) = (&request.headers, Attempt::AgainPushed);
                 return (self.send_to_keycloak(request, login.goal, attempt, cookies)).await;
             }
-            (_, Some(complaint)) if !is_stale => return Err(refused_by_keycloak(complaint)),
+            (_, Some(oauth_error)) if !is_stale => return Err(refused_by_keycloak(oauth_error)),
             (login, _) => login,
         };
         let mut login = match login {
@@ -232,11 +232,11 @@ impl Site {
 }
 
 /// Anyone can put these parameters in a link, so the page shows our own text, not theirs.
-fn refused_by_keycloak(complaint: &Complaint) -> Refusal {
-    let refusal = match complaint.error.as_str() {
+fn refused_by_keycloak(oauth_error: &OAuthError) -> Refusal {
+    let refusal = match oauth_error.error.as_str() {
         "access_denied" => Refusal::new(Cause::Forbidden)
             .with_message("The login was cancelled, or you may not use this application."),
         _ => bad_request("Keycloak could not complete the login."),
     };
-    refusal.with_detail(format!("the callback has the error {complaint}"))
+    refusal.with_detail(format!("the callback has the error {oauth_error}"))
 }

@@ -12,7 +12,7 @@ use axum::http::header::CONTENT_TYPE;
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tower_keycloak_core::internal::{Excerpt, Transport, is_private_channel, parse_address, tidy};
+use tower_keycloak_core::internal::{Excerpt, Transport, is_private_channel, parse_url, tidy};
 use tower_keycloak_core::{Cause, ConfigError, Identity, Principal, Refusal};
 use url::Url;
 
@@ -87,7 +87,7 @@ impl SpiceDb {
             return Err(ConfigError::new("SpiceDb::new", "needs a preshared key"));
         }
         Ok(Self {
-            url: parse_address(url).map_err(|problem| ConfigError::new("SpiceDb::new", problem))?,
+            url: parse_url(url).map_err(|problem| ConfigError::new("SpiceDb::new", problem))?,
             key: tidy(key).into(),
             transport: Transport::with_defaults()
                 .map_err(|problem| ConfigError::new("SpiceDb::new", problem))?,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use tokio::sync::Semaphore;
-use tower_keycloak_core::internal::{Complaint, Excerpt, Realm, Reply, TokensWanted, owned};
+use tower_keycloak_core::internal::{Excerpt, OAuthError, Realm, Reply, TokensWanted, owned};
 use tower_keycloak_core::oauth::ServiceAccount;
 use tower_keycloak_core::{Cause, Config, ConfigError, Principal, Refusal};
 
@@ -188,7 +188,7 @@ fn misconfigured(detail: impl Into<String>) -> Refusal {
 
 /// Returns the reply's OAuth error code and description, which are empty if it has none.
 fn oauth_error(reply: &Reply) -> (String, String) {
-    Complaint::of(reply).map_or_else(Default::default, |own| (own.error, own.description))
+    OAuthError::of(reply).map_or_else(Default::default, |own| (own.error, own.description))
 }
 
 /// Explains a reply that is neither a grant nor a denial. Whatever its status, the caller is not at

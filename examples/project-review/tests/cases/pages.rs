@@ -166,7 +166,7 @@ async fn forms_are_guarded_and_bad_input_is_explained(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn links_start_with_the_path_of_the_public_url() {
-    let realm = Keycloak::stand_in().await.import(REALM, |_| {}).await;
+    let realm = Keycloak::mock().await.import(REALM, |_| {}).await;
     let own = vec![("PUBLIC_URL", "https://tre.example/review/".into())];
     let app = Process::start(BINARY, &[realm.variables("review"), own].concat()).await;
     let token = realm.login("review-cli", "alice").await.access_token;

@@ -19,7 +19,7 @@ async fn on_postgres() {
 }
 
 async fn upgrades(database: TestDatabase) {
-    let realm = Keycloak::stand_in().await.import(REALM, |_| {}).await;
+    let realm = Keycloak::mock().await.import(REALM, |_| {}).await;
     let own = vec![("DATABASE_URL", database.url.clone())];
     let variables = [realm.variables("review"), own].concat();
 

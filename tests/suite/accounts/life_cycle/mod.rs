@@ -26,7 +26,7 @@ async fn nobody_holds_anothers_user_and_no_change_is_lost(keycloak: Keycloak) {
     })
     .await;
     // Several at once, since a refused login pauses before it tries again.
-    let at_once = if keycloak.stand_in.is_some() { 20 } else { 5 };
+    let at_once = if keycloak.mock.is_some() { 20 } else { 5 };
     let mut takeovers = 0;
     for seeds in (0..seeds).collect::<Vec<u8>>().chunks(at_once) {
         // Dropping a database blocks the thread, so they all last until the last run has ended.

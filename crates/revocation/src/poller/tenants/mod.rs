@@ -99,11 +99,11 @@ impl TenantPoller {
                 }
                 _ = report_ticks.tick() => {
                     if let Some(sharing) = sharing.as_ref().filter(|_| exchanges.is_empty()) {
-                        // Once it no longer leads, it must not take its tenants for ones that nobody polls.
-                        if schedule.leads {
-                            schedule.take_report(schedule.report());
-                        }
                         let ours = schedule.leads.then(|| schedule.report());
+                        // Once it no longer leads, it must not take its tenants for ones that nobody polls.
+                        if let Some(report) = &ours {
+                            schedule.take_report(report.clone());
+                        }
                         exchanges.spawn(sharing.reports.clone().exchange(ours));
                     }
                 }

@@ -19,7 +19,7 @@ const TIME_TO_HAND_OVER: Duration = Duration::from_secs(3);
 /// The polling replica's tenants, by issuer. Its JSON is a stored format.
 pub(super) type Report = HashMap<String, Progress>;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Progress {
     /// Since the tenant's latest turn began. It is no date, so the replicas' clocks need not agree.
     pub(super) waited_ms: u64,

@@ -9,7 +9,7 @@ use crate::refusal::Excerpt;
 use crate::transport::Reply;
 
 /// Part of an `error_description`, in lower case, and what to do. The first match counts.
-const ADVICE: [(&str, &str); 19] = [
+const ADVICE: [(&str, &str); 23] = [
     ("'client_secret_post'", "set KEYCLOAK_CLIENT_AUTH=post"),
     ("'client_secret_basic'", "set KEYCLOAK_CLIENT_AUTH=basic"),
     (
@@ -65,6 +65,22 @@ const ADVICE: [(&str, &str); 19] = [
         "turn on the client's \"Standard Token Exchange\"",
     ),
     (
+        "audience not found",
+        "no client has the id that was given as the exchange's audience",
+    ),
+    (
+        "requested audience not available",
+        "give this service's client a client scope that adds that audience",
+    ),
+    (
+        "client disabled",
+        "enable this service's client, and the client that is an exchange's audience",
+    ),
+    (
+        "bearer-only",
+        "give this service a client that is not bearer-only",
+    ),
+    (
         "requires user consent",
         "the password grant needs the client's \"Consent required\" off",
     ),
@@ -89,7 +105,7 @@ const ADVICE: [(&str, &str); 19] = [
 
 /// An OAuth error (RFC 6749, section 5.2). It displays quoted, with our advice if we have any.
 #[derive(Debug, Default, Deserialize)]
-pub struct Complaint {
+pub struct OAuthError {
     /// The error code, such as `invalid_grant`.
     pub error: String,
     /// The description for people.
@@ -97,7 +113,7 @@ pub struct Complaint {
     pub description: String,
 }
 
-impl Complaint {
+impl OAuthError {
     /// From the body, or from `WWW-Authenticate`, where userinfo puts it (RFC 6750, section 3).
     pub fn of(reply: &Reply) -> Option<Self> {
         serde_json::from_slice(&reply.body).ok().or_else(|| {
@@ -110,7 +126,7 @@ impl Complaint {
         })
     }
 
-    /// The reply's complaint in brackets, to follow other words, or nothing if it has none.
+    /// The reply's error in brackets, to follow other words, or nothing if it has none.
     pub fn aside(reply: &Reply) -> String {
         Self::of(reply).map_or_else(String::new, |words| format!(" ({words})"))
     }
@@ -129,7 +145,7 @@ impl Complaint {
     }
 }
 
-impl fmt::Display for Complaint {
+impl fmt::Display for OAuthError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", Excerpt(&self.error))?;
         if !self.description.is_empty() {

@@ -237,9 +237,9 @@ async fn a_poller_that_cannot_work_says_so(keycloak: Keycloak) {
 
 #[tokio::test]
 async fn the_poller_misses_nothing_in_an_outage_and_stops_with_its_handle() {
-    let keycloak = Keycloak::stand_in().await;
+    let keycloak = Keycloak::mock().await;
     let (fake, realm) = (
-        keycloak.stand_in.as_ref().unwrap(),
+        keycloak.mock.as_ref().unwrap(),
         keycloak.realm_with(store_events).await,
     );
     let config = realm.config("api").revocations(RevocationList::new());
@@ -322,7 +322,7 @@ async fn replicas_agree_whatever_happens_to_redis() {
 
     revoke("at once");
     arrives("at once").await;
-    // More than the backlog between the list and its feed.
+    // More than the backlog between the list and its store.
     (0..3000).for_each(|number| revoke(&format!("burst {number}")));
     arrives("burst 0").await;
     arrives("burst 2999").await;
@@ -396,7 +396,7 @@ async fn version_1_of_the_stored_revocations_opens() {
 }
 
 #[tokio::test]
-async fn a_replay_does_not_doubt_a_confirmed_token_again() {
+async fn a_replay_does_not_check_a_confirmed_token_again() {
     let (realm, _, validator) = with_list(Validation::Local, 10).await;
     let (access, logout) = (
         realm.sign(Token::user("alice")),
