@@ -31,7 +31,8 @@ struct UserWithRules {
 }
 
 impl Users<'_> {
-    /// Creates a user, and returns their id.
+    /// Creates a user, and returns their id. If the realm has *Email as username* on, Keycloak names
+    /// the user by their e-mail address, whatever user name you give.
     ///
     /// Needs the `manage-users` role.
     ///

@@ -9,6 +9,9 @@ use tower_keycloak_core::internal::with_unverified_claims;
 use super::Doctor;
 use super::report::{Problem, problem};
 
+pub(super) const NEW_TOKEN_OR_WIDER_SCOPE: &str = "get a new token; if that is no better, see the client's \
+     dedicated scope > Scope > Full scope allowed";
+
 impl Doctor {
     pub(super) async fn check_rights(&mut self) {
         let Some(admin) = &self.admin else {
@@ -116,16 +119,25 @@ impl Doctor {
             ),
             false => self.report.ok("role origins", origins.join("; ")),
         }
-        if !newer.is_empty() {
+        // A client with a narrow scope leaves Keycloak's own roles out of every token, on purpose.
+        let of_interest: Vec<_> = newer
+            .iter()
+            .map(String::as_str)
+            .filter(|role| !is_built_in(role))
+            .collect();
+        if !of_interest.is_empty() {
             let found = format!(
                 "it lacks {}: granted after it was issued, or outside its client's scope",
-                newer.join(", ")
+                of_interest.join(", ")
             );
-            let fix = "get a new token; if that lacks them too, see the client's dedicated scope > Scope > Full scope allowed";
             self.report.fail_if(
                 false,
                 "newer roles",
-                problem("the user's roles in the token", found, fix),
+                problem(
+                    "the user's roles in the token",
+                    found,
+                    NEW_TOKEN_OR_WIDER_SCOPE,
+                ),
             );
         }
         newer
@@ -160,6 +172,10 @@ impl Doctor {
             }
         }
     }
+}
+
+fn is_built_in(role: &str) -> bool {
+    role.starts_with("default-roles-") || ["offline_access", "uma_authorization"].contains(&role)
 }
 
 async fn origins_of(

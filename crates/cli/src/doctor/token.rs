@@ -228,7 +228,7 @@ impl Doctor {
                     let found = "the user has it now, and the token does not";
                     self.report.fail(
                         "required role",
-                        super::problem(role, found, "get a new token"),
+                        super::problem(role, found, super::access::NEW_TOKEN_OR_WIDER_SCOPE),
                     );
                 }
                 Err(refusal) => self.report.fail("required role", refused(role, &refusal)),

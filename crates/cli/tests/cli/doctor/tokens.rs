@@ -4,6 +4,7 @@ use super::*;
 
 on_real_keycloak!(
     faults_of_the_token_are_named,
+    a_role_outside_the_clients_scope_is_explained,
     missing_groups_and_organizations_are_explained
 );
 
@@ -129,6 +130,31 @@ async fn faults_of_the_token_are_named(keycloak: Keycloak) {
         failures(&[("KEYCLOAK_JWT_LEEWAY", "0")], &[], brief).await,
         &["token expiry", "the token expired"],
     );
+}
+
+async fn a_role_outside_the_clients_scope_is_explained(keycloak: Keycloak) {
+    let narrow = |realm: &mut Value| realm["clients"][1]["fullScopeAllowed"] = json!(false);
+    let realm = healthy(&keycloak, narrow).await;
+    let default_role = realm
+        .admin("GET", "/roles/offline_access", None)
+        .await
+        .json();
+    let token = realm.login("spa", "alice").await.access_token;
+    let mappings = format!(
+        "/users/{}/role-mappings/realm",
+        claims_of(&token)["sub"].as_str().unwrap()
+    );
+    realm
+        .admin("POST", &mappings, Some(json!([default_role])))
+        .await
+        .expect(204);
+
+    let required = ["--require-role", "full_admin"];
+    let failures = diagnose(&realm, &[], &required, &token, "failure").await;
+    assert_names(failures, &["required role", "Full scope allowed"]);
+    let warnings = diagnose(&realm, &[], &[], &token, "warning").await;
+    assert!(!warnings.contains("offline_access"), "{warnings}");
+    assert_names(warnings, &["newer roles", "full_admin"]);
 }
 
 async fn missing_groups_and_organizations_are_explained(keycloak: Keycloak) {

@@ -31,7 +31,7 @@ pub(super) fn in_realm(user: &Principal, lack: &Lack<'_>) -> Option<Finding> {
         (!clues.has_roles).then(|| {
             Finding::new(
                 "the token has no roles at all: the user has none, or its client lacks the `roles` scope \
-                 (Clients > the token's client > Client scopes)",
+                 or has \"Full scope allowed\" off (Clients > the token's client > Client scopes)",
             )
         })
     };
