@@ -1,7 +1,7 @@
 use std::fmt;
 
 use serde::Serialize;
-use tower_keycloak::Refusal;
+use tower_keycloak::{Cause, Refusal};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -46,7 +46,13 @@ pub(super) fn problem(
 /// In the words that the service's own log has.
 pub(super) fn refused(expected: impl fmt::Display, refusal: &Refusal) -> Problem {
     let hint = refusal.hint().filter(|hint| !hint.contains("doctor"));
-    problem(expected, refusal, hint.unwrap_or("as the line above says"))
+    let otherwise = match refusal.cause() {
+        Cause::Inactive => {
+            "log in again, as the session may have ended; if that is no better, see the line above"
+        }
+        _ => "as the line above says",
+    };
+    problem(expected, refusal, hint.unwrap_or(otherwise))
 }
 
 #[derive(Debug, Default)]

@@ -106,6 +106,7 @@ impl Doctor {
         let may_be_active = by_signature.as_ref().err().is_none_or(|refusal| {
             [Cause::MissingSubject, Cause::WrongAudience].contains(&refusal.cause())
         });
+        let mut may_be_revoked = false;
         match self
             .validator_in(Validation::Introspect)
             .filter(|_| may_be_active)
@@ -118,15 +119,17 @@ impl Doctor {
                 let answer = introspecting.verify(credential).await;
                 match &answer {
                     Ok(_) => self.report.ok("token introspection", "active"),
-                    Err(refusal) => self.report.fail_if(
-                        self.introspects()
-                            || refusal.cause() == Cause::Inactive
-                                && by_signature
-                                    .as_ref()
-                                    .is_ok_and(|own| self.hears_of_logouts(own)),
-                        "token introspection",
-                        refused("an active token", refusal),
-                    ),
+                    Err(refusal) => {
+                        may_be_revoked = refusal.cause() == Cause::Inactive
+                            && by_signature
+                                .as_ref()
+                                .is_ok_and(|own| self.hears_of_logouts(own));
+                        self.report.fail_if(
+                            self.introspects() || may_be_revoked,
+                            "token introspection",
+                            refused("an active token", refusal),
+                        );
+                    }
                 }
                 if let Ok(own) = &by_signature {
                     self.check_rechecks(own, &answer).await;
@@ -155,6 +158,11 @@ impl Doctor {
                 .await;
         }
         match result {
+            // Our validator has no revocation list, although the service's has.
+            Ok(_) if may_be_revoked => self.report.skip(
+                "verdict",
+                "the service answers 401 once it has learnt that this token has ended",
+            ),
             Ok(principal) => self.report.ok(
                 "verdict",
                 format!(

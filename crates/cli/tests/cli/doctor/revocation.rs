@@ -4,6 +4,7 @@ use super::*;
 
 on_real_keycloak!(
     logouts_that_cannot_arrive_are_named,
+    a_logged_out_token_is_not_called_accepted,
     what_cannot_be_checked_again_is_named,
     a_right_never_turns_a_pass_into_a_failure
 );
@@ -50,6 +51,31 @@ async fn logouts_that_cannot_arrive_are_named(keycloak: Keycloak) {
     assert_names(
         diagnose(&pollers, &[], &["--revocation"], &token, "failure").await,
         &["events are off"],
+    );
+}
+
+async fn a_logged_out_token_is_not_called_accepted(keycloak: Keycloak) {
+    let realm = healthy(&keycloak, |_| {}).await;
+    let token = realm.login("spa", "alice").await.access_token;
+    let logout = format!(
+        "/users/{}/logout",
+        claims_of(&token)["sub"].as_str().unwrap()
+    );
+    realm.admin("POST", &logout, None).await.expect(204);
+
+    let with_revocation =
+        async |status| diagnose(&realm, &[], &["--revocation"], &token, status).await;
+    assert_names(
+        with_revocation("failure").await,
+        &["token introspection", "log in again"],
+    );
+    assert_names(
+        with_revocation("skipped").await,
+        &["the service answers 401"],
+    );
+    assert_names(
+        diagnose(&realm, &[], &[], &token, "ok").await,
+        &["the service accepts this token"],
     );
 }
 
