@@ -7,6 +7,7 @@ use clap::{Args, Subcommand};
 use indicatif::ProgressBar;
 use tower_keycloak::accounts::{Accounts, Conflict, Report, Uuid};
 
+use crate::arguments::ids_in;
 use crate::env_file::read_text;
 use crate::users::{accounts, one_cell, show, sum_up};
 use crate::{Result, Variables};
@@ -129,16 +130,4 @@ async fn settle_each(accounts: &Accounts, ids: BTreeSet<Uuid>, approves: bool) -
         }
     }
     report
-}
-
-/// One bad line refuses them all, before anything has changed.
-fn ids_in(text: &str) -> Result<BTreeSet<Uuid>> {
-    let lines = (1..).zip(text.lines());
-    let firsts = lines.filter_map(|(number, line)| Some((number, line.split_whitespace().next()?)));
-    firsts
-        .map(|(number, id)| {
-            id.parse()
-                .map_err(|_| format!("line {number} does not start with a row's id").into())
-        })
-        .collect()
 }

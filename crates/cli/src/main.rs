@@ -1,6 +1,7 @@
 //! The `tower-keycloak` command.
 
 mod answer;
+mod arguments;
 mod conflicts;
 mod doctor;
 mod env_file;

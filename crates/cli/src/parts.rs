@@ -1,7 +1,8 @@
 //! The parts that a service turns on in code, which its variables therefore do not show.
 
 use clap::Args;
-use tower_keycloak_core::internal::{is_private_channel, parse_url};
+
+use crate::arguments::{login_path, public_url};
 
 #[derive(Clone, Args)]
 pub(crate) struct Parts {
@@ -9,7 +10,7 @@ pub(crate) struct Parts {
     #[arg(long, value_name = "URL", value_parser = public_url)]
     pub(crate) browser_login: Option<String>,
     /// Where its login routes are, below that URL
-    #[arg(long, value_name = "PATH", default_value = "/auth", value_parser = path, requires = "browser_login")]
+    #[arg(long, value_name = "PATH", default_value = "/auth", value_parser = login_path, requires = "browser_login")]
     login_path: String,
     /// The service polls Keycloak's events
     #[arg(long)]
@@ -27,30 +28,5 @@ impl Parts {
             "{url}{}/callback",
             path.unwrap_or(&self.login_path)
         ))
-    }
-}
-
-/// Without a final slash.
-fn public_url(typed: &str) -> Result<String, String> {
-    let url = parse_url(typed)?;
-    if !is_private_channel(&url) {
-        return Err("must be https, unless it is on loopback".into());
-    }
-    // Keycloak would read it as a wildcard.
-    if url.as_str().contains('*') {
-        return Err("must not have a *".into());
-    }
-    let url = url.as_str().trim_end_matches('/');
-    match url.ends_with("/callback") {
-        true => Err("must be the service's public URL, not its redirect URI".into()),
-        false => Ok(url.into()),
-    }
-}
-
-fn path(typed: &str) -> Result<String, String> {
-    let is_plain = |c: char| c.is_ascii_graphic() && !"?#*\\".contains(c);
-    match typed.starts_with('/') && typed.chars().all(is_plain) {
-        true => Ok(typed.trim_end_matches('/').into()),
-        false => Err("must be a path that starts with /".into()),
     }
 }

@@ -35,6 +35,7 @@ const TARGETS: &[(&str, Target)] = &[
     ("userinfo", replies::userinfo),
     ("revocation_record", replies::revocation_record),
     ("variables", settings::variables),
+    ("arguments", settings::arguments),
     ("env_file", settings::env_file),
     ("client_key", settings::client_key),
     ("redis_url", settings::redis_url),

@@ -10,6 +10,8 @@ use tower_keycloak_core::internal::{Realm, usable_keys};
 use crate::world::{ISSUER, World, encode};
 
 // The command has no library to depend on.
+#[path = "../../../crates/cli/src/arguments.rs"]
+mod arguments;
 #[path = "../../../crates/cli/src/env_file.rs"]
 mod env_file;
 #[path = "../../../crates/cli/src/setup/public_key.rs"]
@@ -29,6 +31,37 @@ pub fn variables(world: &World, input: &[u8]) -> bool {
     let issuer = url::Url::parse(&realm.issuer).unwrap();
     assert!(["http", "https"].contains(&issuer.scheme()) && issuer.password().is_none());
     true
+}
+
+/// Each of the command's readers gets the input. None lets a wildcard reach a host name or a path's
+/// middle, and none takes a name of several lines.
+pub fn arguments(_: &World, input: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(input);
+    let caller = arguments::Caller::parse(&text).ok();
+    if let Some(uri) = caller.as_ref().and_then(|own| own.redirect_uri.as_ref()) {
+        let url = url::Url::parse(uri).unwrap();
+        assert!(url.fragment().is_none());
+        assert!(
+            uri.find('*')
+                .is_none_or(|at| at + 1 == uri.len() && uri.ends_with("/*"))
+        );
+    }
+    let names = [
+        caller.map(|caller| caller.id),
+        arguments::attribute_name(&text).ok(),
+    ];
+    for name in names.iter().flatten() {
+        assert!(!name.is_empty() && !name.contains(char::is_control));
+    }
+    let places = [arguments::public_url(&text), arguments::login_path(&text)];
+    for place in places.iter().flatten() {
+        assert!(!place.contains(['*', '?', '#', ' ']) && !place.ends_with('/'));
+    }
+    if let Ok(ids) = arguments::ids_in(&text) {
+        let listed: Vec<_> = ids.iter().map(ToString::to_string).collect();
+        assert_eq!(arguments::ids_in(&listed.join("\n")), Ok(ids));
+    }
+    names.iter().any(Option::is_some)
 }
 
 /// `|` ends a line, as a line feed does.

@@ -24,9 +24,10 @@ use tower_keycloak::admin::{AdminClient, AdminError};
 use tower_keycloak_core::internal::{Realm, parse_url};
 
 use self::import::RealmFile;
-use self::needs::{Caller, Needs};
+use self::needs::Needs;
 use self::plan::Plan;
 use self::survey::Survey;
+use crate::arguments::{self, Caller};
 use crate::parts::Parts;
 use crate::users::one_cell;
 use crate::variables::misspellings;
@@ -53,7 +54,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "CLIENT[=REDIRECT_URI]", value_parser = Caller::parse)]
     caller: Vec<Caller>,
     /// A role of the API; may be repeated
-    #[arg(long, value_name = "NAME", value_parser = needs::name)]
+    #[arg(long, value_name = "NAME", value_parser = arguments::name)]
     role: Vec<String>,
     /// Puts the user's groups in tokens
     #[arg(long)]
@@ -62,7 +63,7 @@ pub(crate) struct Options {
     #[arg(long)]
     organizations: bool,
     /// A user attribute to put in tokens, which only admins may edit; may be repeated
-    #[arg(long, value_name = "ATTRIBUTE", value_parser = profile::attribute_name)]
+    #[arg(long, value_name = "ATTRIBUTE", value_parser = arguments::attribute_name)]
     claim: Vec<String>,
     #[command(flatten)]
     parts: Parts,

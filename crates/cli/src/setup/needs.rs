@@ -6,22 +6,12 @@ use std::fmt;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use tower_keycloak::Validation;
 use tower_keycloak_core::internal::Realm;
-use url::Url;
 
 use super::Options;
 use super::credential::Credential;
+use crate::arguments::{Caller, MAX_NAME_CHARS, client_id};
 use crate::{Result, Variables};
 
-/// Keycloak's columns hold no more.
-const MAX_NAME_CHARS: usize = 255;
-pub(super) const KEYCLOAKS_CLIENTS: [&str; 6] = [
-    "account",
-    "account-console",
-    "admin-cli",
-    "broker",
-    "realm-management",
-    "security-admin-console",
-];
 /// A scope's name is one word of ASCII, and a client's id need not be.
 const NOT_IN_A_SCOPE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
@@ -85,55 +75,6 @@ impl fmt::Display for Role {
             Some(client) => write!(f, "the role {:?} of {client:?}", self.name),
             None => write!(f, "the realm role {:?}", self.name),
         }
-    }
-}
-
-#[derive(Clone)]
-pub(super) struct Caller {
-    id: String,
-    redirect_uri: Option<String>,
-}
-
-impl Caller {
-    pub(super) fn parse(typed: &str) -> std::result::Result<Self, String> {
-        let (id, uri) = typed
-            .split_once('=')
-            .map_or((typed, None), |(id, uri)| (id, Some(uri.trim())));
-        if let Some(uri) = uri {
-            let url = Url::parse(uri)
-                .map_err(|error| format!("its redirect URI is not a URL: {error}"))?;
-            // `https://app.example*` would let `https://app.example.evil` in.
-            let fixed = uri.strip_suffix("/*").unwrap_or(uri);
-            if url.cannot_be_a_base() || url.fragment().is_some() || fixed.contains('*') {
-                return Err(
-                    "its redirect URI must be absolute, with no #, and with no * but a final /*"
-                        .into(),
-                );
-            }
-        }
-        Ok(Self {
-            id: client_id(id)?,
-            redirect_uri: uri.map(Into::into),
-        })
-    }
-}
-
-pub(super) fn name(typed: &str) -> std::result::Result<String, String> {
-    let name = typed.trim();
-    if name.is_empty() || name.chars().count() > MAX_NAME_CHARS || name.contains(char::is_control) {
-        return Err(format!(
-            "must be 1 to {MAX_NAME_CHARS} characters on one line"
-        ));
-    }
-    Ok(name.into())
-}
-
-fn client_id(typed: &str) -> std::result::Result<String, String> {
-    match name(typed)? {
-        id if KEYCLOAKS_CLIENTS.contains(&&*id) => Err(format!(
-            "{id:?} is one of Keycloak's own clients; choose another name"
-        )),
-        id => Ok(id),
     }
 }
 

@@ -5,30 +5,6 @@ use serde_json::{Map, Value};
 use tower_keycloak::admin::{AdminClient, AdminError, Method};
 
 const PATH: &[&str] = &["users", "profile"];
-const BUILT_IN: [&str; 5] = ["username", "email", "firstName", "lastName", "locale"];
-/// The service, or any other reader of a token, takes these to mean something else.
-const STANDARD_CLAIMS: &str = "acr act allowed-origins amr at_hash aud auth_time authorization azp c_hash client_id cnf \
-    email_verified exp family_name given_name groups iat impersonator iss jti name nbf nonce organization \
-    preferred_username realm_access resource_access scope session_state sid sub typ";
-
-pub(super) fn attribute_name(typed: &str) -> Result<String, String> {
-    let name = super::needs::name(typed)?;
-    if !name
-        .chars()
-        .all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
-    {
-        Err("must be letters, digits, ., _ and -, as Keycloak demands of an attribute".into())
-    } else if BUILT_IN.contains(&&*name) {
-        Err("is built in, and the `profile` and `email` scopes put it in tokens".into())
-    } else if STANDARD_CLAIMS
-        .split_whitespace()
-        .any(|claim| claim == name)
-    {
-        Err("is the name of a standard claim".into())
-    } else {
-        Ok(name)
-    }
-}
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]

@@ -7,10 +7,11 @@ use tower_keycloak::admin::{AdminClient, AdminError, Method};
 use tower_keycloak_core::internal::Realm;
 
 use super::mappers;
-use super::needs::{KEYCLOAKS_CLIENTS, Needs, Role};
+use super::needs::{Needs, Role};
 use super::profile::Profile;
 use super::step::FRONTEND_URL;
 use crate::answer::{Refused, try_credentials};
+use crate::arguments::KEYCLOAKS_CLIENTS;
 use crate::model::{Client, ClientScope, Events, OIDC};
 
 #[derive(Default)]
