@@ -132,14 +132,17 @@ impl Case<'_> {
     fn is_surely_ended_by(&self, entry: &Entry, beside: &[Entry]) -> bool {
         let record = &entry.record;
         if record.target.is_session() {
-            // `iat` has whole seconds, but a token that passed here before the logout token came
-            // is older than the logout.
+            // `iat` has whole seconds, but a token that was here before the logout token came is
+            // older than the logout. Asking about it would do harm, since an introspection during
+            // the logout can put the session back into Keycloak's cache.
+            let was_here_before = (1..entry.generation).contains(&self.passed_in)
+                || self.asked_at.is_some_and(|asked| asked < entry.noted_at);
             let is_from_logout_token = matches!(record.target, Target::ClientSession { .. })
                 && record.check_before == EVERY_TOKEN;
             let is_earlier = self.issued_at < record.refuse_before
                 || self.issued_at == record.refuse_before
                     && is_from_logout_token
-                    && (1..entry.generation).contains(&self.passed_in);
+                    && was_here_before;
             return is_earlier && !self.principal.may_outlive_its_session();
         }
         // A later change can undo it: a disabled user is enabled, or a not-before is cleared.

@@ -167,6 +167,26 @@ fn a_logout_is_certain_only_for_earlier_online_tokens_of_those_it_names() {
 }
 
 #[test]
+fn a_token_that_was_introspected_before_its_logout_token_came_is_not_asked_about() {
+    let of_web = Revocation::client_session("issuer", "s", "web");
+    let records = [record(of_web, LogoutToken, 5_000)];
+    for (token_id, issued_at, asked_at, expected) in [
+        ("onrtac:1", 5, 5_999, "revoked"),
+        // These may be from a later login, or outlive the session.
+        ("onrtac:1", 5, 6_001, "presumed"),
+        ("onrtac:1", 6, 5_999, "required"),
+        ("ofrtac:1", 5, 5_999, "presumed"),
+    ] {
+        let found = standing(&records, &alice("web", token_id), issued_at, Some(asked_at));
+        assert_eq!(
+            in_short(found),
+            expected,
+            "{token_id} {issued_at} {asked_at}"
+        );
+    }
+}
+
+#[test]
 fn a_later_change_can_undo_keycloaks_revocation_and_never_ours() {
     for (first, edited_at, asked_at, expected) in [
         (Ended, 4_900, None, "revoked"),
