@@ -92,7 +92,7 @@ pub async fn run() {
 
     table(
         &format!("Accounts and permissions, for {USERS} users in turn"),
-        "Request | Time | Over the bearer request, in bare routers | Allocations",
+        "Request | Time | Extra time over the bearer request, × bare router | Allocations",
     );
     let [bare, bearer, ..] = costs.map(|cost| cost.microseconds);
     for (row, cost) in costs.iter().enumerate() {

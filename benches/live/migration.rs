@@ -30,14 +30,14 @@ enum Work {
 const WORK: [(&str, Work); 5] = [
     ("Bare create-user calls", Work::Bare { searches: false }),
     (
-        "Migration of rows with verified addresses",
+        "Migration of rows with verified e-mail addresses",
         Work::Migration {
             verified: true,
             roles: &[],
         },
     ),
     (
-        "Bare calls that search for the address first",
+        "Bare calls that search for the e-mail address first",
         Work::Bare { searches: true },
     ),
     (
@@ -128,7 +128,7 @@ pub async fn run(keycloak: &Keycloak) {
         &format!(
             "Migration, with {CONNECTIONS} calls at once: the median of {ROUNDS} rounds of {USERS}"
         ),
-        "Work | Users a second | Of bare create-user calls",
+        "Work | Users a second | × bare create-user calls",
     );
     for ((name, _), rate) in WORK.into_iter().zip(medians) {
         println!("| {name} | {rate:.0} | {:.2} |", rate / medians[0]);
