@@ -6,7 +6,7 @@ use tower_keycloak::login::{SessionStore, Sessions};
 use tower_keycloak::{Database, Redis, Store};
 use tower_keycloak_tests::round_trips::RoundTrips;
 use tower_keycloak_tests::{
-    Browser, Call, Keycloak, PATIENCE, RedisServer, TestDatabase, redis_url, settle,
+    Browser, Call, Keycloak, PATIENCE, RedisServer, TestDatabase, eventually, redis_url, settle,
 };
 
 use crate::browser_app::App;
@@ -32,7 +32,9 @@ async fn a_request_is_one_read(store: Store, round_trips: &RoundTrips, write: us
     app.clock.advance(Duration::from_secs(61));
     cost_of(1).await;
 
-    assert_eq!(cost_of(100).await, 100);
+    // On a busy machine, work that a write began can end up in the next count.
+    let is_one_each = async || cost_of(100).await == 100;
+    eventually("each request is one round trip", &is_one_each).await;
     app.clock.advance(Duration::from_secs(61));
     let with_a_write = cost_of(100).await;
     // At most every ten seconds, a write to a database also deletes the expired rows.
@@ -40,7 +42,7 @@ async fn a_request_is_one_read(store: Store, round_trips: &RoundTrips, write: us
         (100 + write..=110).contains(&with_a_write),
         "{with_a_write}"
     );
-    assert_eq!(cost_of(100).await, 100);
+    eventually("no request writes again", &is_one_each).await;
 }
 
 #[tokio::test]

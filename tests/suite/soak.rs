@@ -18,7 +18,7 @@ async fn no_fault_causes_a_wrong_answer_and_every_mode_recovers() {
         connections: 1,
         pause: Duration::from_millis(5),
     };
-    for service in soak::run(plan, |_| {}).await {
+    for service in soak::run(plan, |step| println!("recovered from {:?}", step.fault)).await {
         let (mode, tally) = (service.mode, &service.tally);
         assert!(
             tally.passed.load(Relaxed) > 0 && tally.refused.load(Relaxed) > 0,
