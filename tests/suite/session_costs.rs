@@ -31,10 +31,10 @@ async fn a_request_is_one_read(store: Store, round_trips: &RoundTrips, write: us
     // The first use of each statement prepares it, and the first write may sweep.
     app.clock.advance(Duration::from_secs(61));
     cost_of(1).await;
+    // On a busy machine, work that the write began could end up in the next count.
+    eventually("the store is quiet", async || cost_of(0).await == 0).await;
 
-    // On a busy machine, work that a write began can end up in the next count.
-    let is_one_each = async || cost_of(100).await == 100;
-    eventually("each request is one round trip", &is_one_each).await;
+    assert_eq!(cost_of(100).await, 100);
     app.clock.advance(Duration::from_secs(61));
     let with_a_write = cost_of(100).await;
     // At most every ten seconds, a write to a database also deletes the expired rows.
@@ -42,7 +42,7 @@ async fn a_request_is_one_read(store: Store, round_trips: &RoundTrips, write: us
         (100 + write..=110).contains(&with_a_write),
         "{with_a_write}"
     );
-    eventually("no request writes again", &is_one_each).await;
+    assert_eq!(cost_of(100).await, 100);
 }
 
 #[tokio::test]
